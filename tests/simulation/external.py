@@ -69,11 +69,22 @@ class ExternalWorker(Process):
         else:
             self.spawn(self._keep(name, claim, stop))
         work = await record.perform(order, stop, limit=claim.timeout.total_seconds(), grace=0)
-        await sleep(timeline.between(0, 15) if silent else 0)
+        if silent:
+            await self._stay_silent(name, claim.token)
         outcome = Returned() if work.end is End.STOPPED else Returned(report=work.report)
         change = partial(owning.returned, outcome=outcome, progress=None)
         if not await persist(timeline, partial(self._change, name, claim.token, change, final=True)):
             timeline.note(self.name, f"is refused for {claim.token}", case="a stale token is refused")
+
+    async def _stay_silent(self, name, token):
+        """Chance alone seldom has it speak at the worst moment: while its successor is at work."""
+        until = self.timeline.now + self.timeline.between(0, 30)
+        while self.timeline.now < until:
+            task = self._world.store.value(Kind.TASK, name)
+            if task and task.status.claim and task.status.claim.token != token:
+                self.timeline.note(self.name, f"wakes with {token}", case="a stale token meets a newer claim")
+                return
+            await sleep(0.2)
 
     async def _keep(self, name, claim, stop):
         """Extends its ownership, and stops the work when that is refused or has run out."""

@@ -6,7 +6,7 @@ from functools import partial
 from tests.simulation.store import Cache, ConflictError, Kind, RequestError
 from tests.simulation.timeline import Signal, sleep
 from tests.simulation.wire import persist
-from treadle.core.ownership import Move, Replica, next_move, rightful_owner
+from treadle.core.ownership import Move, Peer, Replica, candidates, next_move, rightful_owner
 from treadle.core.policy import QueueKey
 
 LEASE_SECONDS = 15
@@ -17,12 +17,6 @@ class Lease:
     holder: str
     queue: QueueKey | None = None
     """None for a heartbeat."""
-
-
-@dataclass
-class _Peer:
-    beating: bool
-    expires_at: float
 
 
 @dataclass
@@ -111,27 +105,31 @@ class Tenure:
             self._replica.note("must win its queues again", case="a heartbeat lapses")
             self.back_at = self._replica.now()
             for peer in self._awaited():
-                peer.expires_at = self._standing_since + LEASE_SECONDS
+                peer.changed_at = self._standing_since
 
     def _on_lease(self, old, new):
         lease = new or old
         if lease.queue:
             self.review()
         elif lease.holder != self._me:
-            was_dead = lease.holder in self._peers and self._is_dead(lease.holder)
-            if new or not was_dead:
-                self._peers[lease.holder] = _Peer(new is not None, self._monotonic() + LEASE_SECONDS)
-                if was_dead or not (old and new):
-                    self.review()
+            known, now = self._peers.get(lease.holder), self._monotonic()
+            was_dead = known and known.is_dead(self._read_at)
+            if was_dead and not new:
+                known.replica = None
+                return
+            joined_at = known.joined_at if known and not was_dead else now
+            self._peers[lease.holder] = Peer(new and Replica(new.holder), LEASE_SECONDS, now, joined_at)
+            if was_dead or not (old and new):
+                self.review()
 
     def _awaited(self):
-        return [peer for peer in self._peers.values() if self._read_at < peer.expires_at]
+        return [peer for peer in self._peers.values() if not peer.is_dead(self._read_at)]
 
     def _is_dead(self, name):
         if name == self._me:
             return False
-        peer = self._peers.setdefault(name, _Peer(False, self._monotonic() + LEASE_SECONDS))
-        return self._read_at >= peer.expires_at
+        now = self._monotonic()
+        return self._peers.setdefault(name, Peer(None, LEASE_SECONDS, now, now)).is_dead(self._read_at)
 
     def _until_next_expiry(self):
         return min((peer.expires_at - self._monotonic() for peer in self._awaited()), default=LEASE_SECONDS)
@@ -157,8 +155,8 @@ class Tenure:
         self._terms = {queue: term for queue, term in self._terms.items() if self._is_valid(queue, term)}
         recorded = {entry.value.queue: entry for entry in self.leases.entries() if entry.value.queue}
         in_use = self._replica.loop.queues_in_use()
-        others = (name for name, peer in self._peers.items() if peer.beating and not self._is_dead(name))
-        live = [Replica(name) for name in (self._me, *others)]
+        peers = self._peers.values()
+        live = candidates(Replica(self._me), peers, read_at=self._read_at, now=self._monotonic())
         moves = {Move.ACQUIRE: {}, Move.RELEASE: {}, None: {}}
         for queue in sorted(in_use | recorded.keys()):
             holder = recorded[queue].value.holder if queue in recorded else None

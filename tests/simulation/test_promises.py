@@ -28,6 +28,7 @@ MUST_BE_REACHED = {
     "an outcome is reported again",
     "a silent worker is given up",
     "a stale token is refused",
+    "a stale token meets a newer claim",
     "work waits for QueueFull",
     "work waits for MaxConcurrency",
     "work waits for RateLimit",

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from treadle.core.clock import Offset
-from treadle.core.ownership import Move, Replica, next_move, rightful_owner
+from treadle.core.ownership import Move, Peer, Replica, candidates, next_move, rightful_owner
 from treadle.core.policy import QueueKey
 
 QUEUES = [QueueKey("shop", f"queue-{i}") for i in range(300)]
@@ -21,6 +21,24 @@ def test_queues_are_spread_and_only_a_leavers_move():
 def test_a_replica_gets_no_queue_of_a_namespace_that_it_does_not_serve():
     live = [Replica("all"), Replica("laptop", frozenset({"dev"}))]
     assert {rightful_owner(queue, live) for queue in QUEUES} == {"all"}
+
+
+@pytest.mark.parametrize(
+    ("read_at", "now", "expected"),
+    [
+        (24, 26, {"me", "silent", "old", "new"}),
+        (25, 26, {"me", "old"}),
+        (25, 35, {"me", "old", "new"}),
+    ],
+)
+def test_a_newcomer_is_passed_over_until_it_can_know_of_a_death(read_at, now, expected):
+    peers = [
+        Peer(Replica("silent"), 15, changed_at=10, joined_at=0),
+        Peer(Replica("old"), 15, changed_at=now, joined_at=0),
+        Peer(Replica("new"), 15, changed_at=now, joined_at=20),
+        Peer(None, 15, changed_at=now, joined_at=0),
+    ]
+    assert {each.id for each in candidates(Replica("me"), peers, read_at=read_at, now=now)} == expected
 
 
 @pytest.mark.parametrize(

@@ -137,7 +137,7 @@ class Loop:
         if step is None or self._assessor.ownership.epoch(step.queue) != step.epoch:
             return
         if step.routine and self._routine_in_hand >= _ROUTINE_AT_ONCE:
-            self._agenda.backlog[step.uid] = None
+            self._agenda.put_off(step.uid)
             return
         self._routine_in_hand += step.routine
         self._in_hand[step.uid] = step, asyncio.create_task(self._carry_out(step))

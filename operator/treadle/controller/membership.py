@@ -7,10 +7,10 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from datetime import datetime
 
-from treadle.core.ownership import Replica
+from treadle.core.ownership import Peer, Replica, candidates
 from treadle.kube.client import KubeError
 from treadle.kube.leases import Lease, Leases
 
@@ -19,18 +19,6 @@ log = logging.getLogger(__name__)
 # As shares of the Lease's duration. The last third is the margin between our stopping and a takeover.
 _RENEW_EVERY = 1 / 5
 _GOOD_FOR = 2 / 3
-
-
-@dataclass(slots=True)
-class _Peer:
-    lease: Lease | None
-    seconds: int
-    changed_at: float
-    joined_at: float = field(default_factory=time.monotonic)
-
-    @property
-    def expires_at(self) -> float:
-        return self.changed_at + self.seconds
 
 
 class Membership:
@@ -46,7 +34,7 @@ class Membership:
         self._now = now
         self._good_until = 0.0
         self._read_at = 0.0
-        self._peers: dict[str, _Peer] = {}
+        self._peers: dict[str, Peer] = {}
         leases.listeners.append(self._on_lease)
 
     @property
@@ -54,32 +42,21 @@ class Membership:
         return time.monotonic() < self._good_until
 
     def candidates(self) -> list[Replica]:
-        """The live, less those that joined after a death and are still waiting to be sure of it."""
-        now, peers = time.monotonic(), self._peers
-        unaware = {
-            name
-            for dead in peers.values()
-            if dead.lease and self._expired(dead)
-            for name, peer in peers.items()
-            if peer.joined_at > max(dead.changed_at, now - dead.seconds)
-        }
-        live = (peer.lease for name, peer in peers.items() if not (self._expired(peer) or name in unaware))
-        return [self.me, *(Replica(each.holder, each.namespaces, each.cordoned) for each in live if each)]
+        return candidates(self.me, self._peers.values(), read_at=self._read_at, now=time.monotonic())
 
     def is_dead(self, holder: Lease) -> bool:
         """Whether a queue's holder is dead. One with no heartbeat gets as long to show it as any other."""
         if holder.holder == self.me.id:
             return False
-        return self._expired(
-            self._peers.setdefault(holder.holder, _Peer(None, holder.seconds, time.monotonic()))
-        )
+        now = time.monotonic()
+        return self._expired(self._peers.setdefault(holder.holder, Peer(None, holder.seconds, now, now)))
 
     def until_next_expiry(self) -> float:
         pending = (peer.expires_at for peer in self._peers.values() if not self._expired(peer))
         return min(pending, default=float("inf")) - time.monotonic()
 
     async def read_directly(self) -> None:
-        """Silence on a watch proves nothing: a replica is dead only by what this read shows."""
+        """A replica is dead only by what this read shows."""
         began = time.monotonic()
         await self._leases.read_all()
         self._read_at = began
@@ -92,8 +69,8 @@ class Membership:
                 and name not in holders
                 and time.monotonic() > peer.expires_at + peer.seconds
             ):
-                if peer.lease:
-                    await self._leases.remove(peer.lease)
+                if heartbeat := self._leases.of_replica(name):
+                    await self._leases.remove(heartbeat)
                 self._peers.pop(name, None)
 
     async def beat(self) -> None:
@@ -121,8 +98,8 @@ class Membership:
                 if not self._expired(peer):
                     peer.changed_at = self.standing_since
 
-    def _expired(self, peer: _Peer) -> bool:
-        return self._read_at >= peer.expires_at
+    def _expired(self, peer: Peer) -> bool:
+        return peer.is_dead(self._read_at)
 
     def _on_lease(self, old: Lease | None, new: Lease | None) -> None:
         lease = new or old
@@ -138,10 +115,11 @@ class Membership:
             known = self._peers.get(lease.holder)
             was_dead = known is not None and self._expired(known)
             if known and was_dead and new is None:
-                known.lease = None
+                known.replica = None
                 return
             now = time.monotonic()
             joined_at = known.joined_at if known and not was_dead else now
-            self._peers[lease.holder] = _Peer(new, lease.seconds, now, joined_at)
+            replica = Replica(new.holder, new.namespaces, new.cordoned) if new else None
+            self._peers[lease.holder] = Peer(replica, lease.seconds, now, joined_at)
             if was_dead or not (old and new) or old.cordoned != new.cordoned:
                 self.changed.set()

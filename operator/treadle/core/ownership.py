@@ -1,6 +1,6 @@
 """Which replica should own a queue, and what this one should do about it."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -19,9 +19,39 @@ class Replica:
         return not self.cordoned and (not self.namespaces or queue.namespace in self.namespaces)
 
 
+@dataclass(slots=True)
+class Peer:
+    """Another replica as this one has seen it, by this one's monotonic clock."""
+
+    replica: Replica | None
+    """None if it has no heartbeat."""
+    seconds: int
+    changed_at: float
+    joined_at: float
+
+    @property
+    def expires_at(self) -> float:
+        return self.changed_at + self.seconds
+
+    def is_dead(self, read_at: float) -> bool:
+        """`read_at` is when the heartbeats were last read directly: silence on a watch proves nothing."""
+        return read_at >= self.expires_at
+
+
 class Move(Enum):
     ACQUIRE = auto()
     RELEASE = auto()
+
+
+def candidates(me: Replica, peers: Collection[Peer], *, read_at: float, now: float) -> list[Replica]:
+    """The live, less those that joined after a death and are still waiting to be sure of it."""
+    dead = [peer for peer in peers if peer.replica and peer.is_dead(read_at)]
+
+    def is_unaware(peer: Peer) -> bool:
+        return any(peer.joined_at > max(each.changed_at, now - each.seconds) for each in dead)
+
+    able = (peer.replica for peer in peers if not (peer.is_dead(read_at) or is_unaware(peer)))
+    return [me, *filter(None, able)]
 
 
 def rightful_owner(queue: QueueKey, live: Iterable[Replica]) -> str | None:

@@ -57,6 +57,9 @@ class Leases:
     def of_queue(self, queue: QueueKey) -> Lease | None:
         return self.store.named(self.namespace, _queue_lease_name(queue))
 
+    def of_replica(self, replica: str) -> Lease | None:
+        return self.store.named(self.namespace, replica)
+
     async def read_all(self) -> None:
         await self.store.relist(self._client, self.namespace, SELECTOR)
 
