@@ -98,9 +98,8 @@ def _lost(evidence, of_task):
         indexes = range(spec["forEach"]["count"]) if "forEach" in spec else [None]
         done = {(attempt.stage, attempt.index) for attempt in of_task[name] if attempt.outcome == "done"}
         status = evidence.statuses.get(name, {})
-        if status.get("phase") != "Succeeded" or done != {
-            (stage, index) for stage in stages for index in indexes
-        }:
+        ended_well = status.get("phase") == "Succeeded" or _retry_was_too_late(name, evidence, of_task)
+        if not ended_well or done != {(stage, index) for stage in stages for index in indexes}:
             yield name, status.get("phase"), status.get("message")
         elif "schedule" in spec:
             slots = int((_time(spec["startBy"]) - _time(spec["runAt"])) // _interval(spec)) + 1
@@ -108,6 +107,17 @@ def _lost(evidence, of_task):
             # The last few may be cut off by startBy, which is not a skip.
             if not ran or ran + status.get("skippedSlots", 0) > slots:
                 yield name, f"{ran} runs and {status.get('skippedSlots', 0)} skipped, of {slots} slots"
+
+
+def _retry_was_too_late(name, evidence, of_task):
+    """A last run that still needs an attempt at `startBy` fails. One whose work is done must not."""
+    status = evidence.statuses.get(name, {})
+    last_run = (attempt for attempt in of_task[name] if attempt.run == status.get("runId"))
+    return (
+        "schedule" in evidence.specs[name]
+        and status.get("reason") == "StartByPassed"
+        and all(attempt.outcome != "done" or _harm_to(attempt, evidence) for attempt in last_run)
+    )
 
 
 def _early(evidence, of_task):

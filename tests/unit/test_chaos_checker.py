@@ -1,5 +1,7 @@
 """The checker must be able to fail: each record here breaks one promise."""
 
+from dataclasses import replace
+
 import pytest
 
 from tests.chaos.checker import ALLOWED, Attempt, Evidence, Harm, Limit, verdict
@@ -54,3 +56,11 @@ AT_ONCE = [ran("0", 0, 5), ran("1", 3, 4, host="other")]
 )
 def test_each_broken_promise_is_found_and_no_other(found, expected):
     assert found == expected
+
+
+@pytest.mark.parametrize(("outcome", "lost"), [("failed", False), ("done", True)])
+def test_start_by_excuses_a_last_run_only_if_its_work_was_not_done(outcome, lost):
+    spec = {"runAt": EPOCH.format(0), "startBy": EPOCH.format(7), "schedule": {"interval": "5s"}}
+    status = {"phase": "Failed", "reason": "StartByPassed", "runId": "last"}
+    attempts = [ran("0", 0, 1), replace(ran("1", 5, 7, outcome=outcome), run="last", slot=5)]
+    assert bool(verdict(Evidence({"a": spec}, {"a": status}, attempts))["Tasks lost"]) == lost
