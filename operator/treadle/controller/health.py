@@ -1,5 +1,6 @@
 """The probes. They are served by the operator's own event loop, so a blocked loop fails them too."""
 
+import logging
 import time
 from collections.abc import Awaitable, Callable
 
@@ -9,6 +10,8 @@ from treadle.controller.loop import Loop
 from treadle.controller.membership import Membership
 from treadle.kube.informer import WATCH_GRACE
 from treadle.kube.vitals import WatchVitals
+
+log = logging.getLogger(__name__)
 
 _LOOP_STUCK_AFTER = 30
 
@@ -34,7 +37,11 @@ class Health:
             return []
         membership = self._membership
         in_touch_for = time.monotonic() - membership.standing_since if membership.in_good_standing else 0
-        return self._stuck_loop() + (self._stuck_watches() if in_touch_for > self._watch_stuck_after else [])
+        found = self._stuck_loop() + (self._stuck_watches() if in_touch_for > self._watch_stuck_after else [])
+        if found:
+            # The kubelet keeps only the status code, and the restart takes all other evidence.
+            log.error("Failing the liveness probe: %s", "; ".join(found))
+        return found
 
     async def serve(self, address: str, port: int, *routes: web.RouteDef) -> web.AppRunner:
         app = web.Application()
