@@ -102,6 +102,7 @@ def test_probes_fail_while_a_watch_stays_stuck_and_finished_work_is_not_timed_ou
     bare.release(pod=pod)
     until(lambda: "/pods is stuck" in replica.probe("healthz").text, "the liveness probe to fail")
     assert replica.probe("readyz").status_code == replica.probe("healthz").status_code == 503
+    assert any("/pods is stuck" in line["message"] for line in replica.logs())
     bare.succeeds()
     silence.lift()
     replica.ready()
@@ -135,6 +136,43 @@ def test_a_deletion_missed_in_a_gap_is_noticed(bare, replicas):
     silence.lift()
     bare.reaches("work", plural="tasktypes", tasks={})
     assert replica.terminate() == 0
+
+
+def test_a_watch_that_is_refused_and_then_too_old_goes_on(bare, replicas):
+    """An API server does both as it starts."""
+    bare.define()
+    replica = replicas.start(watchTimeoutSeconds=3)
+
+    def of_tasks(call):
+        return call.is_watch and call.path.endswith("/tasks")
+
+    busy = replica.proxy.inject(of_tasks, status=429, times=2)
+    too_old = replica.proxy.inject(of_tasks, query={"resourceVersion": "1"}, times=1)
+    until(lambda: busy.hits == 2 and too_old.hits, "the watch to be refused")
+    bare.submit()
+    bare.succeeds()
+    assert not any("starting it again" in line["message"] for line in replica.logs())
+
+
+def test_a_watcher_that_kopf_drops_is_started_again(bare, replicas):
+    bare.define()
+    replica = replicas.start(fragile_part="watcher for tasks.")
+    bare.settle()
+    replica.cancel_its_fragile_part()
+    until(lambda: any("starting it again" in line["message"] for line in replica.logs()), "a new watch")
+    bare.submit()
+    bare.succeeds()
+
+
+def test_a_step_that_is_cancelled_is_taken_again(bare, replicas):
+    bare.define()
+    replica = replicas.start(fragile_part="Loop._hold")
+    held = replica.proxy.inject(lambda call: call.makes_job, times=1)
+    bare.submit()
+    until(lambda: held.hits, "the request for the Job")
+    replica.cancel_its_fragile_part()
+    assert bare.succeeds()["attempts"] == 1
+    assert not any(line["message"].startswith("Will try again") for line in replica.logs())
 
 
 def test_a_passing_401_does_not_stop_the_replica(bare, replicas):

@@ -52,6 +52,16 @@ def test_a_replica_that_joins_after_a_death_does_not_delay_the_takeover(bare, re
     assert taken_from_the_dead(newcomer) == []
 
 
+def test_a_replica_that_loses_a_part_hands_over_and_stops(bare, replicas):
+    bare.define()
+    replica = replicas.start(fragile_part="Loop.run")
+    until(replicas.holder, "an owner")
+    replica.cancel_its_fragile_part()
+    assert replica.process.wait(30) == 1
+    assert "Loop.run" in replica.log_file.read_text()
+    assert replicas.holder() is None
+
+
 def test_a_new_owner_gets_round_to_finished_tasks(bare, replicas):
     bare.define()
     owner, _ = replicas.pair(leaseDurationSeconds=10)

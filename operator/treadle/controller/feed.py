@@ -6,7 +6,8 @@ Only `on.event` handlers are used: kopf's others write annotations and finalizer
 import asyncio
 import itertools
 import logging
-from collections.abc import Callable, Iterable, Iterator
+import math
+from collections.abc import Callable, Iterator
 from typing import Any, cast
 
 import aiohttp
@@ -66,12 +67,14 @@ class Feed:
         self._settings = settings
         self._vitals = vitals
         self._reclaim_signals = reclaim_signals
-        self._watchers: set[asyncio.Task[Any]] = set()
+        self._parts: set[asyncio.Task[Any]] = set()
+        self._broken = asyncio.Event()
         self._sessions: list[aiohttp.ClientSession] = []
 
     async def run(self) -> None:
         """kopf gives up on some errors, such as a 404 from an API server that is starting. Start it again."""
         while True:
+            self._broken = asyncio.Event()
             tasks = await kopf.spawn_tasks(
                 registry=self._registry(),
                 settings=self._kopf_settings(),
@@ -84,17 +87,25 @@ class Feed:
             )
             self._reclaim_signals()
             try:
-                await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+                self._follow(*tasks)
+                await self._broken.wait()
             finally:
-                await self._stop(tasks)
+                await self._stop()
                 while self._sessions:
                     await self._sessions.pop().close()
             log.warning("The watch of Tasks and TaskTypes stopped; starting it again")
             await asyncio.sleep(1)
 
-    async def _stop(self, roots: Iterable[asyncio.Task[Any]]) -> None:
+    def _follow(self, *parts: asyncio.Task[Any]) -> None:
+        """kopf itself goes on without a watcher that was cancelled, and says nothing."""
+        broken = self._broken
+        for part in {*parts} - self._parts:
+            self._parts.add(part)
+            part.add_done_callback(lambda _: broken.set())
+
+    async def _stop(self) -> None:
         """When one of its watchers fails kopf leaves the others running, and they may ignore a cancel."""
-        everything, self._watchers = {*roots, *self._watchers}, set()
+        everything, self._parts = self._parts, set()
         while running := [task for task in everything if task.cancel()]:
             await asyncio.wait(running, timeout=0.5)
         await asyncio.gather(*everything, return_exceptions=True)
@@ -127,7 +138,8 @@ class Feed:
         settings.watching.chunk_size = 500
         settings.watching.server_timeout = self._settings.watch_timeout_seconds
         settings.watching.client_timeout = self._settings.watch_timeout_seconds + WATCH_GRACE
-        settings.watching.inactivity_timeout = self._settings.watch_timeout_seconds + 2 * WATCH_GRACE
+        # This timer spans a generator's yields, so it can cancel the whole watcher instead of one request.
+        settings.watching.inactivity_timeout = math.inf
         return settings
 
     async def _login(self, **_: Any) -> kopf.AiohttpSession:
@@ -143,7 +155,7 @@ class Feed:
     ) -> aiohttp.ClientResponse:
         """kopf lists again after a gap in a watch, and says nothing of what was deleted in the gap."""
         if (watcher := asyncio.current_task()) and request.url.query:
-            self._watchers.add(watcher)
+            self._follow(watcher)
         response = await send(request)
         if response.ok and request.url.query.keys() == {"limit"}:
             self._catalog.sweep_wanted.set()

@@ -140,7 +140,14 @@ class Loop:
             self._agenda.put_off(step.uid)
             return
         self._routine_in_hand += step.routine
-        self._in_hand[step.uid] = step, asyncio.create_task(self._carry_out(step))
+        self._in_hand[step.uid] = step, asyncio.create_task(self._hold(step))
+
+    async def _hold(self, step: Step) -> None:
+        try:
+            await self._carry_out(step)
+        finally:
+            del self._in_hand[step.uid]
+            self._agenda.add(step.uid)
 
     async def _carry_out(self, step: Step) -> None:
         uid, pause = step.uid, 0.0
@@ -157,8 +164,6 @@ class Loop:
             self._routine_in_hand -= step.routine
         # The Task stays in hand through the pause, so that no event cuts it short.
         await asyncio.sleep(pause)
-        del self._in_hand[uid]
-        self._agenda.add(uid)
 
     def _log_fields(self, uid: str) -> dict[str, object]:
         task = self._assessor.catalog.tasks.get(uid)

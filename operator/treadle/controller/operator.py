@@ -273,7 +273,10 @@ class _Replica:
 
     def _ended(self, task: asyncio.Task[None]) -> None:
         """A replica with a part missing would keep its queues and do nothing with them, so it stops."""
-        if not task.cancelled() and (error := task.exception()):
+        if task.cancelled() and self._stop.is_set():
+            return
+        error = RuntimeError(f"{task.get_coro()} was cancelled") if task.cancelled() else task.exception()
+        if error:
             self._failure = self._failure or error
             self._stop.set()
 

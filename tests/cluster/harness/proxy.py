@@ -1,4 +1,4 @@
-"""A proxy in front of the real API server that records requests, and delays, fails or silences some."""
+"""A proxy before the real API server that records requests, and delays, fails, alters or silences some."""
 
 import asyncio
 import ssl
@@ -50,6 +50,8 @@ class Fault:
     """Answer with this. Without it the request is held until the fault is lifted."""
     after: bool = False
     """Let the API server act on the request first."""
+    query: dict | None = None
+    """Pass the request on with these parameters changed, and do nothing else to it."""
     times: float = float("inf")
     hits: int = 0
     lifted: threading.Event = field(default_factory=threading.Event)
@@ -106,11 +108,15 @@ class Proxy:
         fault = next(
             (f for f in self._faults if not f.lifted.is_set() and f.hits < f.times and f.matches(call)), None
         )
-        if fault and not fault.after and (answer := await _suffer(fault)) is not None:
+        target = request.raw_path
+        if fault and fault.query:
+            fault.hits += 1
+            target = str(request.rel_url.update_query(fault.query))
+        elif fault and not fault.after and (answer := await _suffer(fault)) is not None:
             return answer
         response = web.StreamResponse()
         with suppress(aiohttp.ClientError, ConnectionError):
-            url, headers = self._upstream + request.raw_path, _end_to_end(request.headers)
+            url, headers = self._upstream + target, _end_to_end(request.headers)
             async with self._session.request(
                 call.method, url, headers=headers, data=call.body or None
             ) as upstream:

@@ -27,10 +27,17 @@ from treadle.cli import main
 time_machine.travel(time.time() + float(sys.argv.pop(1))).start()
 main()
 """
+_WITH_A_STRAY_CANCEL = """
+import asyncio, signal, sys
+from treadle.cli import main
+part = sys.argv.pop(1)
+signal.signal(signal.SIGUSR1, lambda *_: [t.cancel() for t in asyncio.all_tasks() if part in repr(t)])
+main()
+"""
 
 
 class Replica:
-    def __init__(self, name, proxy, folder, arguments, clock_error):
+    def __init__(self, name, proxy, folder, arguments, program):
         self.name, self.proxy = name, proxy
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
@@ -38,7 +45,6 @@ class Replica:
         kubeconfig = folder / "kubeconfig"
         kubeconfig.write_text(yaml.safe_dump(_kubeconfig(proxy.url)))
         self.log_file = folder / "log"
-        program = ["-c", _WITH_WRONG_CLOCK, str(clock_error)] if clock_error else ["-m", "treadle"]
         command = [
             sys.executable,
             *program,
@@ -75,6 +81,9 @@ class Replica:
         self.process.terminate()
         return self.process.wait(30)
 
+    def cancel_its_fragile_part(self):
+        self.process.send_signal(signal.SIGUSR1)
+
     def freeze(self):
         self.process.send_signal(signal.SIGSTOP)
 
@@ -92,13 +101,19 @@ class Replicas:
         self._proxies.append(Proxy(self._space.api.configuration))
         return self._proxies[-1]
 
-    def launch(self, name="one", proxy=None, clock_error=0, **settings):
+    def launch(self, name="one", proxy=None, clock_error=0, fragile_part=None, **settings):
+        """`fragile_part` is some of the repr of an asyncio task."""
+        program = ["-m", "treadle"]
+        if clock_error:
+            program = ["-c", _WITH_WRONG_CLOCK, str(clock_error)]
+        elif fragile_part:
+            program = ["-c", _WITH_A_STRAY_CANCEL, fragile_part]
         folder = self._folder / f"{len(self.started)}-{name}"
         folder.mkdir()
         (folder / "settings.yaml").write_text(yaml.safe_dump(SETTINGS | settings))
         here = self._space.name
         arguments = [f"--config={folder}/settings.yaml", f"--namespace={here}", f"--lease-namespace={here}"]
-        self.started.append(Replica(name, proxy or self.proxy(), folder, arguments, clock_error))
+        self.started.append(Replica(name, proxy or self.proxy(), folder, arguments, program))
         return self.started[-1]
 
     def start(self, *arguments, **options):
