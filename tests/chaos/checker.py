@@ -7,6 +7,7 @@ from datetime import datetime
 from itertools import pairwise
 
 ALLOWED = "overlaps with a worker that was cut off (allowed)"
+_KILLED = 137
 
 
 @dataclass
@@ -53,6 +54,8 @@ class Evidence:
     harms: list[Harm] = field(default_factory=list)
     limits: list[Limit] = field(default_factory=list)
     leaks: list[str] = field(default_factory=list)
+    replica_exits: set[tuple[str, int, str]] = field(default_factory=set)
+    """The pod, exit code and time of each restart."""
 
 
 def read_record(text):
@@ -81,6 +84,7 @@ def verdict(evidence):
         "stale results accepted": list(_stale(evidence, of_task)),
         "limits exceeded": list(_excesses(evidence)),
         "leaked Jobs, pods or Leases": evidence.leaks,
+        "replicas that stopped unasked": [each for each in evidence.replica_exits if each[1] != _KILLED],
         ALLOWED: excused,
     }
 

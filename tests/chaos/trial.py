@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from tests.chaos import checker, workload
 from tests.chaos.faults import Faults
 from tests.cluster.harness.cluster import SYSTEM, path
-from tests.cluster.harness.release import deploy
+from tests.cluster.harness.release import deploy, operator_pods
 from tests.cluster.harness.space import FINISHED, manifest
 from tests.cluster.harness.waiting import until
 from tests.cluster.harness.workers import ExternalWorkers
@@ -70,7 +70,7 @@ def run_trial(space, folder, form, seed, say=print):
     )
     deploy(space.api, 3, *values)
     _set_up(space)
-    outside = Outside(space, folder)
+    outside, exits = Outside(space, folder), set()
     try:
         specs = workload.tasks(form.pooled_tasks, form.seconds, chance)
         for name, spec in specs.items():
@@ -79,10 +79,12 @@ def run_trial(space, folder, form, seed, say=print):
         faults = Faults(space, outside, values, form.lease_seconds, chance)
         for fault in chance.sample(form.faults, len(form.faults)):
             say(f"{time.strftime('%H:%M:%S')} {fault.replace('_', ' ')}")
+            exits |= _replica_exits(space.api)
             getattr(faults, fault)()
             time.sleep(form.pause)
         say("Waiting for the work to end")
         _wait_for_the_end(space)
+        exits |= _replica_exits(space.api)
     finally:
         outside.close()
     record = (
@@ -92,7 +94,7 @@ def run_trial(space, folder, form, seed, say=print):
     (folder / "whole-record").write_text(record)
     statuses = space.statuses()
     return checker.Evidence(
-        specs, statuses, checker.read_record(record), faults.harms, workload.LIMITS, _leaks(space)
+        specs, statuses, checker.read_record(record), faults.harms, workload.LIMITS, _leaks(space), exits
     )
 
 
@@ -118,6 +120,15 @@ def _wait_for_the_end(space):
     """What is still unfinished after this is for the checker to count as lost."""
     unfinished = ",".join(f"status.phase!={phase}" for phase in FINISHED)
     _within(300, lambda: not space.api.items("tasks", space.name, fieldSelector=unfinished, limit=1))
+
+
+def _replica_exits(api):
+    return {
+        (pod["metadata"]["name"], end["exitCode"], end["finishedAt"])
+        for pod in operator_pods(api)
+        for container in pod["status"].get("containerStatuses", ())
+        if (end := container["lastState"].get("terminated"))
+    }
 
 
 def _leaks(space):

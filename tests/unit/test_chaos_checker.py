@@ -52,6 +52,8 @@ AT_ONCE = [ran("0", 0, 5), ran("1", 3, 4, host="other")]
             {"limits exceeded"},
         ),
         (judged([ran("1", 0, 1)], leaks=["pod"]), {"leaked Jobs, pods or Leases"}),
+        (judged([ran("1", 0, 1)], replica_exits={("pod", 137, "")}), set()),
+        (judged([ran("1", 0, 1)], replica_exits={("pod", 0, "")}), {"replicas that stopped unasked"}),
     ],
 )
 def test_each_broken_promise_is_found_and_no_other(found, expected):
