@@ -6,11 +6,11 @@ from collections import Counter
 from benchmarks import meters
 from benchmarks.report import Report, percentile, say
 from benchmarks.stage import quiet
-from benchmarks.subjects import WARM_UP, Subject, floor, in_turns, plain_jobs, tasks_of, trial
+from benchmarks.subjects import Subject, plain_jobs, pooled_beside_the_floor, tasks_of, trial
 from treadle.kube.client import Client
 
 BURST, JOB_BURST = 2000, 80
-SINGLES, JOB_SINGLES, COLD_STARTS = 500, 9, 3
+JOB_SINGLES, COLD_STARTS = 9, 3
 ROUNDS = 3
 
 _JOB_PODS = "batch.kubernetes.io/job-name"
@@ -61,24 +61,18 @@ async def pools(client: Client, namespace: str, report: Report) -> None:
 
 
 async def _singles_on_a_pool(client: Client, namespace: str, report: Report) -> Subject:
-    """Returns the floor, which writes what Treadle was seen to."""
+    """Returns the floor."""
     say("One at a time on a warm worker, in turns with the floor")
-    async with trial(client, namespace, tasks_of("pooled")) as pooled:
-        for _ in range(WARM_UP):
-            await pooled.one()
-        # This also outlasts the 5 s for which the API server delays creates for the floor's new CRD.
-        idle = await meters.Usage.read(client)
-        bare = floor(client, pooled.statuses)
-        async with trial(client, namespace, bare) as floored:
-            singles = await in_turns(SINGLES, pooled, floored)
-    for name, seconds in zip(("Pool runner", "the floor"), singles, strict=True):
-        report.times(name, seconds)
+    singles = await pooled_beside_the_floor(client, namespace)
+    idle = await meters.Usage.read(client)
+    report.times("Pool runner", singles.pooled)
+    report.times("the floor", singles.bare)
     for which, most in ((50, 2.5), (99, 4)):
-        ours, least = (percentile(seconds, which) for seconds in singles)
-        report.target(f"pooled p{which} / the floor's", ours / least, most=most)
+        ratio = percentile(singles.pooled, which) / percentile(singles.bare, which)
+        report.target(f"pooled p{which} / the floor's", ratio, most=most)
     report.target("idle replica, MiB", idle.most_mebibytes("operator"), most=150)
     report.target("idle worker, MiB", idle.most_mebibytes("task"), most=50)
-    return bare
+    return singles.floor
 
 
 async def _one_by_one(client: Client, namespace: str, subject: Subject, count: int, pods: str) -> list[float]:

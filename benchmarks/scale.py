@@ -8,12 +8,10 @@ from datetime import UTC, datetime, timedelta
 
 from benchmarks import failover, meters, release
 from benchmarks.report import Report, say
-from benchmarks.subjects import WARM_UP, floor, in_turns, tasks_of, trial
+from benchmarks.subjects import LEFT_BY_SINGLES, pooled_beside_the_floor, tasks_of, trial
 from treadle.kube.client import Client
 
 FEW, MANY, BURST = 2000, 20_000, 10_000
-SINGLES = 500
-_LEFT_BY_A_FOOTING = 1 + WARM_UP + SINGLES
 # Long enough to hold one check of the cache against a listing.
 IDLE_SECONDS = 300
 # Below what the API server takes here, so that all are stored before they are due.
@@ -31,9 +29,9 @@ class Footing:
 
 async def scale(client: Client, namespace: str, report: Report) -> None:
     empty = await _footing(client, namespace, report, 0)
-    await _fill(client, namespace, FEW - _LEFT_BY_A_FOOTING)
+    await _fill(client, namespace, FEW - LEFT_BY_SINGLES)
     few = await _footing(client, namespace, report, FEW)
-    await _fill(client, namespace, MANY - BURST - FEW - _LEFT_BY_A_FOOTING)
+    await _fill(client, namespace, MANY - BURST - FEW - LEFT_BY_SINGLES)
     await _burst(client, namespace, report)
     worked = (await meters.Usage.read(client)).most_mebibytes("operator")
     report.figure(f"the larger replica, having run all {MANY}", f"{worked:.0f} MiB")
@@ -63,10 +61,8 @@ async def _footing(client: Client, namespace: str, report: Report, stored: int) 
     say(f"New replicas, with {stored} Tasks stored")
     start_up = await release.renew(client)
     mebibytes = (await meters.Usage.read(client)).most_mebibytes("operator")
-    async with trial(client, namespace, tasks_of("pooled")) as pooled:
-        await pooled.one()
-        async with trial(client, namespace, floor(client, pooled.statuses)) as floored:
-            latency, bare = map(statistics.median, await in_turns(SINGLES, pooled, floored))
+    singles = await pooled_beside_the_floor(client, namespace)
+    latency, bare = statistics.median(singles.pooled), statistics.median(singles.bare)
     report.figure(
         f"{stored} stored",
         f"ready in {start_up:.1f} s, {mebibytes:.0f} MiB, "

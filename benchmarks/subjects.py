@@ -20,8 +20,8 @@ FLOOR_TASKS = Resource("floor.treadle.dev/v1alpha1", "Task", "tasks")
 SENDERS = 16
 # The floor's status writes in flight: as many as a default queue lets Treadle have.
 WRITERS = 40
-WARM_UP = 20
-_TURN = 50
+_WARM_UP, _SINGLES, _TURN = 20, 500, 50
+LEFT_BY_SINGLES = 2 + _WARM_UP + _SINGLES
 
 
 @dataclass(frozen=True)
@@ -137,13 +137,32 @@ class Trial:
         return done
 
 
-async def in_turns(count: int, *trials: Trial) -> list[list[float]]:
+@dataclass(frozen=True)
+class Singles:
+    pooled: list[float]
+    bare: list[float]
+    floor: Subject
+    """It writes what Treadle was seen to."""
+
+
+async def pooled_beside_the_floor(client: Client, namespace: str) -> Singles:
+    async with trial(client, namespace, tasks_of("pooled")) as pooled:
+        # The first waits for a worker, and so is written more often than the second.
+        for _ in range(2):
+            await pooled.one()
+        bare = floor(client, pooled.statuses)
+        async with trial(client, namespace, bare) as floored:
+            ours, least = await _in_turns(pooled, floored)
+    return Singles(ours, least, bare)
+
+
+async def _in_turns(*trials: Trial) -> list[list[float]]:
     """Times for one at a time. Turns are long, so that little of one trial's work falls in another's."""
     for running in trials:
-        for _ in range(WARM_UP):
+        for _ in range(_WARM_UP):
             await running.one()
     times: list[list[float]] = [[] for _ in trials]
-    for _ in range(count // _TURN):
+    for _ in range(_SINGLES // _TURN):
         for seconds, running in zip(times, trials, strict=True):
             seconds.extend([await running.one() for _ in range(_TURN)])
     return times
