@@ -108,6 +108,28 @@ def test_probes_fail_while_a_watch_stays_stuck_and_finished_work_is_not_timed_ou
     replica.ready()
 
 
+def test_the_two_watches_of_pods_are_judged_apart(bare, replicas):
+    def of_pods(label):
+        return lambda call: call.is_watch and call.path.endswith("/pods") and label in call.query.values()
+
+    def opened(label):
+        return sum(map(of_pods(label), proxy.calls))
+
+    # An outage puts them out of step, and where no pod changes the server sends no bookmarks.
+    proxy = replicas.proxy()
+    proxy.inject(of_pods("treadle.dev/job"), status=503, times=2)
+    quiet = proxy.inject(lambda call: call.is_watch, query={"allowWatchBookmarks": "false"})
+    replica = replicas.start(proxy=proxy, watchTimeoutSeconds=3)
+    until(lambda: opened("treadle.dev/pool") > 5, "five watches to end in silence")
+    assert replica.probe("readyz").text == "ok\n"
+
+    quiet.lift()
+    proxy.inject(of_pods("treadle.dev/job"))
+    until(lambda: not replica.probe("healthz").ok, "the liveness probe to fail")
+    stuck = f"the watch of treadle.dev/job in /api/v1/namespaces/{bare.name}/pods is stuck\n"
+    assert replica.probe("healthz").text == stuck
+
+
 def test_a_pod_that_no_watch_has_shown_still_holds_back_the_next_attempt(bare, replicas):
     bare.define("sleep 600; true")
     replicas.start().proxy.mute("pods")

@@ -41,7 +41,7 @@ class Catalog:
     ) -> None:
         self.tasks = Store(TASKS, Task.read, self._on_task)
         self.types = Store(TASK_TYPES, self._read_type, self._on_type)
-        self.scopes: list[str | None] = [*settings.namespaces] or [None]
+        self.scopes: list[str | None] = [*dict.fromkeys(settings.namespaces)] or [None]
         self.type_listeners: list[Callable[[TypeKey], None]] = []
         """Told when a type, its counts or its workers change."""
         self.spec_listeners: list[Callable[[], None]] = []

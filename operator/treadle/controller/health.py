@@ -61,7 +61,7 @@ class Health:
         )
 
     def _stuck_watches(self) -> list[str]:
-        return [f"the watch of {path} is stuck" for path in self._vitals.silent_for(self._watch_stuck_after)]
+        return [f"the watch of {each} is stuck" for each in self._vitals.silent_for(self._watch_stuck_after)]
 
 
 def _probe(faults: Callable[[], list[str]]) -> Callable[[web.Request], Awaitable[web.Response]]:

@@ -47,7 +47,7 @@ from treadle.kube.events import EventRecorder
 from treadle.kube.informer import Informer
 from treadle.kube.patience import cancel_all, persist, take_signal
 from treadle.kube.resources import TASK_TYPES, TASKS
-from treadle.kube.vitals import WatchVitals
+from treadle.kube.vitals import Watched, WatchVitals
 from treadle.runners import warnings
 from treadle.runners.external import ExternalRunner
 from treadle.runners.job.runner import JobRunner
@@ -221,7 +221,7 @@ class _Replica:
         catalog = self._catalog
         await preflight(self._lease_client, self._options.lease_namespace)
         fed = (resource.path(namespace) for resource in (TASKS, TASK_TYPES) for namespace in catalog.scopes)
-        self._vitals.expect([*fed, *(informer.path for informer in self._informers)])
+        self._vitals.expect([*map(Watched, fed), *(informer.watched for informer in self._informers)])
         self._spawn(self._clock.run(self._lease_client))
         self._spawn(self._feed.run())
         for informer in (*self._informers, *self._warning_informers):

@@ -9,6 +9,7 @@ from typing import Any
 from treadle.kube.client import Client, KubeError, Refused, refusal
 from treadle.kube.patience import persist
 from treadle.kube.store import Store
+from treadle.kube.vitals import Watched
 
 # A watch that outlasts the time that the server was given by this much has gone silent.
 WATCH_GRACE = 2
@@ -31,7 +32,7 @@ class Informer:
         self._namespace = namespace
         self._selectors = selectors
         self._watch_seconds = watch_seconds
-        self.path = store.resource.path(namespace)
+        self.watched = Watched(store.resource.path(namespace), selectors.get("labelSelector", ""))
         self._version: str | None = None
 
     async def run(self) -> None:
@@ -66,7 +67,7 @@ class Informer:
             "resourceVersion": version,
             "timeoutSeconds": str(self._watch_seconds),
         }
-        async with self._client.lines(self.path, params, self._watch_seconds + WATCH_GRACE) as lines:
+        async with self._client.lines(self.watched.path, params, self._watch_seconds + WATCH_GRACE) as lines:
             self.fault = None
             async for line in lines:
                 event = json.loads(line)

@@ -7,6 +7,22 @@ from dataclasses import dataclass, field
 import aiohttp
 
 
+@dataclass(frozen=True, slots=True)
+class Watched:
+    """What one watch follows. Two may share a path."""
+
+    path: str
+    labels: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.labels} in {self.path}" if self.labels else self.path
+
+    def is_asked_by(self, request: aiohttp.ClientRequest) -> bool:
+        url = request.url
+        # A kubeconfig's server may have a path of its own in front.
+        return url.path.endswith(self.path) and url.query.get("labelSelector", "") == self.labels
+
+
 @dataclass(slots=True)
 class _Watch:
     alive_at: float = field(default_factory=time.monotonic)
@@ -24,22 +40,20 @@ class _Watch:
 
 class WatchVitals:
     def __init__(self) -> None:
-        self._watches: dict[str, _Watch] = {}
+        self._watches: dict[Watched, _Watch] = {}
 
-    def expect(self, paths: Iterable[str]) -> None:
-        self._watches |= {path: _Watch() for path in paths}
+    def expect(self, watched: Iterable[Watched]) -> None:
+        self._watches |= {each: _Watch() for each in watched}
 
-    def silent_for(self, seconds: float) -> list[str]:
-        return [path for path, watch in self._watches.items() if time.monotonic() - watch.check() > seconds]
+    def silent_for(self, seconds: float) -> list[Watched]:
+        return [each for each, watch in self._watches.items() if time.monotonic() - watch.check() > seconds]
 
     async def middleware(
         self, request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
     ) -> aiohttp.ClientResponse:
         if "watch" not in request.url.query:
             return await send(request)
-        # A kubeconfig's server may have a path of its own in front.
-        path = next((path for path in self._watches if request.url.path.endswith(path)), None)
-        watch = self._watches[path] if path else _Watch()
+        watch = next((watch for each, watch in self._watches.items() if each.is_asked_by(request)), _Watch())
         watch.check()
         response = await send(request)
         watch.stream, watch.bytes_seen = response.content if response.ok else None, 0
