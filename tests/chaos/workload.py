@@ -33,12 +33,12 @@ def handlers():
 
 def types(namespace):
     volumes, mounted = mounts(namespace)
+    # At their usual size the workers fill a small node, and no Job would be running when a fault comes.
+    container = {"name": "task", "volumeMounts": mounted, "resources": {"requests": {"cpu": "25m"}}}
     in_a_pod = {
         "image": "treadle:dev",
         "env": [{"name": "PYTHONPATH", "value": "/handlers"}, {"name": "RECORD", "value": "/record"}],
-        "podTemplate": {
-            "spec": {"containers": [{"name": "task", "volumeMounts": mounted}], "volumes": volumes}
-        },
+        "podTemplate": {"spec": {"containers": [container], "volumes": volumes}},
     }
     pooled = in_a_pod | {"runner": "Pool", "pool": {"capacity": 12, "maxWorkers": 2, "idleTimeout": "1m"}}
     guest = {"runner": "Pool", "queue": "one", "cost": 1, "pool": {"sharedWith": "one"}}
