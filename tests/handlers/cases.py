@@ -64,6 +64,10 @@ def gated(ctx):
     return {"span": [start, time.monotonic()], "version": os.environ.get("VERSION"), "pid": os.getpid()}
 
 
+def announced(ctx):
+    print(f"working on {ctx.name}", flush=True)
+
+
 def brief(ctx):
     start = time.monotonic()
     time.sleep(ctx.params.get("seconds", 0))

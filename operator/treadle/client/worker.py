@@ -39,6 +39,8 @@ class Duty:
 @dataclass(slots=True)
 class _Attempt:
     owned: OwnedTask
+    safe_until: float
+    """By the event loop's clock. It is counted from before the request, so the ownership lasts no less."""
     stop: asyncio.Future[How] = field(default_factory=asyncio.Future)
     progress: dict[str, Any] | None = None
     news: asyncio.Event = field(default_factory=asyncio.Event)
@@ -59,7 +61,7 @@ class ExternalWorker:
     ) -> None:
         self._client = client
         self._duties = duties
-        self._own_for = own_for
+        self._own_seconds = own_for.total_seconds()
         self._supervisor = Supervisor(grace.total_seconds())
         self._attempts: dict[asyncio.Task[None], _Attempt] = {}
         self._wake = {name: asyncio.Event() for name in duties}
@@ -119,9 +121,10 @@ class ExternalWorker:
             busy = sum(attempt.owned.task_type == task_type for attempt in self._attempts.values())
             pause = _WATCH_SECONDS
             if (free := self._duties[task_type].limit - busy) > 0:
+                safe_until = _now() + self._own_seconds
                 try:
-                    for owned in await self._client.own(task_type, free, self._own_for):
-                        self._begin(_Attempt(owned))
+                    for owned in await self._client.own(task_type, free, self._own_seconds):
+                        self._begin(_Attempt(owned, safe_until))
                 except Exception as error:
                     log.warning("Could not own Tasks: %s", error, exc_info=not isinstance(error, KubeError))
                     pause = 2
@@ -136,7 +139,22 @@ class ExternalWorker:
         self._wake[self._attempts.pop(running).owned.task_type].set()
 
     async def _carry_out(self, attempt: _Attempt) -> None:
+        owned, ended = attempt.owned, await self._work(attempt)
+        fields = {"task": owned.name, "runId": owned.context.run_id}
+        try:
+            await persist(partial(self._return, owned, ended), f"return Task {owned.name}")
+            log.info("The attempt ended: %s", ended["how"], extra=fields)
+        except StaleTokenError as error:
+            log.info("The attempt's outcome was refused. %s", error, extra=fields)
+
+    async def _work(self, attempt: _Attempt) -> dict[str, Any]:
         owned = attempt.owned
+        try:
+            # Owning the rest of its batch may have used its time up.
+            while attempt.safe_until - _now() < self._own_seconds / 3:
+                await self._extend(attempt)
+        except StaleTokenError:
+            return {"how": How.STOPPED}
         order = {
             "handler": self._duties[owned.task_type].handler,
             "context": owned.context.manifest(),
@@ -146,28 +164,22 @@ class ExternalWorker:
         keeping = asyncio.create_task(self._keep(attempt))
         ended = await self._supervisor.run(order, attempt.stop, attempt.note_progress)
         await cancel_all([keeping])
-        fields = {"task": owned.name, "runId": owned.context.run_id}
-        try:
-            await persist(partial(self._return, owned, ended), f"return Task {owned.name}")
-            log.info("The attempt ended: %s", ended["how"], extra=fields)
-        except StaleTokenError as error:
-            log.info("The attempt's outcome was refused. %s", error, extra=fields)
+        return ended
 
     async def _keep(self, attempt: _Attempt) -> None:
         """Extends the ownership. If that cannot be done in time the work stops, for another may have it."""
-        owned, seconds = attempt.owned, self._own_for.total_seconds()
-        loop = asyncio.get_running_loop()
         with suppress(StaleTokenError, TimeoutError):
-            async with asyncio.timeout(seconds) as ownership:
-                while True:
-                    await take_signal(attempt.news, seconds / 3)
-                    asked_at = loop.time()
-                    extending = partial(
-                        self._client.extend, owned.name, owned.token, seconds, attempt.progress
-                    )
-                    await persist(extending, f"extend Task {owned.name}")
-                    ownership.reschedule(asked_at + seconds)
+            while True:
+                async with asyncio.timeout_at(attempt.safe_until):
+                    await take_signal(attempt.news, attempt.safe_until - _now() - self._own_seconds * 2 / 3)
+                    await self._extend(attempt)
         attempt.ask_to_stop(How.STOPPED)
+
+    async def _extend(self, attempt: _Attempt) -> None:
+        owned, seconds, asked_at = attempt.owned, self._own_seconds, _now()
+        extending = partial(self._client.extend, owned.name, owned.token, seconds, attempt.progress)
+        await persist(extending, f"extend Task {owned.name}")
+        attempt.safe_until = asked_at + seconds
 
     async def _return(self, owned: OwnedTask, ended: dict[str, Any]) -> None:
         client, name, token = self._client, owned.name, owned.token
@@ -187,3 +199,7 @@ class ExternalWorker:
             await client.retry(name, token, "The work was stopped at its timeout.")
         else:
             await client.abandon(name, token)
+
+
+def _now() -> float:
+    return asyncio.get_running_loop().time()
