@@ -250,3 +250,21 @@ def test_a_claim_that_never_reached_its_worker_runs_once_even_under_close(bare, 
     owner.kill()
     status = bare.succeeds()
     assert (status["attempts"], "lostWorkers" in status, when(status["startedAt"])) == (1, False, claimed_at)
+
+
+def test_an_owner_that_is_cut_off_from_a_worker_and_the_api_server_deletes_nothing(bare, replicas):
+    define_handler(bare, "gated", onWorkerLoss="Close")
+    proxy = replicas.start().proxy
+    bare.submit()
+    worker = bare.reaches(where=lambda status: "progress" in status)["claim"]["worker"]
+    # A request that is held lands later, as one does that was sent into a broken network.
+    held = proxy.inject(lambda call: call.path.endswith(f"/pods/{worker}"))
+    signal(bare, worker, "STOP")
+    until(lambda: held.hits, "the owner to ask about the worker")
+    signal(bare, worker, "CONT")
+    open_gate(bare)
+    bare.succeeds()
+    held.lift()
+    bare.submit("next")
+    assert worker_of(bare, "next") == worker
+    assert not any(call.method == "DELETE" and held.matches(call) for call in proxy.calls)

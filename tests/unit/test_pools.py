@@ -121,15 +121,29 @@ def test_only_what_is_in_a_workers_pod_makes_a_new_revision():
     assert len({revision(**change) for change in changes}) == len(changes)
 
 
+def silent_for(seconds, heard_from=False, last_chance_at=6):
+    worker = Worker(Mock(death=None), Mock(), Mock(), Mock(), Mock())
+    worker.link = Mock(silent_ticks=seconds, last_chance_at=last_chance_at, last_error="no answer")
+    worker.heard_from = heard_from
+    return worker
+
+
+def is_lost(worker, *others):
+    return worker.silence(among=[worker, *others]) is not None
+
+
+def test_a_worker_is_lost_only_after_a_last_chance_that_began_with_the_api_server_in_reach():
+    worker = silent_for(25, heard_from=True, last_chance_at=None)
+    assert worker.is_due_a_last_chance(among=[worker])
+    assert not is_lost(worker)
+    worker.give_last_chance()
+    worker.link.silent_ticks += 3
+    assert not is_lost(worker)
+    worker.link.silent_ticks += 1
+    assert is_lost(worker)
+
+
 def test_an_owner_that_has_reached_none_of_its_workers_gives_them_longer():
-    def silent_for(seconds, heard_from=False):
-        worker = Worker(Mock(death=None), Mock(), Mock(), Mock(), Mock())
-        worker.link, worker.heard_from = Mock(silent_ticks=seconds, last_error="no answer"), heard_from
-        return worker
-
-    def is_lost(worker, *others):
-        return worker.silence(among=[worker, *others]) is not None
-
     assert is_lost(silent_for(10))
     assert is_lost(silent_for(10), silent_for(10, heard_from=True))
     assert not is_lost(silent_for(59), silent_for(59))

@@ -169,6 +169,10 @@ class Fleet:
 
     async def _check(self, worker: Worker) -> None:
         """Gives up a worker that does not answer or start. Deleting its pod is the record of that."""
+        if worker.is_due_a_last_chance(among=self.workers.values()):
+            # A replica that is cut off must not send a deletion, which would land when its network is back.
+            await self._pods.refresh(self._around.client, self.queue.namespace, worker.pod.name)
+            worker.give_last_chance()
         pool, now = self._pools.get(worker.pod.pool), self._around.now()
         silence = worker.silence(among=self.workers.values())
         if not worker.end and (cause := silence or (pool.overdue(worker, now) if pool else None)):

@@ -29,6 +29,8 @@ class Link:
     ) -> None:
         self.silent_ticks = 0
         """Seconds, counted as they pass here, so that a stall of this replica is not blamed on the worker."""
+        self.last_chance_at: int | None = None
+        """The tick at which this silence was shown not to be of this replica's own making."""
         self.last_error = "no answer"
         self._dial = dial
         self._peer = peer
@@ -84,7 +86,7 @@ class Link:
             self._channel = channel
             try:
                 while True:
-                    self.silent_ticks = 0
+                    self.silent_ticks, self.last_chance_at = 0, None
                     self._on_message(message)
                     message = await channel.receive()
             finally:

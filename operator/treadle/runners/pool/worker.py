@@ -19,6 +19,8 @@ _SILENT_SECONDS_WHEN_LOST = 10
 _SILENT_SECONDS_AT_START = 30
 # A new owner that reaches none of several is more likely at fault itself: a NetworkPolicy may lag its pod.
 _SILENT_SECONDS_WHEN_NONE_IS_REACHED = 60
+# Time for one more dial, once this replica is known not to be the one that is cut off.
+_LAST_CHANCE_SECONDS = 4
 # A deleted pod that outlasts its grace period by this much is on a node that no longer answers.
 _CUT_OFF_AFTER = timedelta(seconds=3)
 
@@ -78,19 +80,31 @@ class Worker:
         responsive = self.link is not None and self.link.connected and self.link.silent_ticks <= 2
         return responsive and self.ready_at is not None and not (self.leaving or self.end)
 
+    def is_due_a_last_chance(self, among: Iterable["Worker"]) -> bool:
+        link = self.link
+        if link is None or link.last_chance_at is not None or self.end:
+            return False
+        return link.silent_ticks + _LAST_CHANCE_SECONDS >= self._allowed_silence(among)
+
+    def give_last_chance(self) -> None:
+        """For when the API server has just answered."""
+        if self.link:
+            self.link.last_chance_at = self.link.silent_ticks
+
     def silence(self, among: Iterable["Worker"]) -> Cause | None:
         """Set once it has not answered for too long."""
-        allowed = _SILENT_SECONDS_WHEN_LOST if self.heard_from or self.attempts else _SILENT_SECONDS_AT_START
-        if self.link and self.link.silent_ticks >= allowed and _none_was_reached(among):
-            allowed = _SILENT_SECONDS_WHEN_NONE_IS_REACHED
-        if self.link is None or self.link.silent_ticks < allowed:
+        link = self.link
+        if link is None or link.last_chance_at is None:
+            return None
+        allowed = self._allowed_silence(among)
+        if link.silent_ticks < max(allowed, link.last_chance_at + _LAST_CHANCE_SECONDS):
             return None
         why = (
             "it is frozen or cut off"
             if self.heard_from
             else f"check that port {PORT} is open to the operator"
         )
-        message = f"A worker did not answer for {allowed} s ({clip(self.link.last_error, 200)}); {why}."
+        message = f"A worker did not answer for {allowed} s ({clip(link.last_error, 200)}); {why}."
         return Cause(reason="WorkerUnreachable", message=message)
 
     def may_run_until(self) -> datetime | bool:
@@ -124,6 +138,13 @@ class Worker:
     def revisit_tasks(self) -> None:
         for attempt in self.attempts.values():
             self._around.task_changed(attempt.task_uid)
+
+    def _allowed_silence(self, among: Iterable["Worker"]) -> int:
+        if self.heard_from:
+            return _SILENT_SECONDS_WHEN_LOST
+        if _none_was_reached(among):
+            return _SILENT_SECONDS_WHEN_NONE_IS_REACHED
+        return _SILENT_SECONDS_WHEN_LOST if self.attempts else _SILENT_SECONDS_AT_START
 
     def _on_message(self, message: Message) -> None:
         kind, attempt = message["type"], self.attempts.get(message.get("token", ""))
