@@ -11,6 +11,7 @@ from contextlib import ExitStack, closing
 import pytest
 
 from tests.cluster.harness.cluster import KUBECONFIG, ROOT, Api, run
+from tests.cluster.harness.proxy import Proxy
 from tests.cluster.harness.release import release_in
 from tests.cluster.harness.replicas import Replicas
 from tests.cluster.harness.space import Space
@@ -88,6 +89,14 @@ def replicas(bare, tmp_path):
 def alone(api, shared_folder, new_space):
     with release_in("installed", api, shared_folder, alone=True), new_space:
         yield new_space()
+
+
+@pytest.fixture
+def proxy(space, tmp_path):
+    """For a client."""
+    with closing(Proxy(space.api.configuration)) as proxy:
+        proxy.kubeconfig = proxy.write_kubeconfig(tmp_path)
+        yield proxy
 
 
 @pytest.fixture

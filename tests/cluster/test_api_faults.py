@@ -102,7 +102,7 @@ def test_probes_fail_while_a_watch_stays_stuck_and_finished_work_is_not_timed_ou
     bare.release(pod=pod)
     until(lambda: "/pods is stuck" in replica.probe("healthz").text, "the liveness probe to fail")
     assert replica.probe("readyz").status_code == replica.probe("healthz").status_code == 503
-    assert any("/pods is stuck" in line["message"] for line in replica.logs())
+    assert replica.has_logged("/pods is stuck")
     bare.succeeds()
     silence.lift()
     replica.ready()
@@ -128,6 +128,44 @@ def test_the_two_watches_of_pods_are_judged_apart(bare, replicas):
     until(lambda: not replica.probe("healthz").ok, "the liveness probe to fail")
     stuck = f"the watch of treadle.dev/job in /api/v1/namespaces/{bare.name}/pods is stuck\n"
     assert replica.probe("healthz").text == stuck
+
+
+def test_a_watch_that_is_refused_makes_a_replica_unready_and_does_not_restart_it(bare, replicas):
+    replica = replicas.start(watchTimeoutSeconds=3)
+    refused = replica.proxy.inject(lambda call: call.is_watch and call.path.endswith("/jobs"), status=503)
+    until(lambda: "/jobs is stuck" in replica.probe("readyz").text, "the readiness probe to fail")
+    replicas.heartbeats(replica, 2)
+    assert replica.probe("healthz").ok
+    refused.lift()
+    replica.ready()
+
+
+def test_a_namespace_that_is_forbidden_stops_no_other(bare, new_space, replicas):
+    """Deleting a served namespace deletes the operator's rights there."""
+    other, proxy = new_space(), replicas.proxy()
+
+    def forbid():
+        return proxy.inject(lambda call: f"/namespaces/{other.name}/" in call.path, status=403)
+
+    def has_queue():
+        return bare.get("leases", f"queue.{other.name}.default")
+
+    for space in (bare, other):
+        space.define()
+        space.submit()
+    forbidden = forbid()
+    replica = replicas.start(proxy=proxy, also_serves=[other], watchTimeoutSeconds=3)
+    bare.succeeds()
+    assert replica.has_logged("Not serving the namespace")
+    assert not has_queue()
+
+    forbidden.lift()
+    other.succeeds()
+    forbid()
+    until(lambda: not has_queue(), "its queue to be given up")
+    # Longer than a watch may be silent.
+    replicas.heartbeats(replica, 10)
+    assert replica.probe("readyz").text == replica.probe("healthz").text == "ok\n"
 
 
 def test_a_pod_that_no_watch_has_shown_still_holds_back_the_next_attempt(bare, replicas):
@@ -173,7 +211,7 @@ def test_a_watch_that_is_refused_and_then_too_old_goes_on(bare, replicas):
     until(lambda: busy.hits == 2 and too_old.hits, "the watch to be refused")
     bare.submit()
     bare.succeeds()
-    assert not any("starting it again" in line["message"] for line in replica.logs())
+    assert not replica.has_logged("starting it again")
 
 
 def test_a_watcher_that_kopf_drops_is_started_again(bare, replicas):
@@ -181,7 +219,17 @@ def test_a_watcher_that_kopf_drops_is_started_again(bare, replicas):
     replica = replicas.start(fragile_part="watcher for tasks.")
     bare.settle()
     replica.cancel_its_fragile_part()
-    until(lambda: any("starting it again" in line["message"] for line in replica.logs()), "a new watch")
+    until(lambda: replica.has_logged("starting it again"), "a new watch")
+    bare.submit()
+    bare.succeeds()
+
+
+def test_kinds_that_a_starting_server_lacks_are_looked_for_again(bare, replicas):
+    bare.define()
+    replica = replicas.start(watchTimeoutSeconds=3)
+    discovery = replica.proxy.inject(lambda call: call.path.endswith("/v1alpha1"), status=404, times=1)
+    replica.proxy.inject(lambda call: call.is_watch and call.path.endswith("/tasks"), status=404, times=1)
+    until(lambda: discovery.hits, "kopf to look for the kinds")
     bare.submit()
     bare.succeeds()
 

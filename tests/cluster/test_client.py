@@ -5,12 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import pytest
-import yaml
 from pydantic import BaseModel
 
 import treadle
 from tests.cluster.harness.cluster import KUBECONFIG
-from tests.cluster.harness.proxy import Proxy
 from tests.cluster.harness.space import manifest, soon
 from tests.cluster.harness.waiting import until
 from treadle.client import (
@@ -51,20 +49,6 @@ def connected(space, kubeconfig=KUBECONFIG, **options):
 def client(space):
     with connected(space) as client:
         yield client
-
-
-@pytest.fixture
-def proxy(space, tmp_path):
-    proxy = Proxy(space.api.configuration)
-    proxy.kubeconfig = tmp_path / "kubeconfig"
-    config = {
-        "clusters": [{"name": "proxy", "cluster": {"server": proxy.url}}],
-        "contexts": [{"name": "proxy", "context": {"cluster": "proxy"}}],
-        "current-context": "proxy",
-    }
-    proxy.kubeconfig.write_text(yaml.safe_dump(config))
-    yield proxy
-    proxy.close()
 
 
 @contextmanager

@@ -151,6 +151,36 @@ def test_the_worker_needs_only_the_shipped_role_keeps_to_its_limit_and_drains(sp
     assert "startedAt" not in space.status("c")
 
 
+def test_a_404_for_the_whole_kind_is_not_taken_for_a_deletion(space, proxy):
+    """An API server answers so as it starts."""
+    define(space)
+    space.submit()
+    with ExternalClient(space.name, kubeconfig=str(proxy.kubeconfig)) as client:
+        owned = own_one(client)
+        faults = [
+            proxy.inject(lambda call, method=method: call.method == method, status=404, times=1)
+            for method in ("GET", "PUT")
+        ]
+        client.complete("task", owned.token, "kept")
+    assert [fault.hits for fault in faults] == [1, 1]
+    assert space.succeeds()["result"] == "kept"
+
+
+def test_the_worker_does_not_start_what_expired_while_it_owned_the_rest(space, proxy, external_workers):
+    define_handler(space, "announced", "External", maxAttempts=1)
+    for name in ("a", "b"):
+        space.submit(name)
+        space.reaches(name, reason="Offered")
+    slow = proxy.inject(lambda call: call.path.endswith("/b/status"), times=1)
+    external_workers.start(space, "work=2", "--own-for=2s", kubeconfig=proxy.kubeconfig)
+    space.reaches("a", phase="Failed")
+    slow.lift()
+    until(lambda: "outcome was refused" in external_workers.logs(), "the worker to give it up")
+    space.submit("c")
+    until(lambda: "working on c" in external_workers.logs(), "a later Task to run")
+    assert "working on a" not in external_workers.logs()
+
+
 def test_a_late_return_is_accepted_until_the_expiry_is_recorded(bare, replicas):
     define(bare)
     replica = replicas.start()

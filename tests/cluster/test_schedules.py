@@ -145,6 +145,16 @@ def test_a_cordoned_replica_gives_up_its_queues_until_it_is_uncordoned(bare, rep
     assert bare.succeeds()["attempts"] == 1
 
 
+def test_a_cordon_outlasts_the_removal_of_a_silent_heartbeat(bare, replicas):
+    replica = replicas.start()
+    name = replicas.leases("replica")[0]["metadata"]["name"]
+    bare.kubectl("annotate", "lease", name, "treadle.dev/cordoned=true")
+    until(lambda: replica.has_logged("Cordoned"), "the cordon to be seen")
+    bare.delete("leases", name)
+    remade = until(lambda: bare.get("leases", name), "a new heartbeat")
+    assert remade["metadata"]["annotations"]["treadle.dev/cordoned"] == "true"
+
+
 @pytest.fixture
 def receiver():
     class Handler(BaseHTTPRequestHandler):

@@ -4,7 +4,7 @@ import pytest
 
 from tests.unit.builders import metadata
 from treadle.kube.resources import TASKS
-from treadle.kube.store import Store
+from treadle.kube.store import RewoundError, Store
 
 
 def body(uid, version):
@@ -38,6 +38,15 @@ def test_a_listing_says_nothing_of_what_came_after_it():
     assert store.get("a")
     store.drop_unlisted(["a"], set(), version=5)
     assert store.get("a") is None
+
+
+def test_a_listing_that_lacks_an_earlier_change_shows_a_rewind():
+    store = a_store()
+    store.put(body("a", 1000))
+    store.check_for_rewind(body("a", 900), listed_at=999)
+    store.check_for_rewind(body("a", 1000), listed_at=1200)
+    with pytest.raises(RewoundError, match="Task task went back from version 1000 to 900"):
+        store.check_for_rewind(body("a", 900), listed_at=1200)
 
 
 def test_an_unreadable_object_counts_as_seen():

@@ -101,9 +101,9 @@ def operator(
     with _needing_operator_extra():
         from treadle.cli.config import ConfigError, load_settings
         from treadle.controller import logs
-        from treadle.controller.catalog import RewoundError
         from treadle.controller.operator import Options, run
         from treadle.kube.credentials import CredentialsError
+        from treadle.kube.store import RewoundError
 
     name = name or f"{socket.gethostname()}-{os.getpid()}"
     text = log_format is LogFormat.TEXT if log_format else sys.stderr.isatty()

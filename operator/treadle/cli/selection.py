@@ -92,13 +92,10 @@ class Selection:
 async def _named(client: "AsyncClient", name: str) -> dict[str, Any]:
     from treadle.client.drafts import name_of
     from treadle.client.errors import TaskNotFoundError
-    from treadle.client.records import is_passing
     from treadle.kube.client import NotFound
     from treadle.kube.resources import TASKS
 
     try:
         return await client.kube.get(TASKS.path(client.namespace, name_of(name)))
-    except NotFound as error:
-        if is_passing(error):
-            raise
+    except NotFound:
         raise TaskNotFoundError(f"There is no Task {name} in namespace {client.namespace}.") from None

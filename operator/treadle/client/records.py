@@ -18,7 +18,7 @@ from treadle.client.errors import (
     TaskNotFoundError,
     UnavailableError,
 )
-from treadle.kube.client import Client, Conflict, KubeError, NotFound, Refused
+from treadle.kube.client import Client, Conflict, KindMissing, KubeError, NotFound, Refused
 from treadle.kube.patience import pause_after
 from treadle.kube.resources import TASKS, Body, Resource
 
@@ -117,9 +117,7 @@ class Records:
     async def _fetch(self, name: str) -> Body | None:
         try:
             return await self.kube.get(TASKS.path(self.namespace, name))
-        except NotFound as error:
-            if _kind_is_missing(error):
-                raise
+        except NotFound:
             return None
 
     async def _swap(self, old: Body, new: Body) -> Body:
@@ -130,8 +128,6 @@ class Records:
             changes = [{"op": "add", "path": f"/{part}", "value": new[part]} for part in ("metadata", "spec")]
             return await self.kube.json_patch(TASKS.path(self.namespace, old["metadata"]["name"]), changes)
         except NotFound as error:
-            if _kind_is_missing(error):
-                raise
             raise Conflict(HTTPStatus.CONFLICT, "it was deleted meanwhile") from error
 
     async def _manifest(self, draft: Draft, token: str) -> Body:
@@ -159,19 +155,14 @@ class Records:
 def is_passing(error: KubeError) -> bool:
     if not isinstance(error, Refused) or isinstance(error, Conflict):
         return True
-    return error.passing or _kind_is_missing(error) or (error.status >= 500 and not error.too_large)
+    return error.passing or (error.status >= 500 and not error.too_large)
 
 
 def explained(error: KubeError) -> TaskError:
     if isinstance(error, Refused) and error.status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
         return ForbiddenError(str(error))
-    if _kind_is_missing(error):
+    if isinstance(error, KindMissing):
         return UnavailableError(f"The API server does not know Tasks ({error}). Is Treadle installed?")
     if is_passing(error):
         return UnavailableError(f"The API server kept failing: {error}")
     return InvalidError(str(error))
-
-
-def _kind_is_missing(error: KubeError) -> bool:
-    """A server that is starting up, or lacks the CRDs, says 404 without naming any object."""
-    return isinstance(error, NotFound) and '"' not in str(error)

@@ -1,12 +1,9 @@
-"""Every Task and TaskType that this replica serves, and the means to be sure that none is missing."""
+"""Every Task and TaskType that this replica serves."""
 
-import asyncio
-import logging
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from treadle.api.settings import Settings
 from treadle.api.task import Task
@@ -16,19 +13,10 @@ from treadle.core.graph import Graph
 from treadle.core.policy import CheckedType, TypeKey
 from treadle.core.relations import Relations
 from treadle.kube.client import Client
-from treadle.kube.patience import persist, take_signal
 from treadle.kube.resources import TASK_TYPES, TASKS, Body
 from treadle.kube.store import Store
 
-log = logging.getLogger(__name__)
-
-_SWEEP_INTERVAL = 300
-_STRAGGLERS_A_ROUND = 50
 _UNRELATED = Relations()
-
-
-class RewoundError(Exception):
-    """The cluster's storage has gone back in time, as after a restore. No cache can be trusted."""
 
 
 class Catalog:
@@ -42,11 +30,12 @@ class Catalog:
         self.tasks = Store(TASKS, Task.read, self._on_task)
         self.types = Store(TASK_TYPES, self._read_type, self._on_type)
         self.scopes: list[str | None] = [*dict.fromkeys(settings.namespaces)] or [None]
+        self.barred: set[str | None] = set()
+        """The scopes that the API server does not let us read. What is cached of them is not acted on."""
         self.type_listeners: list[Callable[[TypeKey], None]] = []
         """Told when a type, its counts or its workers change."""
         self.spec_listeners: list[Callable[[], None]] = []
         """Told when a type comes, goes or has its spec changed."""
-        self.sweep_wanted = asyncio.Event()
         self._client = client
         self._settings = settings
         self._task_changed = task_changed
@@ -87,44 +76,6 @@ class Catalog:
         # In this order, so that an offer which a worker takes meanwhile is in one listing or the other.
         for selector in (f"status.reason={OFFERED.reason}", f"status.phase={Phase.RUNNING}"):
             await self.tasks.absorb(self._client.list(TASKS.path(namespace), {"fieldSelector": selector}))
-
-    async def sweep(self) -> None:
-        """Returns once the caches hold all that the API server does, and nothing that it has deleted."""
-        stores: Iterable[Store[Any]] = (self.types, self.tasks)
-        for store in stores:
-            for namespace in self.scopes:
-                await self._sweep(store, namespace)
-
-    async def keep_sweeping(self) -> None:
-        while True:
-            await take_signal(self.sweep_wanted, _SWEEP_INTERVAL)
-            await persist(self.sweep, "check the cache")
-
-    async def _sweep(self, store: Store[Any], namespace: str | None) -> None:
-        expected, newest = store.uids(namespace), store.newest_version
-        listing = self._client.list(store.resource.path(namespace), metadata_only=True)
-        listed = {}
-        async for body in listing:
-            about = body["metadata"]
-            listed[about["uid"]] = about["namespace"], about["name"], int(about["resourceVersion"])
-        if listing.version < newest:
-            raise RewoundError(
-                f"{store.resource.plural} went back from version {newest} to {listing.version}"
-            )
-        store.drop_unlisted(expected, set(listed), listing.version)
-
-        # The watch is normally just behind the listing. Only what it does not bring is read directly.
-        missing, rounds_unchanged = list(listed), 0
-        while still := [uid for uid in missing if not store.has_seen(uid, listed[uid][2])]:
-            rounds_unchanged = rounds_unchanged + 1 if len(still) == len(missing) else 0
-            missing = still
-            if rounds_unchanged < 10:
-                await asyncio.sleep(0.1)
-                continue
-            for uid in missing[:_STRAGGLERS_A_ROUND]:
-                await store.refresh(self._client, *listed[uid][:2])
-                if not store.has_seen(uid, listed[uid][2]):
-                    store.drop(uid)
 
     def _read_type(self, body: Body) -> CheckedType:
         source = TaskType.read(body)

@@ -8,6 +8,8 @@ import itertools
 import logging
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from http import HTTPStatus
 from typing import Any, cast
 
 import aiohttp
@@ -17,6 +19,7 @@ from kopf._core.reactor.inventory import ResourceMemories
 from treadle.api.names import GROUP, VERSION
 from treadle.api.settings import Settings
 from treadle.controller.catalog import Catalog
+from treadle.controller.sweeper import Sweeper
 from treadle.kube.credentials import Credentials
 from treadle.kube.informer import WATCH_GRACE
 from treadle.kube.resources import TASK_TYPES, TASKS
@@ -24,6 +27,9 @@ from treadle.kube.store import Store
 from treadle.kube.vitals import WatchVitals
 
 log = logging.getLogger(__name__)
+
+_PLURALS = frozenset((TASKS.plural, TASK_TYPES.plural))
+_FIRST_WAIT_FOR_DISCOVERY, _LONGEST_WAIT_FOR_DISCOVERY = 3, 60
 
 
 class _NoDiffBase(kopf.DiffBaseStorage):
@@ -57,6 +63,7 @@ class Feed:
         self,
         credentials: Credentials,
         catalog: Catalog,
+        sweeper: Sweeper,
         settings: Settings,
         vitals: WatchVitals,
         reclaim_signals: Callable[[], None],
@@ -64,17 +71,20 @@ class Feed:
         """kopf takes over SIGTERM and SIGINT whenever it starts; `reclaim_signals` takes them back."""
         self._credentials = credentials
         self._catalog = catalog
+        self._sweeper = sweeper
         self._settings = settings
         self._vitals = vitals
         self._reclaim_signals = reclaim_signals
         self._parts: set[asyncio.Task[Any]] = set()
         self._broken = asyncio.Event()
+        self._asked_for: set[str] = set()
+        self._discovery_seconds = _FIRST_WAIT_FOR_DISCOVERY
         self._sessions: list[aiohttp.ClientSession] = []
 
     async def run(self) -> None:
         """kopf gives up on some errors, such as a 404 from an API server that is starting. Start it again."""
         while True:
-            self._broken = asyncio.Event()
+            self._broken, self._asked_for = asyncio.Event(), set()
             tasks = await kopf.spawn_tasks(
                 registry=self._registry(),
                 settings=self._kopf_settings(),
@@ -88,13 +98,24 @@ class Feed:
             self._reclaim_signals()
             try:
                 self._follow(*tasks)
-                await self._broken.wait()
+                await self._until_broken()
             finally:
                 await self._stop()
                 while self._sessions:
                     await self._sessions.pop().close()
             log.warning("The watch of Tasks and TaskTypes stopped; starting it again")
             await asyncio.sleep(1)
+
+    async def _until_broken(self) -> None:
+        """kopf looks for the kinds once. If a starting server has not got them yet, it idles for good."""
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._broken.wait(), self._discovery_seconds)
+        if self._asked_for >= _PLURALS:
+            self._discovery_seconds = _FIRST_WAIT_FOR_DISCOVERY
+            await self._broken.wait()
+        elif not self._broken.is_set():
+            # The server may only be slow.
+            self._discovery_seconds = min(2 * self._discovery_seconds, _LONGEST_WAIT_FOR_DISCOVERY)
 
     def _follow(self, *parts: asyncio.Task[Any]) -> None:
         """kopf itself goes on without a watcher that was cancelled, and says nothing."""
@@ -156,9 +177,12 @@ class Feed:
         """kopf lists again after a gap in a watch, and says nothing of what was deleted in the gap."""
         if (watcher := asyncio.current_task()) and request.url.query:
             self._follow(watcher)
+            self._asked_for.add(request.url.name)
         response = await send(request)
         if response.ok and request.url.query.keys() == {"limit"}:
-            self._catalog.sweep_wanted.set()
+            self._sweeper.wanted.set()
+        elif response.status == HTTPStatus.FORBIDDEN:
+            self._sweeper.note_forbidden(request.url.path)
         return response
 
 

@@ -2,14 +2,14 @@
 
 import logging
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Container, Iterable
 
 from aiohttp import web
 
 from treadle.controller.loop import Loop
 from treadle.controller.membership import Membership
 from treadle.kube.informer import WATCH_GRACE
-from treadle.kube.vitals import WatchVitals
+from treadle.kube.vitals import Watched, WatchVitals
 
 log = logging.getLogger(__name__)
 
@@ -17,11 +17,19 @@ _LOOP_STUCK_AFTER = 30
 
 
 class Health:
-    def __init__(self, loop: Loop, membership: Membership, vitals: WatchVitals, watch_seconds: int) -> None:
+    def __init__(
+        self,
+        loop: Loop,
+        membership: Membership,
+        vitals: WatchVitals,
+        barred: Container[str | None],
+        watch_seconds: int,
+    ) -> None:
         self.started = False
         self._loop = loop
         self._membership = membership
         self._vitals = vitals
+        self._barred = barred
         # One silent watch is put right by reopening it. Two in a row are a fault.
         self._watch_stuck_after = 2 * (watch_seconds + WATCH_GRACE) + 1
 
@@ -29,15 +37,16 @@ class Health:
         if not self.started:
             return ["the caches are not filled yet"]
         cut_off = [] if self._membership.in_good_standing else ["the heartbeat cannot be renewed"]
-        return cut_off + self._stuck_loop() + self._stuck_watches()
+        return cut_off + self._stuck_loop() + _stuck(self._silent_watches())
 
     def unhealthy(self) -> list[str]:
-        """What a restart might cure. It cannot cure an API server that is away."""
+        """What a restart might cure. It cannot cure an API server that is away, or that refuses."""
         if not self.started:
             return []
-        membership = self._membership
+        membership, limit = self._membership, self._watch_stuck_after
         in_touch_for = time.monotonic() - membership.standing_since if membership.in_good_standing else 0
-        found = self._stuck_loop() + (self._stuck_watches() if in_touch_for > self._watch_stuck_after else [])
+        unanswered = (each for each in self._silent_watches() if not self._vitals.was_refused(each, limit))
+        found = self._stuck_loop() + (_stuck(unanswered) if in_touch_for > limit else [])
         if found:
             # The kubelet keeps only the status code, and the restart takes all other evidence.
             log.error("Failing the liveness probe: %s", "; ".join(found))
@@ -60,8 +69,13 @@ class Health:
             else []
         )
 
-    def _stuck_watches(self) -> list[str]:
-        return [f"the watch of {each} is stuck" for each in self._vitals.silent_for(self._watch_stuck_after)]
+    def _silent_watches(self) -> list[Watched]:
+        silent = self._vitals.silent_for(self._watch_stuck_after)
+        return [each for each in silent if each.namespace not in self._barred]
+
+
+def _stuck(watches: Iterable[Watched]) -> list[str]:
+    return [f"the watch of {each} is stuck" for each in watches]
 
 
 def _probe(faults: Callable[[], list[str]]) -> Callable[[web.Request], Awaitable[web.Response]]:

@@ -48,8 +48,10 @@ class Loop:
                 running.cancel()
 
     def queues_in_use(self) -> set[QueueKey]:
-        of_types = (task_type.queue for task_type in self._assessor.catalog.types)
-        return {*self._ledger.queues(), *of_types, *self._assessor.pools.queues()}
+        catalog = self._assessor.catalog
+        of_types = (task_type.queue for task_type in catalog.types)
+        queues = (*self._ledger.queues(), *of_types, *self._assessor.pools.queues())
+        return {queue for queue in queues if queue.namespace not in catalog.barred}
 
     async def refresh(self, namespace: str) -> None:
         await self._assessor.catalog.refresh(namespace)

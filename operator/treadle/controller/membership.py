@@ -77,7 +77,7 @@ class Membership:
         while True:
             sent = time.monotonic()
             try:
-                await self._leases.beat(self._now())
+                await self._leases.beat(self._now(), cordoned=self.me.cordoned)
             except KubeError as error:
                 log.warning("Could not renew the heartbeat: %s", error)
                 await asyncio.sleep(min(0.5, self._seconds * _RENEW_EVERY))

@@ -34,6 +34,7 @@ from treadle.controller.metrics import Metrics
 from treadle.controller.ownership import Ownership
 from treadle.controller.preflight import preflight
 from treadle.controller.run_webhook import RunReporter
+from treadle.controller.sweeper import Sweeper
 from treadle.controller.tally import Tally
 from treadle.controller.type_statuses import TypeStatuses
 from treadle.core.ledger import Ledger
@@ -47,6 +48,7 @@ from treadle.kube.events import EventRecorder
 from treadle.kube.informer import Informer
 from treadle.kube.patience import cancel_all, persist, take_signal
 from treadle.kube.resources import TASK_TYPES, TASKS
+from treadle.kube.store import RewoundError
 from treadle.kube.vitals import Watched, WatchVitals
 from treadle.runners import warnings
 from treadle.runners.external import ExternalRunner
@@ -180,7 +182,8 @@ class _Replica:
         )
 
         watch_seconds = settings.watch_timeout_seconds
-        self._feed = Feed(credentials, catalog, settings, self._vitals, self._claim_signals)
+        self._sweeper = Sweeper(client, catalog)
+        self._feed = Feed(credentials, catalog, self._sweeper, settings, self._vitals, self._claim_signals)
         watched = [*jobs.watched(), (pools.pods, WORKERS)]
         self._informers = [
             Informer(client, leases.store, leases.namespace, lease_records.SELECTOR, watch_seconds),
@@ -195,7 +198,7 @@ class _Replica:
             Informer(client, seen_warnings.store, namespace, warnings.SELECTOR, watch_seconds)
             for namespace in catalog.scopes
         ]
-        self._health = Health(self._loop, self._membership, self._vitals, watch_seconds)
+        self._health = Health(self._loop, self._membership, self._vitals, catalog.barred, watch_seconds)
         gauges = Gauges(settings, catalog, ledger, pools, ownership, self._membership, self._health, now)
         metrics.sources += (tally.collect, gauges.collect)
 
@@ -220,19 +223,23 @@ class _Replica:
     async def _start(self) -> None:
         catalog = self._catalog
         await preflight(self._lease_client, self._options.lease_namespace)
-        fed = (resource.path(namespace) for resource in (TASKS, TASK_TYPES) for namespace in catalog.scopes)
-        self._vitals.expect([*map(Watched, fed), *(informer.watched for informer in self._informers)])
+        fed = (
+            Watched(resource, namespace) for resource in (TASKS, TASK_TYPES) for namespace in catalog.scopes
+        )
+        self._vitals.expect([*fed, *(informer.watched for informer in self._informers)])
         self._spawn(self._clock.run(self._lease_client))
         self._spawn(self._feed.run())
         for informer in (*self._informers, *self._warning_informers):
             self._spawn(informer.run())
         # A replica is offered queues from its first heartbeat, so it must know everything by then.
-        await persist(catalog.sweep, "list Tasks and TaskTypes")
+        await self._sweeper.sweep_all()
         for informer in self._informers:
-            await informer.synced.wait()
+            if informer.watched.namespace not in catalog.barred:
+                await informer.synced.wait()
 
         for work in (
-            catalog.keep_sweeping(),
+            self._sweeper.run(),
+            self._sweeper.retry_barred(),
             self._events.run(),
             self._statuses.run(),
             self._loop.run(),
@@ -259,7 +266,7 @@ class _Replica:
 
     async def _hand_over(self) -> None:
         log.info("Stopping; handing over the queues")
-        with suppress(TimeoutError):
+        with suppress(TimeoutError, RewoundError):
             async with asyncio.timeout(_FAREWELL_SECONDS):
                 await persist(lambda: self._ownership.hand_over(self._loop), "hand over the queues")
                 await self._events.flush()

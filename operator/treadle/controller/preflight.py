@@ -4,7 +4,7 @@ import logging
 from contextlib import suppress
 
 from treadle.api.names import API_VERSION
-from treadle.kube.client import Client, Conflict, KubeError, NotFound, Refused
+from treadle.kube.client import Client, Conflict, KindMissing, KubeError, NotFound, Refused
 from treadle.kube.patience import persist
 from treadle.kube.resources import NAMESPACES, TASK_TYPES, TASKS
 
@@ -19,7 +19,7 @@ async def preflight(client: Client, lease_namespace: str) -> None:
 async def _find_crds(client: Client) -> None:
     """Helm makes the CRDs and the operator together, and kopf looks for the kinds only once."""
     served = set()
-    with suppress(NotFound):
+    with suppress(KindMissing):
         served = {resource["name"] for resource in (await client.get(f"/apis/{API_VERSION}"))["resources"]}
     if not {TASKS.plural, TASK_TYPES.plural} <= served:
         raise KubeError("Treadle's CRDs are not installed. Install the chart, or `kubectl apply -f crds/`.")

@@ -49,7 +49,15 @@ class Refused(KubeError):  # noqa: N818
 
 
 class NotFound(Refused):
-    pass
+    """The object that it names does not exist."""
+
+
+class KindMissing(Refused):
+    """A server that is starting up, or lacks the CRDs, says 404 without naming any object."""
+
+    @property
+    def passing(self) -> bool:
+        return True
 
 
 class Conflict(Refused):
@@ -193,8 +201,9 @@ class Client:
 
 
 def refusal(status: int, message: str) -> Refused:
-    kinds: dict[int, type[Refused]] = {HTTPStatus.NOT_FOUND: NotFound, HTTPStatus.CONFLICT: Conflict}
-    return kinds.get(status, Refused)(status, message)
+    if status == HTTPStatus.NOT_FOUND:
+        return (NotFound if '"' in message else KindMissing)(status, message)
+    return (Conflict if status == HTTPStatus.CONFLICT else Refused)(status, message)
 
 
 def _message(answer: bytes) -> str:

@@ -29,10 +29,9 @@ class Informer:
         """Why the store is not being kept current, until a watch is open again."""
         self._client = client
         self._store = store
-        self._namespace = namespace
         self._selectors = selectors
         self._watch_seconds = watch_seconds
-        self.watched = Watched(store.resource.path(namespace), selectors.get("labelSelector", ""))
+        self.watched = Watched(store.resource, namespace, selectors.get("labelSelector", ""))
         self._version: str | None = None
 
     async def run(self) -> None:
@@ -50,7 +49,8 @@ class Informer:
 
     async def _list_and_watch(self) -> None:
         if self._version is None:
-            self._version = str(await self._store.relist(self._client, self._namespace, self._selectors))
+            listed_at = await self._store.relist(self._client, self.watched.namespace, self._selectors)
+            self._version = str(listed_at)
             self.synced.set()
         try:
             await self._watch(self._version)

@@ -9,7 +9,7 @@ from treadle.core.ownership import Replica
 from treadle.core.policy import QueueKey
 from treadle.kube.client import Client, NotFound
 from treadle.kube.resources import LEASES, Body
-from treadle.kube.store import Store
+from treadle.kube.store import RewoundError, Store
 
 SELECTOR = {"labelSelector": names.LEASE_LABEL}
 
@@ -49,7 +49,7 @@ class Leases:
     def __init__(self, client: Client, namespace: str, me: Replica, seconds: int) -> None:
         self.namespace = namespace
         self.listeners: list[Callable[[Lease | None, Lease | None], None]] = []
-        self.store = Store(LEASES, _read, self._changed)
+        self.store = Store(LEASES, _read, self._changed, minds_rewinds=True)
         self._client = client
         self._me = me
         self._seconds = seconds
@@ -63,13 +63,17 @@ class Leases:
     async def read_all(self) -> None:
         await self.store.relist(self._client, self.namespace, SELECTOR)
 
-    async def beat(self, now: datetime) -> None:
-        renewal = {"renewTime": _micro_time(now)}
+    async def beat(self, now: datetime, *, cordoned: bool) -> None:
+        """Others remove a heartbeat that has long been silent, and a cordon must outlast that."""
+        renewal, newest = {"renewTime": _micro_time(now)}, self.store.newest_version
         try:
-            self.store.put(await self._client.patch(self._path(self._me.id), {"spec": renewal}))
+            lease = self._keep(await self._client.patch(self._path(self._me.id), {"spec": renewal}))
         except NotFound:
-            served = {names.SERVED_ANNOTATION: " ".join(sorted(self._me.namespaces))}
-            await self._create(self._me.id, "replica", served, renewal)
+            notes = {names.SERVED_ANNOTATION: " ".join(sorted(self._me.namespaces))}
+            notes |= {names.CORDON_ANNOTATION: "true"} if cordoned else {}
+            lease = await self._create(self._me.id, "replica", notes, renewal)
+        if int(lease.version) < newest:
+            raise RewoundError(LEASES.plural, newest, int(lease.version))
 
     async def stop_beating(self) -> None:
         await self._client.delete(self._path(self._me.id))

@@ -21,6 +21,13 @@ T = TypeVar("T")
 _REMEMBER_DELETED_FOR = 600
 
 
+class RewoundError(Exception):
+    """The cluster's storage has gone back in time, as after a restore. No cache can be trusted."""
+
+    def __init__(self, what: str, known: int, found: int) -> None:
+        super().__init__(f"{what} went back from version {known} to {found}, as after a restore of etcd")
+
+
 @dataclass(frozen=True, slots=True)
 class _Entry(Generic[T]):
     name: str
@@ -37,12 +44,15 @@ class Store(Generic[T]):
         on_change: Callable[[T | None, T | None], None],
         *,
         forgets: bool = False,
+        minds_rewinds: bool = False,
     ) -> None:
         """`read` keeps what is needed of an object, or None to ignore it. `on_change` takes old and new.
 
-        A store for a selector that objects leave and join again `forgets` what has gone.
+        A store for a selector that objects leave and join again `forgets` what has gone. One that
+        `minds_rewinds` checks each listing for them.
         """
         self._forgets = forgets
+        self._minds_rewinds = minds_rewinds
         self.resource = resource
         self.newest_version = 0
         self._read = read
@@ -66,6 +76,13 @@ class Store(Generic[T]):
 
     def has_seen(self, uid: str, version: int) -> bool:
         return uid in self._deleted or (uid in self._entries and self._entries[uid].version >= version)
+
+    def check_for_rewind(self, listed: Body, listed_at: int) -> None:
+        """A listing shows every change made before it. This holds even if a restore raised the revision."""
+        about = listed["metadata"]
+        entry, version = self._entries.get(about["uid"]), int(about["resourceVersion"])
+        if entry and version < entry.version <= listed_at:
+            raise RewoundError(f"{self.resource.kind} {entry.name}", entry.version, version)
 
     def put(self, body: Body) -> None:
         metadata = body["metadata"]
@@ -110,6 +127,8 @@ class Store(Generic[T]):
     async def absorb(self, listing: Listing, expected: Iterable[str] = ()) -> None:
         listed = set()
         async for body in listing:
+            if self._minds_rewinds:
+                self.check_for_rewind(body, listing.version)
             self.put(body)
             listed.add(body["metadata"]["uid"])
         self.drop_unlisted(expected, listed, listing.version)
@@ -127,10 +146,7 @@ class Store(Generic[T]):
         known = self._uid_of(namespace, name)
         try:
             self.put(await client.get(self.resource.path(namespace, name)))
-        except NotFound as error:
-            # A server that is starting up says 404 for a whole kind, without naming the object.
-            if f'"{name}"' not in str(error):
-                raise
+        except NotFound:
             if known:
                 self.drop(known)
 

@@ -6,16 +6,23 @@ from dataclasses import dataclass, field
 
 import aiohttp
 
+from treadle.kube.resources import Resource
+
 
 @dataclass(frozen=True, slots=True)
 class Watched:
     """What one watch follows. Two may share a path."""
 
-    path: str
+    resource: Resource
+    namespace: str | None
     labels: str = ""
 
     def __str__(self) -> str:
         return f"{self.labels} in {self.path}" if self.labels else self.path
+
+    @property
+    def path(self) -> str:
+        return self.resource.path(self.namespace)
 
     def is_asked_by(self, request: aiohttp.ClientRequest) -> bool:
         url = request.url
@@ -26,6 +33,7 @@ class Watched:
 @dataclass(slots=True)
 class _Watch:
     alive_at: float = field(default_factory=time.monotonic)
+    refused_at: float = float("-inf")
     stream: aiohttp.StreamReader | None = None
     bytes_seen: int = 0
 
@@ -48,13 +56,21 @@ class WatchVitals:
     def silent_for(self, seconds: float) -> list[Watched]:
         return [each for each, watch in self._watches.items() if time.monotonic() - watch.check() > seconds]
 
+    def was_refused(self, watched: Watched, within: float) -> bool:
+        return time.monotonic() - self._watches[watched].refused_at <= within
+
     async def middleware(
         self, request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
     ) -> aiohttp.ClientResponse:
-        if "watch" not in request.url.query:
+        watches = self._watches.items() if request.method == "GET" else ()
+        watch = next((watch for each, watch in watches if each.is_asked_by(request)), None)
+        if watch is None:
             return await send(request)
-        watch = next((watch for each, watch in self._watches.items() if each.is_asked_by(request)), _Watch())
         watch.check()
         response = await send(request)
-        watch.stream, watch.bytes_seen = response.content if response.ok else None, 0
+        if not response.ok:
+            # This may be the listing that comes before the watch.
+            watch.refused_at = time.monotonic()
+        if "watch" in request.url.query:
+            watch.stream, watch.bytes_seen = response.content if response.ok else None, 0
         return response

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 import aiohttp
+import yaml
 from aiohttp import web
 
 _HOP_HEADERS = (
@@ -82,6 +83,17 @@ class Proxy:
         never speaks again, though its connection stays open."""
         self._muted.append(Fault(lambda call: call.is_watch and call.path.endswith(f"/{plural}"), after=drop))
         return self._muted[-1]
+
+    def write_kubeconfig(self, folder):
+        config = {
+            "apiVersion": "v1",
+            "kind": "Config",
+            "clusters": [{"name": "proxy", "cluster": {"server": self.url}}],
+            "contexts": [{"name": "proxy", "context": {"cluster": "proxy"}}],
+            "current-context": "proxy",
+        }
+        (folder / "kubeconfig").write_text(yaml.safe_dump(config))
+        return folder / "kubeconfig"
 
     def close(self):
         self._closing.set()

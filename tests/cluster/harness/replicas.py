@@ -42,8 +42,7 @@ class Replica:
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             self._port = probe.getsockname()[1]
-        kubeconfig = folder / "kubeconfig"
-        kubeconfig.write_text(yaml.safe_dump(_kubeconfig(proxy.url)))
+        kubeconfig = proxy.write_kubeconfig(folder)
         self.log_file = folder / "log"
         command = [
             sys.executable,
@@ -73,6 +72,9 @@ class Replica:
     def logs(self):
         return [json.loads(line) for line in self.log_file.read_text().split("\n")[:-1]]
 
+    def has_logged(self, words):
+        return any(words in line["message"] for line in self.logs())
+
     def kill(self):
         self.process.kill()
         self.process.wait()
@@ -101,7 +103,7 @@ class Replicas:
         self._proxies.append(Proxy(self._space.api.configuration))
         return self._proxies[-1]
 
-    def launch(self, name="one", proxy=None, clock_error=0, fragile_part=None, **settings):
+    def launch(self, name="one", proxy=None, clock_error=0, fragile_part=None, also_serves=(), **settings):
         """`fragile_part` is some of the repr of an asyncio task."""
         program = ["-m", "treadle"]
         if clock_error:
@@ -113,6 +115,7 @@ class Replicas:
         (folder / "settings.yaml").write_text(yaml.safe_dump(SETTINGS | settings))
         here = self._space.name
         arguments = [f"--config={folder}/settings.yaml", f"--namespace={here}", f"--lease-namespace={here}"]
+        arguments += (f"--namespace={space.name}" for space in also_serves)
         self.started.append(Replica(name, proxy or self.proxy(), folder, arguments, program))
         return self.started[-1]
 
@@ -157,13 +160,3 @@ class Replicas:
         if len(ids) != len(both) or self.holder(queue) != rightful:
             return None
         return sorted(both, key=lambda replica: not rightful.startswith(replica.name))
-
-
-def _kubeconfig(server):
-    return {
-        "apiVersion": "v1",
-        "kind": "Config",
-        "clusters": [{"name": "proxy", "cluster": {"server": server}}],
-        "contexts": [{"name": "proxy", "context": {"cluster": "proxy"}}],
-        "current-context": "proxy",
-    }
