@@ -140,6 +140,9 @@ class _Fleet:
 
     async def _check(self, worker):
         name, replica = worker.pod.name, self._replica
+        if worker.is_due_a_last_chance(among=self.workers.values()):
+            await self._pools.pods.refresh(None, NAMESPACE, name)
+            worker.give_last_chance()
         if (
             not worker.end
             and (cause := worker.silence(among=self.workers.values()))

@@ -185,7 +185,7 @@ class Link:
     last_error = "no answer"
 
     def __init__(self, replica, server, epoch, on_message, on_loss):
-        self.silent_ticks = 0
+        self.silent_ticks, self.last_chance_at = 0, None
         self.connected = False
         self._replica = replica
         self._server = server
@@ -211,7 +211,9 @@ class Link:
                 self._dial()
             await sleep(1)
             answers = self.connected and self._connection.open and self._server.reachable
-            self.silent_ticks = 0 if answers else self.silent_ticks + 1
+            self.silent_ticks += 1
+            if answers:
+                self.silent_ticks, self.last_chance_at = 0, None
             if self.silent_ticks == _SILENT_TICKS_TO_REDIAL:
                 self._connection and self._connection.drop()
                 self._lose(self._connection)
@@ -222,7 +224,7 @@ class Link:
         connection.to_worker(partial(self._server.accept, connection, self._epoch))
 
     def _hear(self, message):
-        self.connected, self.silent_ticks = True, 0
+        self.connected, self.silent_ticks, self.last_chance_at = True, 0, None
         self._on_message(message)
 
     def _lose(self, connection):
