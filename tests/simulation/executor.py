@@ -48,8 +48,8 @@ class Executor:
         return self._tasks.named(NAMESPACE, name)
 
     async def _store(self, task, status):
-        admits = bool(status.terms and not task.status.terms)
-        entry = await self._wire.write(lambda store: store.write_status(task, status), starts_work=admits)
+        odds = 5 if status.terms and not task.status.terms else 1
+        entry = await self._wire.write(lambda store: store.write_status(task, status), odds=odds)
         self._tasks.put(entry)
         return entry.value
 

@@ -112,7 +112,7 @@ class JobRunner:
         job = Job(name, order, QueueKey(NAMESPACE, claim.queue), claim.cost, spec.image)
         create = partial(Store.swap, kind=Kind.JOB, name=name, version=None, value=job)
         try:
-            self._jobs.put(await self._replica.wire.write(create, starts_work=True))
+            self._jobs.put(await self._replica.wire.write(create, odds=20))
         except ConflictError:
             await self._jobs.refresh(None, NAMESPACE, name)
 

@@ -49,10 +49,12 @@ class Wire:
     async def read(self, action):
         return await self._request(action, self._latency())
 
-    async def write(self, action, *, starts_work=False):
-        """Its sender may die or freeze with the write on its way, which is between any two effects."""
+    async def write(self, action, *, odds=1):
+        """Its sender may die or freeze with the write on its way, which is between any two effects.
+
+        `odds` makes that likelier for the writes that start work, where it matters most.
+        """
         timeline, hazards, delay = self._timeline, self._world.hazards, self._latency()
-        odds = 5 if starts_work else 1
         if self._replica and timeline.chance(hazards.crash * odds):
             self._replica.crash()
         elif self._replica and timeline.chance(hazards.freeze * odds):
