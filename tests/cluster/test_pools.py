@@ -240,6 +240,24 @@ def test_a_new_owner_adopts_workers_with_their_attempts_and_unread_outcomes(bare
     assert [pod["metadata"]["name"] for pod in workers_of(bare)] == [worker]
 
 
+def test_a_new_owner_counts_chunks_before_it_admits_other_work(bare, replicas):
+    """Only the workers know of chunks."""
+    define_handler(bare, "gated", queue="single", cost=2)
+    bare.define(name="job", queue="single")
+    owner, other = replicas.pair("single")
+    bare.submit("bulk", forEach={"count": 1})
+    bare.works("bulk")
+    worker = workers_of(bare)[0]["metadata"]["name"]
+    until(lambda: "begins" in bare.kubectl("logs", worker).stdout, "the item to begin")
+    bare.submit(of="job")
+    owner.terminate()
+    bare.reaches("bulk", lambda status: status["claim"]["owner"] == other.name)
+    bare.settle()
+    assert "startedAt" not in bare.status()
+    bare.kubectl("exec", worker, "--", "touch", "/tmp/go-bulk")
+    bare.succeeds()
+
+
 def test_a_claim_that_never_reached_its_worker_runs_once_even_under_close(bare, replicas):
     define_handler(bare, "brief", onWorkerLoss="Close", pool={"minWorkers": 1})
     owner, _ = replicas.pair()

@@ -59,6 +59,7 @@ def gated(ctx):
     start, gate = time.monotonic(), Path(ctx.values.get("gates", "/tmp"), f"go-{ctx.name}")
     ctx.on_stop(lambda: print("cleaning up", flush=True))
     ctx.progress(1, 2, "waiting")
+    print("begins", flush=True)
     while not (gate.exists() or ctx.cancelled.wait(0.1)):
         pass
     return {"span": [start, time.monotonic()], "version": os.environ.get("VERSION"), "pid": os.getpid()}

@@ -66,13 +66,13 @@ class Loop:
         replica, ledger = self._replica, self._ledger
         replica.catalog.look_for_cycles()
         uids, due_queues = replica.agenda.take(replica.now())
-        taken_up, self._taken_up = self._taken_up, set()
-        ledger.stirred_queues.update(due_queues, taken_up)
+        ledger.stirred_queues.update(due_queues, self._taken_up)
+        self._taken_up = set(filter(replica.assessor.awaits_workers, self._taken_up))
         # Sorted, since the order of a set of strings differs from one process to the next.
         uids = sorted(uids)
         replica.timeline.random.shuffle(uids)
         steps = {uid: self._assess(uid) for uid in uids}
-        for queue in sorted(replica.dispatcher.take_stirred()):
+        for queue in sorted(replica.dispatcher.take_stirred() - self._taken_up):
             if (epoch := replica.tenure.epoch(queue)) is None:
                 replica.dispatcher.forget(queue)
                 continue

@@ -9,6 +9,7 @@ from treadle.api.fields import RunnerName
 from treadle.core.pools import PoolReport
 from treadle.core.queues import Berths
 from treadle.runners.pool.attempts import Attempts
+from treadle.runners.pool.pools import Pools as RealPools
 from treadle.runners.pool.runner import PoolRunner
 from treadle.runners.pool.worker import Worker
 
@@ -44,6 +45,8 @@ class Pools:
 
     def queues(self):
         return {pod.queue for pod in self.pods}
+
+    all_heard = RealPools.all_heard
 
     def berths(self, task_type):
         if task_type.source.spec.runner is not RunnerName.POOL:

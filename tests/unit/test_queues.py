@@ -120,6 +120,18 @@ def test_idle_external_types_do_not_swap_offers_for_ever():
     assert plan(cheap, 4, [stale, replace(fresh, stuck=True)], {}).give_way == set()
 
 
+def test_a_type_that_gave_way_does_not_take_the_room_back_while_more_is_cleared():
+    stale, fresh = Share("x", QUEUE, "idle", 2, stuck=True), Share("y", QUEUE, "idle", 2)
+    big, withdrawn = ticket(cost=3), ticket("idle", cost=2, priority=99)
+    first = plan(line_of(big=big), 4, [stale, fresh], {})
+    assert first.give_way == {"x"}
+    second = plan(line_of(big=big, x=withdrawn), 4, [fresh], {}, first.yielded)
+    assert second.start == {}
+    third = plan(line_of(big=big, x=withdrawn, y=withdrawn), 4, [], {}, second.yielded)
+    assert third.start == {"big": None}
+    assert list(plan(line_of(x=withdrawn, later=big), 4, [], {}, third.yielded).start) == ["x"]
+
+
 def test_a_new_owner_meets_a_queues_tasks_in_order_of_arrival():
     ledger, uids = Ledger(), [f"uid-{i}" for i in range(50)]
     for uid in uids:

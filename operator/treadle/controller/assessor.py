@@ -74,6 +74,10 @@ class Assessor:
         )
         return step
 
+    def awaits_workers(self, queue: QueueKey) -> bool:
+        """Workers alone know of chunks and of attempts being stopped, so until then its room is unknown."""
+        return self.ownership.epoch(queue) is not None and not self.pools.all_heard(queue)
+
     def _situation(
         self,
         task: Task,

@@ -11,7 +11,7 @@ from treadle.controller.type_statuses import TypeStatuses
 from treadle.core import rates
 from treadle.core.ledger import Grant, Ledger
 from treadle.core.policy import CheckedType, QueueKey, TypeKey, capacity_of
-from treadle.core.queues import Limit, Room, plan
+from treadle.core.queues import Limit, Room, Yielded, plan
 from treadle.runners.pool.pools import Pools
 
 
@@ -32,6 +32,7 @@ class Dispatcher:
         self._agenda = agenda
         self._settings = settings
         self._crowded: dict[QueueKey, set[str]] = {}
+        self._yielded: dict[QueueKey, Yielded] = {}
         catalog.type_listeners.append(self._on_type)
 
     def is_crowded(self, queue: QueueKey, uid: str) -> bool:
@@ -57,7 +58,9 @@ class Dispatcher:
         shares, capacity = ledger.shares(queue), capacity_of(queue, self._settings)
         unpaid = Counter(share.task_type for share in shares if share.unpaid)
         rooms = {name: self._room(task_type, unpaid[name], now) for name, task_type in types.items()}
-        result = plan(line, capacity, shares, rooms)
+        result = plan(line, capacity, shares, rooms, self._yielded.pop(queue, None))
+        if result.yielded:
+            self._yielded[queue] = result.yielded
 
         for uid, worker in result.start.items():
             ticket = line.ticket(uid)
@@ -78,6 +81,7 @@ class Dispatcher:
 
     def forget(self, queue: QueueKey) -> None:
         self._crowded.pop(queue, None)
+        self._yielded.pop(queue, None)
         self._type_statuses.set_limits(queue, {})
 
     def _on_type(self, key: TypeKey) -> None:

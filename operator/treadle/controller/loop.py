@@ -80,11 +80,11 @@ class Loop:
         self.turned_at = time.monotonic()
         assessor.catalog.look_for_cycles()
         uids, due_queues = self._agenda.take(assessor.now())
-        taken_up, self._taken_up = self._taken_up, set()
-        self._ledger.stirred_queues.update(due_queues, taken_up)
+        self._ledger.stirred_queues.update(due_queues, self._taken_up)
+        self._taken_up = set(filter(assessor.awaits_workers, self._taken_up))
         steps = await self._assess(uids)
 
-        # A queue won during this turn has not had all its Tasks assessed yet; the next turn fills it.
+        # A queue won or heard from during this turn has not had all its Tasks assessed; the next fills it.
         for queue in assessor.dispatcher.take_stirred() - self._taken_up:
             if (epoch := assessor.ownership.epoch(queue)) is None:
                 assessor.dispatcher.forget(queue)

@@ -75,12 +75,22 @@ class Limit(StrEnum):
     WORKERS = "WaitingForWorker"
 
 
+@dataclass(frozen=True, slots=True)
+class Yielded:
+    """Types that have given way to a Task. They go last while it waits, or would take the room back."""
+
+    to: str
+    task_types: frozenset[str]
+
+
 @dataclass(slots=True)
 class Plan:
     start: dict[str, str | None] = field(default_factory=dict)
     """The Tasks to start, in order, each with its worker if it is pooled."""
     give_way: set[str] = field(default_factory=set)
     """Tasks whose stuck attempts should end, to make room."""
+    yielded: Yielded | None = None
+    """For the queue's next plan."""
     held_back: dict[str, Limit] = field(default_factory=dict)
     """The types that still have Tasks waiting, and for what."""
     backlog: dict[str, list[int]] = field(default_factory=dict)
@@ -172,11 +182,15 @@ class Line:
                 yield uid, ticket
 
 
-def plan(line: Line, capacity: int, shares: list[Share], rooms: Mapping[str, Room]) -> Plan:
+def plan(
+    line: Line, capacity: int, shares: list[Share], rooms: Mapping[str, Room], yielded: Yielded | None = None
+) -> Plan:
     """Fills the queue in order, and stops at the first Task that does not fit, lest big ones starve."""
     result, workers = Plan(), _Workers(shares)
     free = capacity - sum(min(share.cost, capacity) for share in shares)
-    troubled = {share.task_type for share in shares if share.stuck}
+    yielded = yielded if yielded and line.ticket(yielded.to) else None
+    gave_way = yielded.task_types if yielded else frozenset()
+    troubled = {share.task_type for share in shares if share.stuck} | gave_way
     admitted: Counter[str] = Counter()
     short_of_workers = {}
     for uid, ticket in line.in_order(last=troubled, passed_over=result.held_back):
@@ -187,6 +201,8 @@ def plan(line: Line, capacity: int, shares: list[Share], rooms: Mapping[str, Roo
             continue
         if cost > free:
             result.give_way = _to_give_way(ticket, cost - free, shares, capacity)
+            giving_way = {share.task_type for share in shares if share.uid in result.give_way}
+            result.yielded = Yielded(uid, (gave_way | giving_way) - {kind}) if giving_way else yielded
             result.held_back = dict.fromkeys(line.task_types(), Limit.QUEUE) | result.held_back
             break
         berths = room.berths

@@ -23,8 +23,7 @@ class ChunkRunner:
     def sight(self, task: Task) -> Chunked:
         pools, queue = self._pools, queue_of(task, None)
         attempts, now = self.of_claim(task), pools.around.now()
-        fleet = pools.fleet(queue)
-        all_heard = fleet.all_heard if fleet else queue not in pools.queues()
+        fleet, all_heard = pools.fleet(queue), pools.all_heard(queue)
         chunks = [self.standing(attempt, now) for attempt in attempts]
         # One that went away before this replica could ask it may have had any items.
         for name in set(claim_of(task).workers or ()) - {attempt.worker for attempt in attempts}:

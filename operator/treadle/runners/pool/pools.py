@@ -42,6 +42,11 @@ class Pools:
         """Those that have workers, which need an owner even when their type has moved or gone."""
         return {pod.queue for pod in self.pods}
 
+    def all_heard(self, queue: QueueKey) -> bool:
+        """Whether the workers that came with the queue have said what they run."""
+        fleet = self.fleet(queue)
+        return fleet.all_heard if fleet else queue not in self.queues()
+
     def berths(self, task_type: CheckedType) -> Berths | None:
         if task_type.source.spec.runner is not RunnerName.POOL:
             return None
