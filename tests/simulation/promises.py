@@ -48,6 +48,8 @@ class Promises:
         """By Task name, how its runs have ended."""
         self._rated = {}
         self._uncounted = set()
+        self._forgotten = set()
+        """The tokens of external workers whose Tasks were deleted."""
         world.store.listeners.append(self._on_write)
 
     def on_start(self, work):
@@ -59,7 +61,8 @@ class Promises:
         if order.token not in self._unfenced:
             self._check_repeat(order, earlier)
             self._check_overlap(order)
-            self._check_room(order)
+            if order.token not in self._forgotten:
+                self._check_room(order)
             self._check_rate(work)
 
     def on_stop(self, work):
@@ -237,6 +240,7 @@ class Promises:
         for claim in filter(None, (task.status.claim, task.status.revoked)):
             if claim.runner is RunnerName.EXTERNAL:
                 self._record.cut_off(claim.token)
+                self._forgotten.add(claim.token)
                 if not claim.rate_paid:
                     self._uncounted.add(claim.token)
 

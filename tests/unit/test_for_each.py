@@ -9,6 +9,7 @@ from itertools import pairwise
 import pytest
 
 from tests.unit.builders import Story, a_task, a_type, after
+from treadle.api.settings import Settings
 from treadle.core import chunks
 from treadle.core.decision import Effect, Owner
 from treadle.core.sightings import Chunk, Chunked, Exited, Lost, Sighting, Withdrawn
@@ -139,6 +140,16 @@ def test_a_lost_worker_costs_only_its_chunk_and_follows_the_policy(policy, phase
     bulk.held[-1] = replace(bulk.held[-1], ending=Lost("gone"))
     assert bulk.until(lambda status: status.phase in ("Succeeded", "Failed", "Suspended")).phase == phase
     assert set(bulk.ran.values()) == {1}
+
+
+@pytest.mark.parametrize(("policy", "remembered"), [("Restart", ()), ("Close", ("gone",))])
+def test_a_later_success_forgives_a_lost_worker_only_under_restart(policy, remembered):
+    bulk = Bulk(2, onWorkerLoss=policy)
+    bulk.until(lambda _: bulk.held)
+    items = bulk.status.items.but(lost_workers=("gone",))
+    done = replace(bulk.held[0], ending=Exited(0, b""), succeeded=1)
+    after_it = chunks.folded(items, [done], bulk.status.claim, Settings().defaults.backoff, after(1))
+    assert (after_it.succeeded, after_it.lost_workers) == (1, remembered)
 
 
 def test_no_items_need_no_worker_and_a_job_type_is_refused():

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime
 
+from treadle.api.fields import OnWorkerLoss
 from treadle.api.flow_status import ItemFailure, Items, Span
 from treadle.api.limits import clip
 from treadle.api.settings import DefaultBackoff
-from treadle.api.task_status import Cause
+from treadle.api.task_status import Cause, Claim
 from treadle.core import retries, spans
 from treadle.core.sightings import Chunk, Exited, Lost, Overran, Setback, State, Unstartable
 from treadle.core.verdicts import Success, judge
@@ -35,7 +36,7 @@ def reported(chunk: Chunk, ending: State, done: int, seconds: float) -> Chunk:
 
 
 def folded(
-    items: Items, chunks: Sequence[Chunk], max_attempts: int, backoff: DefaultBackoff, now: datetime
+    items: Items, chunks: Sequence[Chunk], claim: Claim, backoff: DefaultBackoff, now: datetime
 ) -> Items:
     todo, failures, succeeded, failed = list(items.todo), list(items.failures), items.succeeded, items.failed
     for chunk in chunks:
@@ -43,7 +44,7 @@ def folded(
         index = start + chunk.succeeded
         succeeded += spans.take_out(todo, start, index, attempts)
         if chunk.setback and spans.take_out(todo, index, index + 1, attempts):
-            if chunk.setback.retry is False or attempts + 1 >= max_attempts:
+            if chunk.setback.retry is False or attempts + 1 >= claim.max_attempts:
                 failed += 1
                 failures.append(ItemFailure(index=index, error=clip(chunk.setback.cause.message, 256)))
             else:
@@ -52,7 +53,9 @@ def folded(
                     Span(index, index + 1, attempts + 1, _retry_time(chunk.setback, chunk, backoff, now)),
                 )
     lost = {chunk.worker for chunk in chunks if isinstance(chunk.ending, Lost)}
-    lost |= set(items.lost_workers if succeeded == items.succeeded else ())
+    # Progress renews the allowance of lost workers. Under any other policy there is none to renew.
+    if succeeded == items.succeeded or claim.on_worker_loss is not OnWorkerLoss.RESTART:
+        lost.update(items.lost_workers)
     return items.but(
         succeeded=succeeded,
         failed=failed,

@@ -58,7 +58,7 @@ def follow(at: Situation, status: TaskStatus, claim: Claim, seen: Chunked) -> De
 def _with_news(at: Situation, status: TaskStatus, claim: Claim, seen: Chunked) -> TaskStatus:
     assert status.items
     backoff = policy.backoff if (policy := at.policy) else at.settings.defaults.backoff
-    items = chunks.folded(status.items, seen.chunks, claim.max_attempts, backoff, at.now)
+    items = chunks.folded(status.items, seen.chunks, claim, backoff, at.now)
     progress = Progress(done=items.succeeded + items.failed, total=items.total)
     return with_progress(status.but(items=items), progress, at.now)
 
