@@ -10,6 +10,8 @@ import aiohttp
 import yaml
 from aiohttp import web
 
+from treadle.kube.connector import Connector
+
 _HOP_HEADERS = (
     "host",
     "content-length",
@@ -100,7 +102,7 @@ class Proxy:
         self._thread.join()
 
     async def _serve(self):
-        connector = aiohttp.TCPConnector(ssl=self._tls, limit=0)
+        connector = Connector(self._tls)
         async with aiohttp.ClientSession(
             connector=connector, timeout=aiohttp.ClientTimeout()
         ) as self._session:
