@@ -1,12 +1,24 @@
 # shellcheck shell=bash
-# The cluster as one kind node in Docker.
+# The cluster as kind nodes in Docker. Functions for one node act on the node that $node names.
 
-kind_node=treadle-control-plane
+first_node=treadle-control-plane
+# kind cannot add a node to a cluster. These are created with it, and are stopped until they are added.
+spare_nodes=(treadle-worker treadle-worker2)
 
-cluster_exists() { [[ $(docker inspect --format '{{.State.Running}}' "$kind_node" 2>/dev/null) == true ]]; }
-cluster_down() { kind delete cluster --name treadle; }
-on_node() { docker exec "$kind_node" "$@"; }
-load_archive() { kind load image-archive --name treadle "$1"; }
+cluster_exists() { node=$first_node node_is_running; }
+node_is_running() { [[ $(docker inspect --format '{{.State.Running}}' "$node" 2>/dev/null) == true ]]; }
+node_exists() { [[ -e $state/kind-nodes/$node ]]; }
+all_nodes() { echo $first_node; ls "$state/kind-nodes" 2>/dev/null || true; }
+on_node() { docker exec "$node" "$@"; }
+load_archive() { kind load image-archive --name treadle --nodes "$node" "$1"; }
+
+# kind's own network plugin enforces them, from kind 0.24 on.
+enforce_network_policies() { :; }
+
+cluster_down() {
+  kind delete cluster --name treadle
+  rm -rf "$state/kind-nodes" "$known_images"
+}
 
 compact_etcd() {
   local pki=/etc/kubernetes/pki/etcd
@@ -15,21 +27,65 @@ compact_etcd() {
 }
 
 cluster_up() {
-  local name path
+  local name path version
+  version=$(kubernetes_version)
+  [[ $version == *.*.* ]] || die "kind's images are named by the full version, so write KUBERNETES=$version.0 or a later one"
   for name in kubectl helm; do
     path=$(client $name)
     link_client "$path"
   done
-  if ! cluster_exists; then
-    say "Creating a kind cluster (1 to 3 minutes)"
-    cluster_down
-    kind create cluster --name treadle --config "$root/kind-config.yaml"
-  fi
+  if ! cluster_exists || [[ $(on_node kubelet --version) != *" v$version" ]]; then create_cluster "$version"; fi
   kind get kubeconfig --name treadle | publish "$KUBECONFIG"
   for name in containerd kubelet etcd apiserver controllers scheduler; do start_component $name; done
+  pull_base_images
+}
+
+create_cluster() {
+  local node
+  say "Creating a kind cluster with Kubernetes $1 (1 to 3 minutes)"
+  cluster_down
+  kind create cluster --name treadle --config "$root/kind-config.yaml" --image "kindest/node:v$1"
+  for node in "${spare_nodes[@]}"; do remove_node_and_its_objects; done
+}
+
+pull_base_images() {
+  local name
   for name in busybox:1.35 python:3.11-slim; do
     on_node crictl inspecti $name >/dev/null 2>&1 || on_node crictl pull $name
   done
+}
+
+add_node() {
+  [[ " ${spare_nodes[*]} " == *" $node "* ]] || die "a kind cluster can add only these nodes: ${spare_nodes[*]}"
+  mkdir -p "$state/kind-nodes"
+  touch "$state/kind-nodes/$node"
+  start_node
+}
+
+start_node() {
+  docker start "$node" >/dev/null
+  on_node nft 'add table inet cut; delete table inet cut'
+  within 60 answers containerd || die "containerd on node $node does not answer: see \`docker logs $node\`"
+  pull_base_images
+  load_known_images
+}
+
+cut_node() {
+  node_is_running || return 0
+  on_node nft 'add table inet cut; flush table inet cut
+    add chain inet cut from { type filter hook prerouting priority raw; iifname "eth0" drop; }
+    add chain inet cut to { type filter hook postrouting priority srcnat + 1; oifname "eth0" drop; }'
+}
+
+# The network is cut first, so that the resets of the closing connections reach nobody.
+kill_node() {
+  cut_node
+  ! node_is_running || docker kill "$node" >/dev/null
+}
+
+remove_node() {
+  ! node_is_running || docker kill "$node" >/dev/null
+  rm -f "$state/kind-nodes/$node"
 }
 
 # The control plane is static pods, which run while their manifest is in the kubelet's folder.

@@ -1,70 +1,75 @@
 # shellcheck shell=bash
-# The local cluster: one Kubernetes node in namespaces of its own, for machines where kind cannot run.
+# The local cluster, for machines where kind cannot run. Each node is a set of Linux namespaces.
 
 PATH=$PATH:/usr/sbin:/sbin
 state=$cache/cluster
-enter_node=(nsenter --net --mount --pid --uts --ipc --cgroup --wd)
+first_node=node
 
 source "$root/hack/local/requirements.sh"
 source "$root/hack/local/processes.sh"
 source "$root/hack/local/credentials.sh"
 source "$root/hack/local/components.sh"
+source "$root/hack/local/nodes.sh"
+source "$root/hack/local/network-policies.sh"
 
-# A killed node lingers, without its namespaces, for as long as one of its pods is frozen.
-cluster_exists() { [[ -e /proc/$(pid_of node)/ns/mnt ]]; }
-
-load_archive() { node_ctr images import - <"$1" >/dev/null; }
+cluster_exists() { node=$first_node node_is_running; }
 
 compact_etcd() {
   on_node curl --silent --fail --noproxy '*' --data "{\"revision\": $1}" http://127.0.0.1:2379/v3/kv/compaction >/dev/null
 }
 
-on_node() {
-  cluster_exists || die "the cluster is not running: run \`make cluster\`"
-  "${enter_node[@]}" --target "$(pid_of node)" "$@"
-}
-
 cluster_up() {
-  local servers name path
+  local kubernetes etcd coredns helm name archive
+  kubernetes_version >/dev/null
   check_machine
   install_packages
-  for name in helm kubectl; do
-    path=$(programs $name)
-    link_client "$path/$name"
-  done
-  servers=$(programs servers)
-  if ! cluster_exists || [[ ! $state/bin -ef $servers ]]; then
-    boot_node "$servers"
+  # This takes longest, and nothing needs it until the node runs.
+  base_image python >/dev/null &
+  kubernetes=$(kubernetes_programs)
+  etcd=$(etcd_programs)
+  coredns=$(coredns_programs)
+  helm=$(helm_programs)
+  link_client "$kubernetes/kubectl"
+  link_client "$helm/helm"
+  if ! cluster_exists; then
+    create_cluster "$kubernetes" "$etcd" "$coredns"
+  elif [[ ! $state/bin/kubelet -ef $kubernetes/kubelet || ! $state/bin/etcd -ef $etcd/etcd ]]; then
+    say "The running cluster has another version of Kubernetes or etcd, so an empty one replaces it"
+    create_cluster "$kubernetes" "$etcd" "$coredns"
   fi
-  for name in "${components[@]}"; do start_component "$name"; done
+  start_components containerd etcd socket relay apiserver
+  start_components controllers scheduler dns kubelet proxy
   publish "$KUBECONFIG" <"$state/outside.kubeconfig"
+  start_enforcer_if_enabled
+  wait $!
   for name in pause:dev busybox:1.35 python:3.11-slim; do
-    path=$(base_image "${name%:*}")
-    load_image $name "$path"
+    archive=$(base_image "${name%:*}")
+    load_image $name "$archive"
   done
 }
 
-# Whatever an earlier node left is dropped, except its images.
-boot_node() {
-  local port=${TREADLE_API_PORT:-16443}
+# create_cluster KUBERNETES_FOLDER ETCD_FOLDER COREDNS_FOLDER
+# Whatever an earlier cluster left is dropped, except the first node's images.
+create_cluster() {
+  local port=${TREADLE_API_PORT:-16443} images=$state/nodes/$first_node/containerd
   [[ $port =~ ^[1-9][0-9]{0,4}$ ]] || die "TREADLE_API_PORT is not a port: $port"
-  say "Starting the local cluster (20 seconds)"
-  end_processes
+  say "Starting a local cluster with $("$1/kubelet" --version) (15 seconds)"
+  end_all_processes
   [[ -z $(ss --no-header --listening --tcp "sport = :$port") ]] ||
     die "port $port is taken: set TREADLE_API_PORT to a free one"
   install -d -m 700 "$state"
+  [[ ! -d $images ]] || mv -T "$images" "$state/containerd"
   find "$state" -mindepth 1 -maxdepth 1 ! -name containerd -exec rm -rf --one-file-system {} +
-  mkdir "$state"/{log,pids}
-  ln -s "$1" "$state/bin"
-  cp -r "$root/hack/local/config" "$state/"
+  mkdir "$state/bin"
+  ln -s "$1"/kube{-apiserver,-controller-manager,-scheduler,-proxy,let} "$2/etcd" "$3/coredns" "$state/bin/"
   echo "$port" >"$state/port"
   make_credentials
-  make_cgroups
-  daemon node unshare --net --mount --pid --uts --ipc --cgroup --fork --kill-child "$root/hack/local/node"
-  within 10 cluster_exists || failed node "did not start"
+  create_node_folder 0
+  [[ ! -d $state/containerd ]] || mv -T "$state/containerd" "$images"
+  boot_node
 }
 
 cluster_down() {
-  end_processes
+  end_all_processes
   rm -rf --one-file-system "$state"
 }

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
-# The local cluster's daemons. They run in the state folder; all but the relay run inside the node.
+# The local cluster's daemons. They run in their node's folder, and all but the relay run inside the node.
 
-components=(containerd etcd socket relay apiserver controllers scheduler kubelet proxy)
+components=(containerd etcd socket relay apiserver controllers scheduler dns kubelet proxy)
 
 launch() {
   local client=(--kubeconfig inside.kubeconfig) command
@@ -15,18 +15,23 @@ launch() {
     socket) command=(socat 'UNIX-LISTEN:api.sock,unlink-early,fork,backlog=512' 'TCP:127.0.0.1:6443,nodelay') ;;
     apiserver)
       command=(bin/kube-apiserver --etcd-servers http://127.0.0.1:2379 --authorization-mode 'Node,RBAC'
-        --advertise-address 10.244.0.1 --service-cluster-ip-range 10.96.0.0/16
-        --client-ca-file ca.crt --tls-cert-file server.crt --tls-private-key-file server.key
-        --kubelet-client-certificate admin.crt --kubelet-client-key admin.key --kubelet-preferred-address-types InternalIP
-        --service-account-issuer https://kubernetes.default.svc
-        --service-account-key-file accounts.key --service-account-signing-key-file accounts.key)
+        --advertise-address "$control_plane_address" --service-cluster-ip-range 10.96.0.0/16
+        --client-ca-file ca.crt --tls-cert-file "$state/server.crt" --tls-private-key-file "$state/server.key"
+        --kubelet-client-certificate "$state/admin.crt" --kubelet-client-key "$state/admin.key"
+        --kubelet-preferred-address-types InternalIP --service-account-issuer https://kubernetes.default.svc
+        --service-account-key-file "$state/accounts.key" --service-account-signing-key-file "$state/accounts.key")
       ;;
     controllers)
       command=(bin/kube-controller-manager "${controller[@]}" --use-service-account-credentials
-        --root-ca-file ca.crt --service-account-private-key-file accounts.key --flex-volume-plugin-dir /run/flex)
+        --root-ca-file ca.crt --service-account-private-key-file "$state/accounts.key" --flex-volume-plugin-dir /run/flex)
       ;;
     scheduler) command=(bin/kube-scheduler "${controller[@]}") ;;
-    kubelet) command=(bin/kubelet "${client[@]}" --config config/kubelet.yaml --node-ip 10.244.0.1) ;;
+    dns) command=(bin/coredns -conf config/Corefile) ;;
+    network-policies)
+      command=(env "KUBERNETES_SERVICE_HOST=$control_plane_address" KUBERNETES_SERVICE_PORT=6443
+        bin/kube-network-policies --disable-nri --netfilter-bug-1766-fix=false --metrics-bind-address 127.0.0.1:9080)
+      ;;
+    kubelet) command=(bin/kubelet "${client[@]}" --config config/kubelet.yaml --node-ip "$(node_address)") ;;
     # The size of the conntrack table is a setting of the whole machine: 0 leaves it alone.
     proxy)
       command=(bin/kube-proxy "${client[@]}" --proxy-mode iptables --cluster-cidr 10.244.0.0/16
@@ -38,7 +43,7 @@ launch() {
   if [[ $1 == relay ]]; then
     daemon "$1" bash -c "$record" - /proc "$1" "${command[@]}"
   else
-    daemon "$1" "${enter_node[@]}" --target "$(pid_of node)" setsid --fork \
+    daemon "$1" "${enter_node[@]}" --target "$(pid_of init)" setsid --fork \
       bash -c "$record" - /run/machine-proc "$1" "${command[@]}"
   fi
   within 5 runs "$1" || failed "$1" "did not start"
@@ -50,8 +55,8 @@ listens() {
 }
 
 failed() {
-  tail -n 10 "$state/log/$1" >&2
-  die "$1 $2: see $state/log/$1"
+  tail -n 10 "$(node_folder)/log/$1" >&2
+  die "$1 on node $node $2: see $(node_folder)/log/$1"
 }
 
 answers_or_died() {
@@ -59,9 +64,14 @@ answers_or_died() {
   answers "$1"
 }
 
-start_component() {
-  runs "$1" || launch "$1"
-  within 90 answers_or_died "$1" || failed "$1" "does not answer (try \`hack/cluster restart $1\`)"
+start_component() { start_components "$1"; }
+
+start_components() {
+  local name
+  for name; do runs "$name" || launch "$name"; done
+  for name; do
+    within 90 answers_or_died "$name" || failed "$name" "does not answer"
+  done
 }
 
 # A process shows as ended while its other threads still hold its ports.

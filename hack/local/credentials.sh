@@ -18,7 +18,7 @@ contexts:
 clusters:
   - name: treadle
     cluster:
-      server: https://127.0.0.1:$1
+      server: https://$1
       certificate-authority-data: $(base64 -w0 ca.crt)
 users:
   - name: admin
@@ -37,7 +37,7 @@ make_credentials() (
     certificate server /CN=apiserver "${signed[@]}" \
       -addext subjectAltName=IP:127.0.0.1,IP:10.244.0.1,IP:10.96.0.1,DNS:kubernetes.default.svc
     openssl genrsa -out accounts.key 2048
-  } 2>log/openssl || die "openssl failed: see $state/log/openssl"
-  kubeconfig 6443 >inside.kubeconfig
-  kubeconfig "$(<port)" >outside.kubeconfig
+  } 2>openssl.log || die "openssl failed: see $state/openssl.log"
+  kubeconfig "$control_plane_address:6443" >inside.kubeconfig
+  kubeconfig "127.0.0.1:$(<port)" >outside.kubeconfig
 )

@@ -9,9 +9,10 @@ failCgroupV1: false
 failSwapOn: false
 oomScoreAdj: 0
 maxOpenFiles: 20000
-# There is no DNS. A lookup is refused at once in the pod itself.
+# CoreDNS runs on the first node. Pods get none of the machine's DNS settings.
 resolvConf: ""
-clusterDNS: [127.0.0.1]
+clusterDNS: [10.244.0.1]
+clusterDomain: cluster.local
 # A full disk must not cost images, which cannot be pulled again.
 evictionHard: {memory.available: 100Mi}
 imageGCHighThresholdPercent: 100

@@ -1,0 +1,69 @@
+# shellcheck shell=bash
+# `hack/cluster node`: the checks and the waiting that both kinds of cluster share.
+
+# change_node add|kill|cut|restore|remove NAME
+change_node() {
+  local node=$2
+  require_cluster
+  [[ $node =~ ^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?$ ]] ||
+    die "\"$node\" is not a valid node name. Use up to 63 lower-case letters, digits and inner hyphens."
+  [[ $node != "$first_node" ]] ||
+    die "node $node runs the control plane. Use \`hack/cluster stop COMPONENT\` or \`make cluster-down\` for it."
+  if [[ $1 == add ]]; then
+    ! node_exists || die "node $node exists already. \`hack/cluster node restore $node\` starts it if it is down."
+  else
+    node_exists || die "there is no node $node. The nodes are: $(all_nodes | sort | xargs)"
+  fi
+  case $1 in
+    add)
+      say "Starting node $node (20 seconds)"
+      add_node
+      wait_for_node
+      ;;
+    restore)
+      start_node
+      wait_for_node
+      ;;
+    kill) kill_node ;;
+    cut) cut_node ;;
+    remove) remove_node_and_its_objects ;;
+  esac
+}
+
+# Kubernetes would delete the pods of a deleted Node by itself, but only after a minute.
+remove_node_and_its_objects() {
+  remove_node
+  kubectl delete node "$node" --ignore-not-found >/dev/null
+  kubectl delete pods --all-namespaces --field-selector "spec.nodeName=$node" --force >/dev/null 2>&1
+}
+
+wait_for_node() {
+  within 120 takes_pods || die "node $node did not become ready: see \`kubectl describe node $node\`"
+}
+
+# A new node is Ready a moment before it loses its taint and pods have an account to run as.
+takes_pods() {
+  local status
+  status=$(kubectl get node "$node" --request-timeout 5s \
+    -o 'jsonpath={.status.conditions[?(@.type=="Ready")].status} {.spec.taints}') &&
+    [[ $status == True* && $status != *not-ready* && $status != *unreachable* ]] &&
+    kubectl get serviceaccount default --namespace default --request-timeout 5s
+} >/dev/null 2>&1
+
+running_nodes() {
+  local node
+  for node in $(all_nodes); do ! node_is_running || echo "$node"; done
+}
+
+on_first_node() { node=$first_node on_node "$@"; }
+
+# on_node_of CONTAINER_ID COMMAND...: run the command with $node set to the node that has the container.
+on_node_of() {
+  local node
+  for node in $(running_nodes); do
+    [[ -z $(container_pid "$1") ]] || { "${@:2}"; return; }
+  done
+  die "no container $1 is running"
+}
+
+container_pid() { node_ctr tasks list | awk -v id="$1" '$1 == id { print $2 }'; }
