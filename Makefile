@@ -1,7 +1,7 @@
 # Every target sets up what it needs. docs/development.md has the details.
 MAKEFLAGS += --no-print-directory
 .DEFAULT_GOAL := help
-.PHONY: help bench chaos simulate demo test test-unit check format generate lock cluster image deploy cluster-down
+.PHONY: help bench chaos simulate demo test test-integrations test-unit check format generate lock cluster image deploy cluster-down
 
 BIN := .venv/bin
 VENV := .venv/.synced
@@ -15,10 +15,16 @@ help: ## List the targets
 demo: deploy ## Run the example Tasks on a real cluster
 	@hack/demo
 
-test: $(VENV) image ## Run all the tests, on a real cluster
+test: $(VENV) image ## Run the tests, on a real cluster (KUBERNETES=1.32 selects a version)
 	@hack/browser
+	@hack/cluster enforce-network-policies
 	$(BIN)/pytest -n 4
 
+test-integrations: $(VENV) image ## Test with Flux's and Argo CD's own code, which takes 10 minutes to build
+	@hack/integrations
+	$(BIN)/pytest tests/integrations
+
+bench: export ETCD = current
 bench: $(VENV) deploy ## Measure Treadle beside plain Jobs, Celery and bare API writes (PARTS=... for some)
 	@hack/bench $(PARTS)
 
@@ -31,13 +37,14 @@ simulate: $(VENV) ## Run the simulation with more seeds (SEEDS=0:500)
 test-unit: $(VENV) ## Run the tests that need no cluster
 	$(BIN)/pytest tests/unit tests/simulation
 
-check: $(VENV) ## Check style, types, imports, scripts, generated files and the chart
+check: $(VENV) ## Check style, types, imports, scripts, generated files, compatibility and the chart
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/shellcheck --external-sources --check-sourced --source-path=SCRIPTDIR $(SCRIPTS)
 	$(BIN)/python -m hack.generate --check
+	$(BIN)/python -m hack.surface
 	hack/helm lint --strict charts/treadle
 	hack/promtool check rules --lint-fatal charts/treadle/files/alerts.yaml
 	hack/promtool test rules tests/alerts.yaml

@@ -1,0 +1,1 @@
+"""Checks that everything the last release offered to programs is still there."""

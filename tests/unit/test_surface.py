@@ -1,0 +1,78 @@
+"""The compatibility check of `make check` must find each kind of break, and accept additions."""
+
+from typing import Annotated
+
+import pytest
+import typer
+
+from hack.surface.check import RECORD, incompatible_changes, listing_of
+from hack.surface.listing import command, python_object, schema_fields
+from tests import last_release
+
+
+def test_the_record_is_that_of_the_last_release():
+    assert RECORD.read_text() == listing_of(last_release.source_or_skip())
+
+
+def test_the_record_covers_each_part_of_the_surface():
+    assert {
+        "python treadle.handler",
+        "python treadle.Context.progress",
+        "python treadle.client.Client(scope=)",
+        "python treadle.client.Client.wait(timeout=)",
+        "python treadle.client.Task.status.run_id",
+        "cli treadle operator --lease-namespace",
+        "cli treadle operator --log-level = debug",
+        "crd Task/v1alpha1.spec.forEach.maxFailed",
+        "crd TaskType/v1alpha1.spec.runner = Pool",
+        "helm values.networkPolicy.enabled",
+        "metric treadle_queue_load",
+    } <= set(RECORD.read_text().splitlines())
+
+
+@pytest.mark.parametrize(
+    ("changed", "expected"),
+    [
+        (lambda name, wait=None, retries=0: None, []),
+        (lambda name=None, wait=None: None, []),
+        (lambda name: None, ["removed: f(1: wait)", "removed: f(wait=)"]),
+        (lambda name, *, wait=None: None, ["removed: f(1: wait)"]),
+        (lambda name, wait=None, /: None, ["removed: f(name=)", "removed: f(wait=)"]),
+        (lambda name, wait: None, ["newly required: f requires wait"]),
+        (lambda name, wait=None, *, scope: None, ["newly required: f requires scope"]),
+    ],
+)
+def test_changes_to_a_function(changed, expected):
+    released = set(python_object("f", lambda name, wait=None: None))
+    assert incompatible_changes(released, set(python_object("f", changed))) == expected
+
+
+@pytest.mark.parametrize(
+    ("properties", "required", "expected"),
+    [
+        ({"mode": {"enum": ["A", "B", "C"]}, "new": {"required": ["part"]}}, [], []),
+        ({"mode": {"enum": ["A"]}}, [], ["removed: spec.mode = B"]),
+        ({"mode": {"enum": ["A", "B"]}}, ["mode"], ["newly required: spec requires mode"]),
+        ({}, [], ["removed: spec.mode", "removed: spec.mode = A", "removed: spec.mode = B"]),
+    ],
+)
+def test_changes_to_a_schema(properties, required, expected):
+    released = set(schema_fields("spec", {"properties": {"mode": {"enum": ["A", "B"]}}}, {}))
+    current = set(schema_fields("spec", {"properties": properties, "required": required}, {}))
+    assert incompatible_changes(released, current) == expected
+
+
+def test_changes_to_a_command():
+    def released(namespace: Annotated[str, typer.Option("--namespace", "-n")] = ""): ...
+
+    def current(name: str, namespace: Annotated[str, typer.Option("--namespace")] = ""): ...
+
+    def lines(function):
+        app = typer.Typer()
+        app.command()(function)
+        return set(command("get", typer.main.get_command(app)))
+
+    assert incompatible_changes(lines(released), lines(current)) == [
+        "newly required: get requires <argument 1>",
+        "removed: get -n",
+    ]
