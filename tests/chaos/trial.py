@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from tests.chaos import checker, workload
 from tests.chaos.faults import Faults
 from tests.cluster.harness.cluster import SYSTEM, path
+from tests.cluster.harness.record import Record
 from tests.cluster.harness.release import deploy, operator_pods
 from tests.cluster.harness.space import FINISHED, manifest
 from tests.cluster.harness.waiting import until
@@ -69,7 +70,9 @@ def run_trial(space, folder, form, seed, say=print):
         f"replicaCount=3,leaseDurationSeconds={form.lease_seconds},queues.defaultCapacity={workload.CAPACITY}",
     )
     deploy(space.api, 3, *values)
-    _set_up(space)
+    in_pods = Record(space)
+    for task_type in workload.types(in_pods):
+        space.create("tasktypes", task_type)
     outside, exits = Outside(space, folder), set()
     try:
         specs = workload.tasks(form.pooled_tasks, form.seconds, chance)
@@ -87,33 +90,12 @@ def run_trial(space, folder, form, seed, say=print):
         exits |= _replica_exits(space.api)
     finally:
         outside.close()
-    record = (
-        space.kubectl("exec", "recorder", "--", "cat", "/record/record").stdout
-        + (folder / "record").read_text()
-    )
+    record = in_pods.read() + (folder / "record").read_text()
     (folder / "whole-record").write_text(record)
     statuses = space.statuses()
     return checker.Evidence(
         specs, statuses, checker.read_record(record), faults.harms, workload.LIMITS, _leaks(space), exits
     )
-
-
-def _set_up(space):
-    space.create("configmaps", workload.handlers())
-    volumes, mounts = workload.mounts(space.name)
-    script = "cd /record; trap 'rm record; exit' TERM; touch record; chmod 666 record; sleep 9999 & wait"
-    container = {
-        "name": "recorder",
-        "image": "busybox:1.35",
-        "command": ["sh", "-c", script],
-        "volumeMounts": mounts,
-    }
-    space.create(
-        "pods", {"metadata": {"name": "recorder"}, "spec": {"containers": [container], "volumes": volumes}}
-    )
-    space.kubectl("wait", "--for=condition=Ready", "pod/recorder")
-    for task_type in workload.types(space.name):
-        space.create("tasktypes", task_type)
 
 
 def _wait_for_the_end(space):

@@ -4,9 +4,7 @@ from datetime import UTC, datetime, timedelta
 
 from tests.chaos.checker import Limit
 from tests.cluster.harness.space import manifest
-from tests.cluster.harness.workers import HANDLERS
 
-RECORD = "/run/treadle-chaos"
 CAPACITY, CONCURRENCY, RATE, RATE_WINDOW = 24, 2, 10, 30
 # A start is counted before its claim, and a replica that is frozen between the two makes it late.
 _RATE_SLACK = 12
@@ -19,27 +17,8 @@ LIMITS = [
 ]
 
 
-def mounts(namespace):
-    volumes = [
-        {"name": "record", "hostPath": {"path": f"{RECORD}/{namespace}", "type": "DirectoryOrCreate"}},
-        {"name": "handlers", "configMap": {"name": "handlers"}},
-    ]
-    return volumes, [{"name": volume["name"], "mountPath": f"/{volume['name']}"} for volume in volumes]
-
-
-def handlers():
-    return {"metadata": {"name": "handlers"}, "data": {"recorded.py": (HANDLERS / "recorded.py").read_text()}}
-
-
-def types(namespace):
-    volumes, mounted = mounts(namespace)
-    # At their usual size the workers fill a small node, and no Job would be running when a fault comes.
-    container = {"name": "task", "volumeMounts": mounted, "resources": {"requests": {"cpu": "25m"}}}
-    in_a_pod = {
-        "image": "treadle:dev",
-        "env": [{"name": "PYTHONPATH", "value": "/handlers"}, {"name": "RECORD", "value": "/record"}],
-        "podTemplate": {"spec": {"containers": [container], "volumes": volumes}},
-    }
+def types(record):
+    in_a_pod = {"image": "treadle:dev", "podTemplate": {"spec": record.pod_spec()}}
     pooled = in_a_pod | {"runner": "Pool", "pool": {"capacity": 12, "maxWorkers": 2, "idleTimeout": "1m"}}
     guest = {"runner": "Pool", "queue": "one", "cost": 1, "pool": {"sharedWith": "one"}}
     specs = {

@@ -1,8 +1,9 @@
-"""Tests on a real cluster. Each gets its operator from one of three fixtures:
+"""Tests on a real cluster. Each gets its operator from one of four fixtures:
 
 `space`     a namespace served by the Helm release, with two replicas
 `replicas`  local processes to kill, freeze and cut off, serving the namespace `bare`
 `alone`     the whole cluster, to upgrade, uninstall or restart things in
+`nodes`     the whole cluster with two more nodes, which the tests of one file share
 """
 
 import os
@@ -11,6 +12,7 @@ from contextlib import ExitStack, closing
 import pytest
 
 from tests.cluster.harness.cluster import KUBECONFIG, ROOT, Api, run
+from tests.cluster.harness.nodes import EXTRA_NODES, Nodes
 from tests.cluster.harness.proxy import Proxy
 from tests.cluster.harness.release import release_in
 from tests.cluster.harness.replicas import Replicas
@@ -24,10 +26,10 @@ def pytest_collection_modifyitems(items):
 
     One process has all those that need the cluster alone, while the others run those that need none.
     """
-    order = ("alone", None, "space", "bare")
+    order = ("nodes", "alone", None, "space", "bare")
     items.sort(key=lambda item: order.index(next((f for f in order if f in item.fixturenames), None)))
     for item in items:
-        if "alone" in item.fixturenames:
+        if {"nodes", "alone"} & set(item.fixturenames):
             item.add_marker(pytest.mark.xdist_group("alone"))
 
 
@@ -89,6 +91,23 @@ def replicas(bare, tmp_path):
 def alone(api, shared_folder, new_space):
     with release_in("installed", api, shared_folder, alone=True), new_space:
         yield new_space()
+
+
+@pytest.fixture(scope="module")
+def three_nodes(api, shared_folder):
+    with release_in("installed", api, shared_folder, alone=True), closing(Nodes(api)) as nodes:
+        yield nodes
+
+
+@pytest.fixture
+def nodes(three_nodes):
+    """Each test starts with all three running, whatever the one before did to them."""
+    for name in EXTRA_NODES:
+        if name in three_nodes.names:
+            three_nodes.restore(name)
+        else:
+            three_nodes.add(name)
+    return three_nodes
 
 
 @pytest.fixture

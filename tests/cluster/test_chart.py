@@ -10,8 +10,6 @@ from tests.cluster.harness.release import VALUES, deploy, operator_pods
 from tests.cluster.harness.space import GATE, manifest, shell_type
 from tests.cluster.harness.waiting import until
 from tests.cluster.harness.workers import define_handler, open_gate
-from treadle.runners.pool.manifest import POOL_LABEL
-from treadle.worker.protocol import PORT
 
 RESTRICTED = {"pod-security.kubernetes.io/enforce": "restricted"}
 
@@ -38,27 +36,6 @@ def test_the_operator_may_do_only_what_it_needs(space):
         ("list", "customresourcedefinitions"),
     ]
     assert [right for right in forbidden if may(account, *right, space.name)] == []
-
-
-def test_the_network_policy_selects_workers_and_admits_the_operator(space):
-    values = f"networkPolicy.enabled=true,networkPolicy.namespaces={{{space.name}}}"
-    only = "--show-only=templates/network-policy.yaml"
-    space.kubectl(
-        "apply",
-        "-f",
-        "-",
-        stdin=run("helm", "template", "treadle", CHART, "-n", SYSTEM, "--set", values, only).stdout,
-    )
-    policy = yaml.safe_load(space.kubectl("get", "networkpolicy", "treadle-workers", "-o", "yaml").stdout)[
-        "spec"
-    ]
-    (ingress,) = policy["ingress"]
-    admitted = ingress["from"][0]["podSelector"]["matchLabels"]
-    assert all(admitted.items() <= pod["metadata"]["labels"].items() for pod in operator_pods(space.api))
-    assert (ingress["ports"][0]["port"], policy["podSelector"]["matchExpressions"][0]["key"]) == (
-        PORT,
-        POOL_LABEL,
-    )
 
 
 def test_a_disruption_budget_covers_the_replicas(space):

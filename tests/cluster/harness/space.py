@@ -144,6 +144,13 @@ class Space:
             pod for pod in self.children("pods", task) if pod["status"]["phase"] in ("Pending", "Running")
         ]
 
+    def running_pod(self, name):
+        def check():
+            pod = self.get("pods", name)
+            return pod["status"]["phase"] == "Running" and pod
+
+        return until(check, lambda: f"pod {name} to run; it has {self.get('pods', name)['status']}")
+
     def pod(self, name="task"):
         """The pod of the attempt that is at work."""
         job = self.works(name)["claim"]["job"]

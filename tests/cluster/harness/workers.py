@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 from tests.cluster.harness.cluster import KUBECONFIG, ROOT
+from tests.cluster.harness.nodes import on_node
 from tests.cluster.harness.space import manifest
 
 HANDLERS = ROOT / "tests/handlers"
@@ -26,10 +27,17 @@ _IN_A_POD = {
 }
 
 
-def define_handler(space, handler, runner="Pool", name="work", **spec):
-    if runner != "External" and not space.get("configmaps", "handlers"):
+def store_handlers(space):
+    if not space.get("configmaps", "handlers"):
         files = {file.name: file.read_text() for file in HANDLERS.glob("*.py")}
         space.create("configmaps", {"metadata": {"name": "handlers"}, "data": files})
+
+
+def define_handler(space, handler, runner="Pool", name="work", node=None, **spec):
+    if runner != "External":
+        store_handlers(space)
+    if node:
+        spec["podTemplate"] = {"spec": _IN_A_POD["podTemplate"]["spec"] | on_node(node)}
     own_pod = runner != "External" and "sharedWith" not in spec.get("pool", {})
     if own_pod and runner == "Pool":
         # A small pool, so that those of several tests fit on the node.

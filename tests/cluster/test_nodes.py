@@ -1,0 +1,189 @@
+"""Tasks on three nodes, the network between the nodes, and the ways to lose one."""
+
+import pytest
+
+from tests.cluster.harness.cluster import CHART, SYSTEM, path, run
+from tests.cluster.harness.nodes import on_node
+from tests.cluster.harness.release import operator_pods
+from tests.cluster.harness.waiting import until
+from tests.cluster.harness.workers import define_handler, open_gate, workers_of
+from treadle.worker.protocol import PORT
+
+# Serves its own node's name, and counts in a file for as long as it runs.
+SERVER = (
+    "trap exit TERM; cd /tmp; echo $NODE >node; httpd -p 8080; "
+    "while sleep 0.2; do cut -d' ' -f1 /proc/uptime >>ticks; done"
+)
+
+
+@pytest.fixture
+def space(nodes, new_space):
+    with new_space:
+        yield new_space()
+
+
+def start_servers(space, nodes, labels=None, prefix="server"):
+    """One on each node, each behind a Service with its pod's name. Returns the pods by node."""
+    for node in nodes:
+        about = {"name": f"{prefix}-{node}", "labels": {"server": f"{prefix}-{node}"} | (labels or {})}
+        container = {
+            "name": "server",
+            "image": "busybox:1.35",
+            "command": ["sh", "-c", SERVER],
+            "env": [{"name": "NODE", "value": node}],
+        }
+        space.create("pods", {"metadata": about, "spec": {"containers": [container], "nodeName": node}})
+        service = {"selector": {"server": about["name"]}, "ports": [{"port": 80, "targetPort": 8080}]}
+        space.create("services", {"metadata": about, "spec": service})
+    return {node: space.running_pod(f"{prefix}-{node}") for node in nodes}
+
+
+def execute(pod, *command):
+    about = pod["metadata"]
+    return run("kubectl", "exec", "-n", about["namespace"], about["name"], "--", *command, check=False)
+
+
+def fetch(pod, host):
+    return execute(pod, "timeout", "2", "wget", "-qO-", f"http://{host}/node").stdout.strip()
+
+
+def try_connections(pod, targets):
+    """Says for each (pod, port) whether connecting from `pod` was "accepted", "refused" or "dropped"."""
+    script = "".join(
+        f'(timeout 2 nc {target["status"]["podIP"]} {port} -e true; echo "{number} $?") & '
+        for number, (target, port) in enumerate(targets)
+    )
+    codes = sorted(
+        tuple(map(int, line.split()))
+        for line in execute(pod, "sh", "-c", f"{script} wait").stdout.splitlines()
+    )
+    assert len(codes) == len(targets)
+    return [{0: "accepted", 1: "refused", 143: "dropped"}[code] for _, code in codes]
+
+
+def test_jobs_and_pools_run_on_each_of_three_nodes(space, nodes):
+    assert len(nodes.names) == 3
+    for node in nodes.names:
+        space.define(name=f"job-{node}", podTemplate={"spec": on_node(node)})
+        define_handler(space, "give", name=f"pool-{node}", node=node)
+        space.submit(f"job-{node}", of=f"job-{node}")
+        space.submit(f"pool-{node}", of=f"pool-{node}", params={"value": node})
+    for node in nodes.names:
+        assert space.succeeds(f"pool-{node}")["result"] == node
+        space.succeeds(f"job-{node}")
+        assert [pod["spec"]["nodeName"] for pod in space.children("pods", f"job-{node}")] == [node]
+    assert sorted(pod["spec"]["nodeName"] for pod in workers_of(space)) == sorted(nodes.names)
+
+
+def test_pods_reach_each_other_by_address_and_by_the_name_of_a_service(space, nodes):
+    servers = start_servers(space, nodes.names)
+    for client in servers.values():
+        for node, server in servers.items():
+            assert fetch(client, f"{server['status']['podIP']}:8080") == node
+            until(lambda client=client, node=node: fetch(client, f"server-{node}") == node, "the Service")
+        assert fetch(client, f"server-{node}.{space.name}.svc.cluster.local") == node
+
+
+def test_the_charts_network_policy_lets_only_the_operator_reach_workers(space, nodes):
+    near, far, _ = nodes.names
+    for node in (near, far):
+        define_handler(space, "give", name=node, node=node, pool={"minWorkers": 1})
+    others = start_servers(space, (near, far))
+    # It has the operator's labels, but is not in the operator's namespace.
+    labels = operator_pods(space.api)[0]["metadata"]["labels"]
+    clients = [*others.values(), *start_servers(space, [far], labels, "lookalike").values()]
+    for node in (near, far):
+        space.submit(f"before-{node}", of=node)
+        space.succeeds(f"before-{node}")
+    to_workers = [(pod, PORT) for pod in workers_of(space)]
+    assert [try_connections(client, to_workers) for client in clients] == [["accepted"] * 2] * 3
+
+    values = f"networkPolicy.enabled=true,networkPolicy.namespaces={{{space.name}}}"
+    only = "--show-only=templates/network-policy.yaml"
+    policy = run("helm", "template", "treadle", CHART, "-n", SYSTEM, "--set", values, only).stdout
+    space.kubectl("apply", "-f", "-", stdin=policy)
+    hint = "connections to be dropped. Has `hack/cluster enforce-network-policies` been run?"
+    to_others = [(pod, 8080) for pod in others.values()]
+    for client in clients:
+        until(
+            lambda client=client: (
+                try_connections(client, to_workers + to_others)
+                == ["dropped", "dropped", "accepted", "accepted"]
+            ),
+            hint,
+        )
+
+    # A policy applies only to new connections, so the operator must be made to connect to new workers.
+    old = {pod["metadata"]["name"] for pod in workers_of(space)}
+    for name in old:
+        space.delete("pods", name)
+    until(lambda: old.isdisjoint(pod["metadata"]["name"] for pod in workers_of(space)), "the workers to go")
+    for node in (near, far):
+        space.submit(f"after-{node}", of=node)
+    for node in (near, far):
+        space.succeeds(f"after-{node}")
+
+
+def test_a_node_that_is_cut_off_keeps_its_pods_running(space, nodes):
+    first, lost, other = nodes.names
+    servers = start_servers(space, nodes.names)
+    nodes.cut(lost)
+    cut_at = float(execute(servers[first], "cat", "/proc/uptime").stdout.split()[0])
+    for node in (first, other):
+        targets = [(servers[lost], 8080), (servers[first if node == other else other], 8080)]
+        assert try_connections(servers[node], targets) == ["dropped", "accepted"]
+    assert not nodes.kubelet_answers(lost)
+    restored_at = float(execute(servers[first], "cat", "/proc/uptime").stdout.split()[0])
+
+    nodes.restore(lost)
+    until(lambda: nodes.kubelet_answers(lost), "the kubelet")
+    assert fetch(servers[other], f"server-{lost}") == lost
+    ticks = map(float, execute(servers[lost], "cat", "/tmp/ticks").stdout.split())
+    assert any(cut_at < tick < restored_at for tick in ticks)
+
+
+def test_a_node_that_is_killed_loses_its_work_and_no_other_node_does(space, nodes):
+    first, lost, other = nodes.names
+    servers = start_servers(space, nodes.names)
+    for node in (lost, other):
+        define_handler(space, "gated", name=node, node=node, onWorkerLoss="Close")
+        space.submit(node, of=node)
+    for node in (lost, other):
+        space.works(node)
+
+    nodes.kill(lost)
+    assert try_connections(servers[other], [(servers[lost], 8080), (servers[first], 8080)]) == [
+        "dropped",
+        "accepted",
+    ]
+    # Nobody has been told.
+    assert space.get("pods", f"server-{lost}")["status"] == servers[lost]["status"]
+
+    nodes.restore(lost)
+
+    def restarts(node):
+        return space.get("pods", f"server-{node}")["status"]["containerStatuses"][0]["restartCount"]
+
+    until(lambda: restarts(lost) == 1, "the node to start its pod again")
+    until(lambda: fetch(servers[other], f"server-{lost}") == lost, "the Service")
+    assert space.finishes(lost)["reason"] == "WorkerLost"
+    open_gate(space, other)
+    assert space.succeeds(other)["attempts"] == 1
+    assert (restarts(first), restarts(other)) == (0, 0)
+
+
+def test_a_node_that_is_removed_leaves_nothing_behind(space, nodes):
+    first, _, last = nodes.names
+    start_servers(space, [last])
+    nodes.remove(last)
+    assert space.api.find(path("nodes", None, last)) is None
+    assert space.api.items("pods", None, fieldSelector=f"spec.nodeName={last}") == []
+
+    for arguments, message in (
+        (("kill", last), f"there is no node {last}"),
+        (("kill", first), "runs the control plane"),
+        (("add", nodes.names[1]), "exists already"),
+        (("add", "../Node"), "not a valid node name"),
+    ):
+        refusal = run("hack/cluster", "node", *arguments, check=False)
+        assert (refusal.returncode, message in refusal.stderr) == (1, True), refusal.stderr

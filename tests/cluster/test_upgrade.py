@@ -1,0 +1,212 @@
+"""Upgrading from the last release, which is built from git history, to the working tree."""
+
+import json
+from collections import Counter
+
+from pydantic import BaseModel
+
+from tests import last_release
+from tests.cluster.harness.cluster import SYSTEM, run
+from tests.cluster.harness.record import Record
+from tests.cluster.harness.release import VALUES, deploy, operator_pods
+from tests.cluster.harness.space import manifest, soon
+from tests.cluster.harness.waiting import until
+from treadle.api.task import Task
+from treadle.api.task_type import TaskType
+
+OLD_IMAGE = "treadle:last-release"
+WAITS = {"waitFrom": 0}
+ITEMS = 12
+
+FIRST_STAGE = {"name": "first", "taskType": "pooled", "params": {"value": 41}}
+LAST_STAGE = {"name": "last", "taskType": "pooled", "paramsFrom": {"value": "stages.first + 1"}}
+
+# Each Task's spec, and the reason that it has when the upgrade begins.
+TASKS = {
+    "succeeded": ({"of": "pooled", "params": {"value": {"list": [1, 2.5, "three"]}}}, "Completed"),
+    "failed": ({"of": "pooled", "params": {"failures": 1}, "maxAttempts": 1}, "Error"),
+    "retrying": ({"of": "pooled", "params": {"failures": 1}}, "Retrying"),
+    "scheduled": ({"of": "pooled", "runAt": soon(86400)}, "WaitingForRunAt"),
+    "suspended": ({"of": "pooled", "suspend": True}, "Suspended"),
+    "job": ({"of": "job", "params": WAITS | {"value": "job"}}, "Working"),
+    "queued": ({"of": "job"}, "WaitingForCapacity"),
+    "pooled": ({"of": "pooled", "params": WAITS | {"value": "pooled"}}, "Working"),
+    "external": ({"of": "external", "params": WAITS | {"value": "external"}}, "Working"),
+    "dependant": (
+        {"of": "pooled", "dependsOn": [{"name": "succeeded"}, {"name": "job"}]},
+        "WaitingForDependencies",
+    ),
+    "in-a-stage": (
+        {
+            "of": None,
+            "stages": [FIRST_STAGE, {"name": "middle", "taskType": "pooled", "params": WAITS}, LAST_STAGE],
+        },
+        "Working",
+    ),
+    "between-stages": (
+        {"of": None, "stages": [FIRST_STAGE, {"name": "ask", "waitForMessage": {}}, LAST_STAGE]},
+        "WaitingForMessage",
+    ),
+    "items": ({"of": "single", "params": {"waitFrom": ITEMS // 2}, "forEach": {"count": ITEMS}}, "Working"),
+    "hourly": ({"of": "pooled", "schedule": {"interval": "1h"}}, "WaitingForSlot"),
+}
+
+
+def test_what_the_last_release_stored_opens_whole_and_continues(alone):
+    space = alone
+    install_the_last_release(space.api)
+    record = Record(space)
+    start_work(space, record)
+    before = stored(space)
+
+    deploy(space.api, 2, "--values", VALUES)
+    assert images_of_the_operator(space.api) == {"treadle:dev"}
+    replicas = tuple(pod["metadata"]["name"] for pod in operator_pods(space.api))
+    for name in ("job", "pooled", "in-a-stage", "items"):
+        space.reaches(name, lambda status: status["claim"]["owner"].startswith(replicas))
+    space.settle()
+
+    after = stored(space)
+    assert [fault for body in before.values() for fault in unreadable_parts(body)] == []
+    for name in (*TASKS, "client-before"):
+        assert list(lost_values(before["Task", name], after["Task", name], name)) == []
+
+    runs_before = space.status("frequent")["state"]["runs"]
+    record.touch("upgraded")
+    for name in ("retrying", "scheduled", "hourly"):
+        space.annotate("treadle.dev/run-now", "1", name)
+    space.edit("suspended", suspend=False)
+    space.annotate("message.treadle.dev/ask", "true", "between-stages")
+
+    results = {name: space.succeeds(name).get("result") for name in TASKS if name not in ("failed", "hourly")}
+    assert [results[name] for name in ("job", "pooled", "external")] == ["job", "pooled", "external"]
+    assert (results["in-a-stage"], results["between-stages"]) == (42, 42)
+    assert space.status("items")["items"]["succeeded"] == ITEMS
+    space.reaches("hourly", state={"runs": 2})
+    space.reaches("frequent", lambda status: status["state"]["runs"] > runs_before + 1)
+    seen_by_the_old_client = output_of(space, "client")
+    assert seen_by_the_old_client["results"] == ["before", "after"]
+    assert {name: seen_by_the_old_client["faults"][name] for name in TASKS} == dict.fromkeys(TASKS)
+    assert space.get("pods", "external-worker")["status"]["phase"] == "Running"
+    assert_nothing_ran_twice(space, record)
+
+
+def install_the_last_release(api):
+    chart = last_release.source_or_skip() / "charts/treadle"
+    run("hack/image", "last-release")
+    options = (
+        "--reset-values",
+        "--values",
+        VALUES,
+        "--set",
+        "image.tag=last-release",
+        "--wait",
+        "--timeout=2m",
+    )
+    run("helm", "upgrade", "treadle", chart, "-n", SYSTEM, *options)
+    until(lambda: images_of_the_operator(api) == {OLD_IMAGE}, "the working tree's replicas to go")
+
+
+def images_of_the_operator(api):
+    return {pod["spec"]["containers"][0]["image"] for pod in operator_pods(api)}
+
+
+def start_work(space, record):
+    # Under Close, an attempt that the upgrade lost would fail its Task and not be hidden by a repeat.
+    common = {"handler": "upgrade:work", "onWorkerLoss": "Close"}
+    in_a_pod = {"image": OLD_IMAGE, "podTemplate": {"spec": record.pod_spec()}}
+    for name, spec in {
+        "job": in_a_pod | {"maxConcurrency": 1},
+        "pooled": in_a_pod
+        | {"runner": "Pool", "pool": {"maxWorkers": 1}, "rateLimit": {"runs": 999, "per": "1m"}},
+        "single": {"runner": "Pool", "pool": {"sharedWith": "pooled"}, "maxConcurrency": 1},
+        "external": {"runner": "External"},
+    }.items():
+        space.create("tasktypes", manifest("TaskType", name, common | spec))
+
+    for role in ("treadle-edit", "treadle-external-worker"):
+        space.kubectl(
+            "create", "rolebinding", role, "--clusterrole", role, f"--serviceaccount={space.name}:default"
+        )
+    for name, command in {
+        "external-worker": ["treadle", "worker", "external"],
+        "client": ["python", "-c", "import upgrade; upgrade.use_the_client()"],
+    }.items():
+        spec = record.pod_spec(image=OLD_IMAGE, command=command) | {"restartPolicy": "Never"}
+        space.create("pods", {"metadata": {"name": name}, "spec": spec})
+
+    space.submit("frequent", of="pooled", schedule={"interval": "1s"})
+    for name, (spec, _) in TASKS.items():
+        space.submit(name, **spec)
+        if name == "job":
+            # It must have the type's only place before the next Task exists.
+            space.reaches(name, phase="Running")
+    for name, (_, reason) in TASKS.items():
+        until(
+            lambda name=name, reason=reason: space.status(name)["reason"] == reason,
+            lambda name=name: space.status(name),
+        )
+    until(lambda: space.get("tasks", "client-before"), "the old client's Task")
+    for name in ("pooled", "in-a-stage", "client-before"):
+        space.reaches(name, lambda status: "progress" in status)
+    space.reaches("items", lambda status: status["items"]["succeeded"] > 0)
+    space.reaches("hourly", reason="WaitingForSlot", state={"runs": 1})
+    space.reaches("frequent", lambda status: "state" in status)
+
+
+def stored(space):
+    bodies = space.api.items("tasks", space.name) + space.api.items("tasktypes", space.name)
+    return {(body["kind"], body["metadata"]["name"]): body for body in bodies}
+
+
+def unreadable_parts(body):
+    """What the working tree's models refuse, or keep without knowing what it is."""
+    read = {"Task": Task, "TaskType": TaskType}[body["kind"]].read(body)
+    name = f"{body['kind']} {body['metadata']['name']}"
+    if read.fault:
+        yield f"{name}: {read.fault}"
+    yield from unknown_fields(read.status, f"{name}: status")
+
+
+def unknown_fields(value, where):
+    if isinstance(value, BaseModel):
+        yield from (f"{where}.{field} is unknown" for field in value.model_extra or ())
+        value = dict(value)
+    if isinstance(value, dict | tuple):
+        for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from unknown_fields(inner, f"{where}.{key}")
+
+
+def lost_values(before, after, where):
+    """Values may be added. Only the wording, the owner, and what running work reports may change."""
+    may_change = ("metadata", "message", "owner", "epoch")
+    if where == "external.status.claim":
+        # Its worker extends the claim.
+        may_change += ("deadline",)
+    if where == "items.status":
+        may_change += ("items", "progress", "progressAt")
+    if isinstance(before, dict) and isinstance(after, dict):
+        for key in before.keys() - may_change:
+            yield from lost_values(before[key], after.get(key), f"{where}.{key}")
+    elif isinstance(before, list) and isinstance(after, list) and len(before) == len(after):
+        for position, pair in enumerate(zip(before, after, strict=True)):
+            yield from lost_values(*pair, f"{where}.{position}")
+    elif before != after:
+        yield f"{where} was {before!r} and is {after!r}"
+
+
+def output_of(space, pod):
+    until(lambda: space.get("pods", pod)["status"]["phase"] != "Running", f"pod {pod} to end")
+    log = space.kubectl("logs", pod).stdout
+    assert space.get("pods", pod)["status"]["phase"] == "Succeeded", log
+    return json.loads(log)
+
+
+def assert_nothing_ran_twice(space, record):
+    starts = [tuple(json.loads(line)) for line in record.read().splitlines()]
+    # A recurring Task's run that was repeated, or that lost its state, would repeat the count of runs.
+    assert [start for start, times in Counter(starts).items() if times > 1] == []
+    expected = dict.fromkeys((*TASKS, "client-before", "client-after"), 1)
+    expected |= {"retrying": 2, "hourly": 2, "in-a-stage": 3, "between-stages": 2, "items": ITEMS}
+    assert Counter(name for name, *_ in starts if name != "frequent") == expected
+    assert {run["outcome"] for run in space.status("frequent")["history"]} == {"Succeeded"}
