@@ -6,14 +6,15 @@ from tests.chaos.checker import Limit
 from tests.cluster.harness.space import manifest
 
 CAPACITY, CONCURRENCY, RATE, RATE_WINDOW = 24, 2, 10, 30
-# A start is counted before its claim, and a replica that is frozen between the two makes it late.
-_RATE_SLACK = 12
+# An attempt reaches its worker at most 1 s after the time that it is counted under, whatever the faults.
+# A replica that has just started may count by a clock that is up to 1 s behind.
+RATE_LIMIT_TOLERANCE = 1 + 1
 
 LIMITS = [
     Limit("queue one", {"one": 2, "limited": 1, "rated": 1, "job": 2}, CAPACITY),
     Limit("queue two", {"two": 2, "outside": 2}, CAPACITY),
     Limit("maxConcurrency", {"limited": 1}, CONCURRENCY),
-    Limit("rateLimit", {"rated": 1}, RATE, per=RATE_WINDOW - _RATE_SLACK),
+    Limit("rateLimit", {"rated": 1}, RATE, per=RATE_WINDOW - RATE_LIMIT_TOLERANCE),
 ]
 
 

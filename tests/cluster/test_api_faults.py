@@ -1,9 +1,14 @@
 """An API server that is slow, busy, stale or silent."""
 
+import time
 from itertools import count
 
+import pytest
+
+from tests.chaos.workload import RATE_LIMIT_TOLERANCE
 from tests.cluster.harness.space import GATE, soon
 from tests.cluster.harness.waiting import until
+from tests.cluster.harness.workers import define_handler
 
 
 def test_a_slow_job_creation_makes_one_job(bare, replicas):
@@ -17,6 +22,29 @@ def test_a_slow_job_creation_makes_one_job(bare, replicas):
     slow.lift()
     bare.succeeds()
     assert len(bare.children("jobs")) == 1
+
+
+@pytest.mark.parametrize(
+    ("slow", "delay"),
+    [(b'"claim"', 4), (b'"recentStarts"', 4), (b'"claim"', 6.5)],
+    ids=["a slow claim", "a slow count", "a claim that is slower than the window"],
+)
+def test_a_slow_write_does_not_bring_rate_limited_starts_closer_together(bare, replicas, slow, delay):
+    window = 6
+    define_handler(bare, "brief", name="host")
+    define_handler(bare, "brief", pool={"sharedWith": "host"}, rateLimit={"runs": 1, "per": f"{window}s"})
+    proxy = replicas.start().proxy
+    bare.submit("warm-up", of="host")
+    bare.succeeds("warm-up")
+    held = proxy.inject(lambda call: call.method == "PUT" and slow in call.body, times=1)
+    bare.submit("first")
+    bare.submit("second")
+    until(lambda: held.hits, "the write")
+    # The length is the fault.
+    time.sleep(delay)
+    held.lift()
+    starts = [bare.succeeds(name)["result"][0] for name in ("first", "second")]
+    assert abs(starts[1] - starts[0]) >= window - RATE_LIMIT_TOLERANCE
 
 
 def test_writes_that_succeed_but_report_failure_run_the_work_once(bare, replicas):

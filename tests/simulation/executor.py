@@ -1,17 +1,16 @@
 """A step's effects, in the order of `controller/executor.py` and `type_statuses.py`."""
 
 from dataclasses import replace
-from datetime import timedelta
 
 from tests.simulation.store import NAMESPACE, ConflictError, Kind
 from tests.simulation.timeline import sleep
 from treadle.api.task_status import Phase
+from treadle.controller.start_counter import StartCounter
 from treadle.core import rates
 from treadle.core.decision import Effect
 from treadle.core.requests import triggered
 from treadle.core.type_status import explain_limit
 
-_PAYMENT_GOOD_FOR = timedelta(seconds=5)
 _WATCH_LAG = 0.05
 
 
@@ -20,6 +19,7 @@ class Executor:
         self._replica = replica
         self._wire = replica.wire
         self._tasks = replica.catalog.tasks
+        self._starts = StartCounter(replica.rates, replica.now)
 
     async def carry_out(self, step):
         at, decision = step.situation, step.decision
@@ -28,11 +28,17 @@ class Executor:
             if step.remains and step.remains.tidy:
                 await self._tidy(step, step.remains)
             return True
-        if await self._missed_a_dependency(at.task, decision.status) or not await self._pay(at, decision):
+        if await self._missed_a_dependency(at.task, decision.status):
             return False
+        if not await self._starts.count_before_claim(at, decision):
+            return False
+
+        async def may_act():
+            return self._may_act(step)
+
         try:
             task = await self._write(step) if step.writes else at.task
-            if task and self._may_act(step):
+            if task and await self._starts.may_take_effect(at, decision, may_act):
                 await self._take_effect(decision, task, at)
         except ConflictError:
             await self._refresh(at.task.metadata.name)
@@ -61,20 +67,6 @@ class Executor:
         for name in missing:
             await self._refresh(name)
         return any(self._tasks.named(NAMESPACE, name) for name in missing)
-
-    async def _pay(self, at, decision):
-        if not (at.task_type and at.task_type.source.spec.rate_limit):
-            return True
-        claim, grant, book = at.task.status.claim, at.grant, self._replica.rates
-        if claim and decision.owes_rate:
-            return await book.count_start(at.task_type.key, claim.token)
-        if not (grant and (decision.chunk or (decision.status.claim and not claim))):
-            return True
-        if grant.paid_at is None or at.now - grant.paid_at > _PAYMENT_GOOD_FOR:
-            if not await book.pay_rate(at.task_type.key):
-                return False
-            grant.paid_at = self._replica.now()
-        return True
 
     async def _write(self, step):
         if not self._may_act(step):
@@ -146,17 +138,34 @@ class RateBook:
         return token in self._counted
 
     async def pay_rate(self, key, *, even_if_over=False):
+        def counted(limit, log, now):
+            has_room = rates.allowance(limit, log, now) > 0 or even_if_over
+            return (rates.with_start(limit, log, now), now) if has_room else (None, None)
+
+        return await self._change_log(key, counted)
+
+    async def move_start(self, key, counted_at, lead):
+        self._replica.note("counts a start again", case="a late start is counted again")
+
+        def moved(limit, log, now):
+            return rates.with_start_moved(limit, log, now, counted_at, now + lead), now + lead
+
+        return await self._change_log(key, moved)
+
+    async def _change_log(self, key, change):
         while key in self._locked:
             await sleep(0.02)
-        task_type, now = self._types.named(*key), self._replica.now()
+        task_type = self._types.named(*key)
         source = task_type.source
-        limit, log = source.spec.rate_limit, source.status.recent_starts or ()
-        if rates.allowance(limit, log, now) < 1 and not even_if_over:
-            return False
-        status = source.status.but(recent_starts=rates.with_start(limit, log, now))
+        log, counted_at = change(
+            source.spec.rate_limit, source.status.recent_starts or (), self._replica.now()
+        )
+        if log is None:
+            return None
+        source = replace(source, status=source.status.but(recent_starts=log))
         self._locked.add(key)
         try:
-            return await self._write(replace(task_type, source=replace(source, status=status)))
+            return counted_at if await self._write(replace(task_type, source=source)) else None
         finally:
             self._locked.remove(key)
 

@@ -32,6 +32,7 @@ MUST_BE_REACHED = {
     "work waits for QueueFull",
     "work waits for MaxConcurrency",
     "work waits for RateLimit",
+    "a late start is counted again",
     "work ends beside a Task that cannot start",
 }
 

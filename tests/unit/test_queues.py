@@ -1,12 +1,13 @@
 from dataclasses import replace
 from datetime import timedelta
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.unit.builders import QUEUE, START, after
 from treadle.api.fields import RunnerName
-from treadle.api.task_type import RateLimit
+from treadle.api.task_type import RateLimit, Starts
 from treadle.core import rates
 from treadle.core.ledger import Ledger
 from treadle.core.policy import QueueKey, TypeKey
@@ -92,6 +93,24 @@ def test_no_window_holds_more_starts_than_the_limit_and_the_log_stays_small(runs
         assert len(log) <= rates.MAX_ENTRIES
     assert len(starts) >= runs
     assert all(later - earlier >= limit.per for earlier, later in zip(starts, starts[runs:], strict=False))
+
+
+@pytest.mark.parametrize(
+    ("counted_at", "expected"),
+    [
+        (5, [(7, 2), (12, 1)]),
+        # It was folded into the entry at 7.
+        (6, [(5, 1), (7, 1), (12, 1)]),
+        # It has left the window, so the entries that remain are those of other starts.
+        (1, [(5, 1), (7, 2), (12, 1)]),
+        (None, [(5, 1), (7, 2), (12, 1)]),
+    ],
+)
+def test_a_delayed_start_is_moved_in_the_log_and_no_other_is(counted_at, expected):
+    log = [Starts(at=after(seconds), count=count) for seconds, count in ((1, 1), (5, 1), (7, 2))]
+    limit = RateLimit(runs=4, per="10s")
+    moved = rates.with_start_moved(limit, log, after(11), counted_at and after(counted_at), after(12))
+    assert moved == tuple(Starts(at=after(seconds), count=count) for seconds, count in expected)
 
 
 def test_concurrency_is_counted_over_queues_and_the_ledger_empties():

@@ -1,7 +1,6 @@
 """Hands out a queue's free room to the Tasks that wait in it."""
 
 import secrets
-from collections import Counter
 from datetime import datetime
 
 from treadle.api.settings import Settings
@@ -11,7 +10,7 @@ from treadle.controller.type_statuses import TypeStatuses
 from treadle.core import rates
 from treadle.core.ledger import Grant, Ledger
 from treadle.core.policy import CheckedType, QueueKey, TypeKey, capacity_of
-from treadle.core.queues import Limit, Room, Yielded, plan
+from treadle.core.queues import Limit, Room, Share, Yielded, plan
 from treadle.runners.pool.pools import Pools
 
 
@@ -56,8 +55,7 @@ class Dispatcher:
             if (found := self._catalog.types.named(queue.namespace, name))
         }
         shares, capacity = ledger.shares(queue), capacity_of(queue, self._settings)
-        unpaid = Counter(share.task_type for share in shares if share.unpaid)
-        rooms = {name: self._room(task_type, unpaid[name], now) for name, task_type in types.items()}
+        rooms = {name: self._room(task_type, shares, now) for name, task_type in types.items()}
         result = plan(line, capacity, shares, rooms, self._yielded.pop(queue, None))
         if result.yielded:
             self._yielded[queue] = result.yielded
@@ -89,13 +87,26 @@ class Dispatcher:
         self._ledger.stirred_types.add(key)
         self._agenda.wake()
 
-    def _room(self, task_type: CheckedType, unpaid: int, now: datetime) -> Room:
-        spec, starts = task_type.source.spec, task_type.source.status.recent_starts or ()
+    def _room(self, task_type: CheckedType, shares: list[Share], now: datetime) -> Room:
+        spec = task_type.source.spec
         return Room(
             concurrency=spec.max_concurrency and spec.max_concurrency - self._ledger.running(task_type.key),
-            rate=rates.allowance(spec.rate_limit, starts, now) - unpaid if spec.rate_limit else None,
+            rate=self._starts_left(task_type, shares, now),
             berths=self._pools.berths(task_type),
         )
+
+    def _starts_left(self, task_type: CheckedType, shares: list[Share], now: datetime) -> int | None:
+        """Under its rate limit, with a place kept for each start that is on its way and not in the log."""
+        if (limit := task_type.source.spec.rate_limit) is None:
+            return None
+        grants = self._ledger.grants
+        uncounted = {
+            share.uid
+            for share in shares
+            if share.task_type == task_type.key.name
+            and (share.unpaid or (share.uid in grants and grants[share.uid].needs_counting(limit, now)))
+        }
+        return rates.allowance(limit, task_type.source.status.recent_starts or (), now) - len(uncounted)
 
 
 def _next_opening(task_type: CheckedType, now: datetime) -> datetime | None:

@@ -5,15 +5,16 @@ import logging
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
+from datetime import datetime
+from functools import partial
 
 from treadle.api.task import Task
 from treadle.api.task_status import Phase, TaskStatus
 from treadle.controller.catalog import Catalog
 from treadle.controller.ownership import Ownership
+from treadle.controller.start_counter import StartCounter
 from treadle.controller.step import Step
 from treadle.controller.tally import Tally
-from treadle.controller.type_statuses import TypeStatuses
 from treadle.core.decision import Decision, Effect, Notice, Situation
 from treadle.core.lifecycle import decide, too_large
 from treadle.core.requests import triggered
@@ -25,8 +26,6 @@ from treadle.runners.pool.chunks import ChunkRunner
 
 log = logging.getLogger(__name__)
 
-# A start that is paid for and then delayed longer than this would fall in another window.
-_PAYMENT_GOOD_FOR = timedelta(seconds=5)
 _WATCH_LAG = 0.05
 # One thread, so that costly expressions wait only for each other and leave the loop most of the interpreter.
 _PONDERING = ThreadPoolExecutor(max_workers=1, thread_name_prefix="pondering")
@@ -39,7 +38,7 @@ class Executor:
     runner: Runner
     chunks: ChunkRunner
     ownership: Ownership
-    type_statuses: TypeStatuses
+    starts: StartCounter
     events: EventRecorder
     tally: Tally
     now: Callable[[], datetime]
@@ -53,11 +52,13 @@ class Executor:
             if step.remains and step.remains.tidy:
                 await self._tidy(step, step.remains)
             return True
-        if await self._missed_a_dependency(at.task, decision.status) or not await self._pay(at, decision):
+        if await self._missed_a_dependency(at.task, decision.status):
+            return False
+        if not await self.starts.count_before_claim(at, decision):
             return False
         try:
             task = await self._write(step, at, decision) if step.writes else at.task
-            if task and await self._may_act(step):
+            if task and await self.starts.may_take_effect(at, decision, partial(self._may_act, step)):
                 await self._take_effect(decision, task, at)
         except (Conflict, NotFound):
             await self.catalog.tasks.refresh(self.client, at.task.metadata.namespace, at.task.metadata.name)
@@ -92,20 +93,6 @@ class Executor:
         """Any pause that the API server has asked for comes first, since the queue may move during it."""
         await self.client.wait_turn()
         return self.ownership.still_holds(step.queue, step.epoch)
-
-    async def _pay(self, at: Situation, decision: Decision) -> bool:
-        if not (at.task_type and at.task_type.source.spec.rate_limit):
-            return True
-        claim, grant = at.task.status.claim, at.grant
-        if claim and decision.owes_rate:
-            return await self.type_statuses.count_start(at.task_type.key, claim.token)
-        if not (grant and (decision.chunk or (decision.status.claim and not claim))):
-            return True
-        if grant.paid_at is None or at.now - grant.paid_at > _PAYMENT_GOOD_FOR:
-            if not await self.type_statuses.pay_rate(at.task_type.key):
-                return False
-            grant.paid_at = self.now()
-        return True
 
     async def _write(self, step: Step, at: Situation, decision: Decision) -> Task | None:
         """Returns the Task as written, unless something else has already changed it again."""

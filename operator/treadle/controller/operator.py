@@ -34,6 +34,7 @@ from treadle.controller.metrics import Metrics
 from treadle.controller.ownership import Ownership
 from treadle.controller.preflight import preflight
 from treadle.controller.run_webhook import RunReporter
+from treadle.controller.start_counter import StartCounter
 from treadle.controller.sweeper import Sweeper
 from treadle.controller.tally import Tally
 from treadle.controller.type_statuses import TypeStatuses
@@ -178,7 +179,17 @@ class _Replica:
                 self._reporter,
                 now,
             ),
-            Executor(client, catalog, runner, chunks, ownership, statuses, self._events, tally, now),
+            Executor(
+                client,
+                catalog,
+                runner,
+                chunks,
+                ownership,
+                StartCounter(statuses, now),
+                self._events,
+                tally,
+                now,
+            ),
         )
 
         watch_seconds = settings.watch_timeout_seconds

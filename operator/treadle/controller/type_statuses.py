@@ -74,20 +74,30 @@ class TypeStatuses:
             self._counted.append(token)
         return True
 
-    async def pay_rate(self, key: TypeKey, *, even_if_over: bool = False) -> bool:
-        """Counts one start against the type's rate limit, or returns False if there is no room.
+    async def pay_rate(self, key: TypeKey, *, even_if_over: bool = False) -> datetime | None:
+        """Counts one start against the type's rate limit. Returns its time, or None if it was not counted.
 
         It is stored before the claim, so the limit holds even if this replica dies between the two.
         """
         async with self._locks.setdefault(key, asyncio.Lock()):
             task_type, now = self._catalog.types.named(*key), self._now()
             if task_type is None or (limit := task_type.source.spec.rate_limit) is None:
-                return task_type is not None
+                return now if task_type else None
             status = task_type.source.status
             if rates.allowance(limit, status.recent_starts or (), now) < 1 and not even_if_over:
-                return False
+                return None
             starts = rates.with_start(limit, status.recent_starts or (), now)
-            return await self._write(task_type, status.but(recent_starts=starts))
+            return now if await self._write(task_type, status.but(recent_starts=starts)) else None
+
+    async def move_start(self, key: TypeKey, counted_at: datetime | None, lead: timedelta) -> datetime | None:
+        """Counts a delayed start under the time `lead` from now. Returns that, or None after a conflict."""
+        async with self._locks.setdefault(key, asyncio.Lock()):
+            task_type, now = self._catalog.types.named(*key), self._now()
+            if task_type is None or (limit := task_type.source.spec.rate_limit) is None:
+                return now
+            status = task_type.source.status
+            starts = rates.with_start_moved(limit, status.recent_starts or (), now, counted_at, now + lead)
+            return now + lead if await self._write(task_type, status.but(recent_starts=starts)) else None
 
     async def run(self) -> None:
         while True:

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
 
+from treadle.api.task_type import RateLimit
+from treadle.core import rates
 from treadle.core.policy import QueueKey, TypeKey
 from treadle.core.queues import Line, Share, Ticket
 
@@ -21,7 +23,13 @@ class Grant:
     used: bool = False
     """A claim has been made with its token, so it can make no other."""
     paid_at: datetime | None = None
-    """When it was counted against its type's rate limit."""
+    """The time under which it is counted against its type's rate limit."""
+    started: bool = False
+    """Its attempt has been handed to its runner."""
+
+    def needs_counting(self, limit: RateLimit, now: datetime) -> bool:
+        """Its attempt has yet to start, and was never counted or is so late that its count has expired."""
+        return not self.started and (self.paid_at is None or rates.has_left_window(limit, self.paid_at, now))
 
     def covers(self, ticket: Ticket | None) -> bool:
         mine = self.ticket

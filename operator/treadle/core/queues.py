@@ -24,7 +24,7 @@ class Ticket:
     priority: int
     due: datetime
     claimed: bool = False
-    """Claimed already, perhaps by an earlier owner: it goes first, and has paid its rate limit."""
+    """Claimed already, perhaps by an earlier owner: it goes first, and no rate limit holds it back."""
     runner: RunnerName = RunnerName.JOB
 
 

@@ -1,11 +1,13 @@
 """A sliding-window rate limit, kept in a log small enough for a status."""
 
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from treadle.api.task_type import RateLimit, Starts
 
 MAX_ENTRIES = 32
+# An attempt is handed to its runner no later than this after the time under which it is counted.
+_LONGEST_START_DELAY = timedelta(seconds=1)
 
 
 def allowance(limit: RateLimit, log: Sequence[Starts], now: datetime) -> int:
@@ -18,8 +20,35 @@ def next_opening(limit: RateLimit, log: Sequence[Starts], now: datetime) -> date
     return min((starts.at + limit.per for starts in _in_window(limit, log, now)), default=None)
 
 
+def is_recent(counted_at: datetime | None, now: datetime) -> bool:
+    """Whether an attempt that is counted under this time may start now."""
+    return counted_at is not None and now - counted_at <= _LONGEST_START_DELAY
+
+
+def has_left_window(limit: RateLimit, counted_at: datetime, now: datetime) -> bool:
+    return counted_at + limit.per <= now
+
+
+def with_start_moved(
+    limit: RateLimit, log: Sequence[Starts], now: datetime, counted_at: datetime | None, to: datetime
+) -> tuple[Starts, ...]:
+    """Counts a delayed start under a later time. An earlier count whose time is not known stays too."""
+    entries = _in_window(limit, log, now)
+    if counted_at and not has_left_window(limit, counted_at, now):
+        # It may have been folded into a later entry, which is then the first from its time on.
+        for i, starts in enumerate(entries):
+            if starts.at >= counted_at:
+                entries[i : i + 1] = [starts.but(count=starts.count - 1)] if starts.count > 1 else []
+                break
+    return _with_entry(entries, to)
+
+
 def with_start(limit: RateLimit, log: Sequence[Starts], now: datetime) -> tuple[Starts, ...]:
-    entries = sorted([*_in_window(limit, log, now), Starts(at=now, count=1)], key=lambda starts: starts.at)
+    return _with_entry(_in_window(limit, log, now), now)
+
+
+def _with_entry(log: Sequence[Starts], at: datetime) -> tuple[Starts, ...]:
+    entries = sorted([*log, Starts(at=at, count=1)], key=lambda starts: starts.at)
     if len(entries) > MAX_ENTRIES:
         # Folding an entry into the next makes its starts look later than they were, which errs on the
         # safe side. The pair is the one for which that costs least.
@@ -29,4 +58,4 @@ def with_start(limit: RateLimit, log: Sequence[Starts], now: datetime) -> tuple[
 
 
 def _in_window(limit: RateLimit, log: Sequence[Starts], now: datetime) -> list[Starts]:
-    return [starts for starts in log if starts.at + limit.per > now]
+    return [starts for starts in log if not has_left_window(limit, starts.at, now)]
