@@ -1,6 +1,7 @@
 """What stored Tasks cost a replica, and what a burst of due ones does to it."""
 
 import asyncio
+import math
 import statistics
 import time
 from dataclasses import dataclass
@@ -43,7 +44,7 @@ async def scale(client: Client, namespace: str, report: Report) -> None:
     after = await meters.Usage.read(client)
     spent = after.cpu_seconds("operator") - before.cpu_seconds("operator")
     report.target(f"start-up at {MANY} / at {FEW}", many.start_up / few.start_up, most=MANY / FEW)
-    report.target(f"memory at {MANY} / at {FEW}", many.mebibytes / few.mebibytes, most=MANY / FEW)
+    check_memory_growth(report, empty.mebibytes, few.mebibytes, many.mebibytes)
     largest = max(worked, many.mebibytes, after.most_mebibytes("operator"))
     report.target(f"most memory at {MANY}, MiB", largest, most=300)
     report.target("that / the chart's request", largest / await release.requested_mebibytes(client), most=1)
@@ -55,6 +56,15 @@ async def scale(client: Client, namespace: str, report: Report) -> None:
     async with trial(client, namespace, tasks_of("pooled")) as running:
         pause = await failover.longest_pause(client, namespace, running, "TERM")
     report.target(f"pause after SIGTERM at {MANY}, s", pause, most=1)
+
+
+def check_memory_growth(report: Report, empty: float, few: float, many: float) -> None:
+    """Memory must grow no faster than the number of Tasks.
+
+    What an empty replica takes is left out. With it, the bound would lie beyond the pod's memory limit.
+    """
+    growth = (many - empty) / (few - empty) if few > empty else math.inf
+    report.target(f"memory added by {MANY} Tasks / by {FEW}", growth, most=MANY / FEW)
 
 
 async def _footing(client: Client, namespace: str, report: Report, stored: int) -> Footing:
