@@ -54,12 +54,12 @@ class Usage:
     async def read(cls, client: Client) -> "Usage":
         """The kubelet samples every ten seconds or so; this waits for figures from after the call."""
         asked_at = time.time()
-        node = (await client.get("/api/v1/nodes"))["items"][0]["metadata"]["name"]
+        nodes = [node["metadata"]["name"] for node in (await client.get("/api/v1/nodes"))["items"]]
         while True:
-            samples = await _samples(client, f"/api/v1/nodes/{node}/proxy/metrics/resource")
             ours = [
                 sample
-                for sample in samples
+                for node in nodes
+                for sample in await _samples(client, f"/api/v1/nodes/{node}/proxy/metrics/resource")
                 if sample[1].get("container") == "operator" or "-worker-" in sample[1].get("pod", "")
             ]
             if all(at >= asked_at for name, _, _, at in ours if name == "container_cpu_usage_seconds_total"):

@@ -1,8 +1,6 @@
 # shellcheck shell=bash
 # The local cluster's daemons. They run in their node's folder, and all but the relay run inside the node.
 
-components=(containerd etcd socket relay apiserver controllers scheduler dns kubelet proxy)
-
 launch() {
   local client=(--kubeconfig inside.kubeconfig) command
   local controller=("${client[@]}" --leader-elect=false --bind-address 127.0.0.1)

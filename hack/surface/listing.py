@@ -2,7 +2,8 @@
 
 Usage: python -m hack.surface.listing FOLDER, with that folder's `treadle` package on the path.
 
-A line of the form "X requires Y" is the opposite of the others: it may go, but may not be added to an existing X.
+A line of the form "X requires Y" is judged the other way round. It may be removed, but it may not be
+added to an X that has been released.
 """
 
 import ast

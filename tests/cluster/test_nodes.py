@@ -23,7 +23,7 @@ def space(nodes, new_space):
 
 
 def start_servers(space, nodes, labels=None, prefix="server"):
-    """One on each node, each behind a Service with its pod's name. Returns the pods by node."""
+    """One on each node, each behind a Service named after its node. Returns the pods by node."""
     for node in nodes:
         about = {"name": f"{prefix}-{node}", "labels": {"server": f"{prefix}-{node}"} | (labels or {})}
         container = {
@@ -34,7 +34,7 @@ def start_servers(space, nodes, labels=None, prefix="server"):
         }
         space.create("pods", {"metadata": about, "spec": {"containers": [container], "nodeName": node}})
         service = {"selector": {"server": about["name"]}, "ports": [{"port": 80, "targetPort": 8080}]}
-        space.create("services", {"metadata": about, "spec": service})
+        space.create("services", {"metadata": {"name": f"{prefix}-on-{node}"}, "spec": service})
     return {node: space.running_pod(f"{prefix}-{node}") for node in nodes}
 
 
@@ -80,8 +80,8 @@ def test_pods_reach_each_other_by_address_and_by_the_name_of_a_service(space, no
     for client in servers.values():
         for node, server in servers.items():
             assert fetch(client, f"{server['status']['podIP']}:8080") == node
-            until(lambda client=client, node=node: fetch(client, f"server-{node}") == node, "the Service")
-        assert fetch(client, f"server-{node}.{space.name}.svc.cluster.local") == node
+            until(lambda client=client, node=node: fetch(client, f"server-on-{node}") == node, "the Service")
+        assert fetch(client, f"server-on-{node}.{space.name}.svc.cluster.local") == node
 
 
 def test_the_charts_network_policy_lets_only_the_operator_reach_workers(space, nodes):
@@ -137,7 +137,7 @@ def test_a_node_that_is_cut_off_keeps_its_pods_running(space, nodes):
 
     nodes.restore(lost)
     until(lambda: nodes.kubelet_answers(lost), "the kubelet")
-    assert fetch(servers[other], f"server-{lost}") == lost
+    assert fetch(servers[other], f"server-on-{lost}") == lost
     ticks = map(float, execute(servers[lost], "cat", "/tmp/ticks").stdout.split())
     assert any(cut_at < tick < restored_at for tick in ticks)
 
@@ -165,7 +165,7 @@ def test_a_node_that_is_killed_loses_its_work_and_no_other_node_does(space, node
         return space.get("pods", f"server-{node}")["status"]["containerStatuses"][0]["restartCount"]
 
     until(lambda: restarts(lost) == 1, "the node to start its pod again")
-    until(lambda: fetch(servers[other], f"server-{lost}") == lost, "the Service")
+    until(lambda: fetch(servers[other], f"server-on-{lost}") == lost, "the Service")
     assert space.finishes(lost)["reason"] == "WorkerLost"
     open_gate(space, other)
     assert space.succeeds(other)["attempts"] == 1
