@@ -20,14 +20,12 @@ load_known_images() {
   done
 }
 
-# containerd lists an image by name and by id. If the two agree, the node has it already.
+# A label on the node's image says which archive it came from.
 load_image_on_node() {
-  local id
-  id=$(archive_id "$2")
-  node_ctr images list | awk -v name="/$1" -v id="$id" '
-    substr($1, length($1) - length(name) + 1) == name { by_name = $3 }
-    $1 == id { by_id = $3 }
-    END { exit !(by_id && by_id == by_name) }' && return
+  local label name
+  label=treadle.dev/id=$(archive_id "$2")
+  ! node_ctr images list | grep "/$1 .*$label" >/dev/null || return 0
   say "Loading $1 onto node $node"
   load_archive "$2"
+  for name in $(node_ctr images list --quiet | grep "/$1\$"); do node_ctr images label "$name" "$label" >/dev/null; done
 }
