@@ -49,23 +49,21 @@ cluster_up() {
 }
 
 # create_cluster KUBERNETES_FOLDER ETCD_FOLDER COREDNS_FOLDER
-# Whatever an earlier cluster left is dropped, except the first node's images.
+# Whatever an earlier cluster left is dropped, except its nodes' images.
 create_cluster() {
-  local port=${TREADLE_API_PORT:-16443} images=$state/nodes/$first_node/containerd
+  local port=${TREADLE_API_PORT:-16443}
   [[ $port =~ ^[1-9][0-9]{0,4}$ ]] || die "TREADLE_API_PORT is not a port: $port"
   say "Starting a local cluster with $("$1/kubelet" --version) (15 seconds)"
   end_all_processes
   [[ -z $(ss --no-header --listening --tcp "sport = :$port") ]] ||
     die "port $port is taken: set TREADLE_API_PORT to a free one"
   install -d -m 700 "$state"
-  [[ ! -d $images ]] || mv -T "$images" "$state/containerd"
-  find "$state" -mindepth 1 -maxdepth 1 ! -name containerd -exec rm -rf --one-file-system {} +
+  find "$state" -mindepth 1 -maxdepth 1 ! -name image-stores -exec rm -rf --one-file-system {} +
   mkdir "$state/bin"
   ln -s "$1"/kube{-apiserver,-controller-manager,-scheduler,-proxy,let} "$2/etcd" "$3/coredns" "$state/bin/"
   echo "$port" >"$state/port"
   make_credentials
   create_node_folder 0
-  [[ ! -d $state/containerd ]] || mv -T "$state/containerd" "$images"
   boot_node
 }
 

@@ -33,6 +33,9 @@ create_node_folder() {
   mkdir -p "$folder"/{log,pids}
   echo "$1" >"$folder/number"
   ln -s "$state/bin" "$folder/bin"
+  # Loading and deleting images is slow, so the next node with this number takes over its store.
+  mkdir -p "$state/image-stores/$1"
+  ln -s "$state/image-stores/$1" "$folder/containerd"
   cp "$state"/{ca.crt,inside.kubeconfig} "$folder/"
   cp -r "$root/hack/local/config" "$folder/"
   sed -i "s#NODE_SUBNET#$(node_subnet)#" "$folder/config/pods.conflist"

@@ -59,7 +59,9 @@ def test_a_malformed_manifest_is_refused_with_the_fields_name(space, kind, good,
     space.apply(manifest(kind, "good", good))
     for change, complaint in cases:
         spec = {field: value for field, value in (good | change).items() if value is not None}
-        assert complaint in space.apply(manifest(kind, "bad", spec), check=False).stderr
+        refusal = space.apply(manifest(kind, "bad", spec), check=False).stderr
+        # Older API servers put the type of the value that broke a rule before the rule's message.
+        assert complaint in refusal.replace('Invalid value: "object": ', "Invalid value: ")
 
 
 def test_kubectl_explains_lists_and_selects(space):
