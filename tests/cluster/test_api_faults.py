@@ -6,7 +6,7 @@ from itertools import count
 import pytest
 
 from tests.chaos.workload import RATE_LIMIT_TOLERANCE
-from tests.cluster.harness.space import GATE, soon
+from tests.cluster.harness.space import GATE, soon, when
 from tests.cluster.harness.waiting import until
 from tests.cluster.harness.workers import define_handler
 
@@ -45,6 +45,41 @@ def test_a_slow_write_does_not_bring_rate_limited_starts_closer_together(bare, r
     held.lift()
     starts = [bare.succeeds(name)["result"][0] for name in ("first", "second")]
     assert abs(starts[1] - starts[0]) >= window - RATE_LIMIT_TOLERANCE
+
+
+def test_a_job_that_cannot_be_created_yet_keeps_its_place_under_the_rate_limit(bare, replicas):
+    bare.define(GATE, rateLimit={"runs": 1, "per": "3s"})
+    proxy = replicas.start().proxy
+    failing = proxy.inject(lambda call: call.makes_job and b'"first"' in call.body, status=504)
+    bare.submit("first")
+    until(lambda: failing.hits, "the request for the Job")
+    bare.submit("second")
+    bare.reaches("work", lambda status: "waiting" in status, plural="tasktypes")
+    held = proxy.inject(lambda call: call.makes_job and b'"first"' in call.body, times=1)
+    failing.lift()
+    until(lambda: held.hits, "the request to be made again")
+    (counted,) = bare.status("work", "tasktypes")["recentStarts"]
+    until(lambda: (when(soon(0)) - when(counted["at"])).total_seconds() > 4, "the count to leave the window")
+    assert bare.status("second")["phase"] == "Pending"
+    held.lift()
+    # The place is given up once the Job exists, and not only when it ends.
+    bare.works("second")
+    bare.works("first")
+
+
+def test_rate_limited_work_starts_in_turn_while_every_write_is_slow(bare, replicas):
+    bare.define(rateLimit={"runs": 100, "per": "1h"})
+    names = [f"task-{number}" for number in range(5)]
+    for name in names:
+        bare.submit(name)
+    proxy = replicas.proxy()
+    proxy.inject(lambda call: call.method == "PUT" and "/tasktypes/" in call.path, delay=1.1)
+    replicas.start(proxy=proxy)
+    for name in names:
+        bare.succeeds(name)
+    assert sum(starts["count"] for starts in bare.status("work", "tasktypes")["recentStarts"]) == len(names)
+    order = [call.makes_job for call in proxy.calls if call.makes_job or call.claims]
+    assert order[: order.index(True)].count(False) < len(names), "the first start waited for all the claims"
 
 
 def test_writes_that_succeed_but_report_failure_run_the_work_once(bare, replicas):

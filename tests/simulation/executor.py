@@ -144,11 +144,11 @@ class RateBook:
 
         return await self._change_log(key, counted)
 
-    async def move_start(self, key, counted_at, lead):
+    async def move_start(self, key, counted_at):
         self._replica.note("counts a start again", case="a late start is counted again")
 
         def moved(limit, log, now):
-            return rates.with_start_moved(limit, log, now, counted_at, now + lead), now + lead
+            return rates.with_start_moved(limit, log, now, counted_at, now), now
 
         return await self._change_log(key, moved)
 

@@ -108,6 +108,8 @@ class Assessor:
     def _book(self, uid: str, decision: Decision | None, remains: Remains | None) -> None:
         ticket = decision.ticket if decision else None
         if grant := self.ledger.grants.get(uid):
+            if not grant.covers(ticket):
+                self.ledger.mark_started(grant)
             if grant.covers(ticket) or (decision and grant.used):
                 ticket = None
             else:

@@ -41,17 +41,14 @@ class StartCounter:
         leave the window too early, and the next starts would follow this one too closely.
         """
         task_type, grant = at.task_type, at.grant
-        if not (task_type and grant and decision.effect in (Effect.START, Effect.SEND)):
+        starts = decision.effect in (Effect.START, Effect.SEND)
+        if not (starts and grant and task_type and task_type.source.spec.rate_limit):
             return await may_act()
-        began = self.now()
         while await may_act():
             counted_at = grant.paid_at
-            if not task_type.source.spec.rate_limit or rates.is_recent(counted_at, self.now()):
-                grant.started = True
+            if rates.is_recent(counted_at, self.now()):
                 return True
             # If the write raises, it may or may not have moved the count, so its time is no longer known.
             grant.paid_at = None
-            # If the write is slow, the next one allows for as much time again, so the loop ends.
-            moved_to = await self.type_statuses.move_start(task_type.key, counted_at, self.now() - began)
-            grant.paid_at = moved_to or counted_at
+            grant.paid_at = await self.type_statuses.move_start(task_type.key, counted_at) or counted_at
         return False

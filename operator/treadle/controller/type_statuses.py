@@ -49,6 +49,8 @@ class TypeStatuses:
         self._resting: Timers[TypeKey] = Timers()
         self._wake = asyncio.Event()
         self._locks: WeakValueDictionary[TypeKey, asyncio.Lock] = WeakValueDictionary()
+        self._new_count_locks: WeakValueDictionary[TypeKey, asyncio.Lock] = WeakValueDictionary()
+        self._last_write_times = deque([timedelta(0)], maxlen=2)
         catalog.type_listeners.append(self.review)
 
     def review(self, key: TypeKey) -> None:
@@ -79,7 +81,11 @@ class TypeStatuses:
 
         It is stored before the claim, so the limit holds even if this replica dies between the two.
         """
-        async with self._locks.setdefault(key, asyncio.Lock()):
+        # New counts queue on a lock of their own, so that a claimed Task's move waits behind at most one.
+        async with (
+            self._new_count_locks.setdefault(key, asyncio.Lock()),
+            self._locks.setdefault(key, asyncio.Lock()),
+        ):
             task_type, now = self._catalog.types.named(*key), self._now()
             if task_type is None or (limit := task_type.source.spec.rate_limit) is None:
                 return now if task_type else None
@@ -89,15 +95,17 @@ class TypeStatuses:
             starts = rates.with_start(limit, status.recent_starts or (), now)
             return now if await self._write(task_type, status.but(recent_starts=starts)) else None
 
-    async def move_start(self, key: TypeKey, counted_at: datetime | None, lead: timedelta) -> datetime | None:
-        """Counts a delayed start under the time `lead` from now. Returns that, or None after a conflict."""
+    async def move_start(self, key: TypeKey, counted_at: datetime | None) -> datetime | None:
+        """Counts a delayed start under the current time. Returns that, or None after a conflict."""
         async with self._locks.setdefault(key, asyncio.Lock()):
             task_type, now = self._catalog.types.named(*key), self._now()
             if task_type is None or (limit := task_type.source.spec.rate_limit) is None:
                 return now
             status = task_type.source.status
-            starts = rates.with_start_moved(limit, status.recent_starts or (), now, counted_at, now + lead)
-            return now + lead if await self._write(task_type, status.but(recent_starts=starts)) else None
+            # While all writes are slow, a count that did not allow for its own write would never be recent.
+            to = now + min(self._last_write_times)
+            starts = rates.with_start_moved(limit, status.recent_starts or (), now, counted_at, to)
+            return to if await self._write(task_type, status.but(recent_starts=starts)) else None
 
     async def run(self) -> None:
         while True:
@@ -143,10 +151,11 @@ class TypeStatuses:
                 self._stale.add(key)
 
     async def _write(self, task_type: CheckedType, status: TaskTypeStatus) -> bool:
-        types = self._catalog.types
+        types, began = self._catalog.types, self._now()
         try:
             types.put(await self._client.replace_status(TASK_TYPES, task_type.source.metadata, status))
         except (Conflict, NotFound):
             await types.refresh(self._client, *task_type.key)
             return False
+        self._last_write_times.append(max(self._now() - began, timedelta(0)))
         return True

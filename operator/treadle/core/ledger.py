@@ -25,7 +25,7 @@ class Grant:
     paid_at: datetime | None = None
     """The time under which it is counted against its type's rate limit."""
     started: bool = False
-    """Its attempt has been handed to its runner."""
+    """Its attempt exists, or is no longer wanted."""
 
     def needs_counting(self, limit: RateLimit, now: datetime) -> bool:
         """Its attempt has yet to start, and was never counted or is so late that its count has expired."""
@@ -69,6 +69,12 @@ class Ledger:
 
     def running(self, task_type: TypeKey) -> int:
         return self._running[task_type]
+
+    def mark_started(self, grant: Grant) -> None:
+        """If it was keeping a place under a rate limit, another Task may now have that."""
+        if grant.paid_at and not grant.started:
+            self.stirred_queues.add(grant.queue)
+        grant.started = True
 
     def is_waiting(self, uid: str) -> bool:
         return uid in self._homes and self._lines[self._homes[uid]].ticket(uid) is not None

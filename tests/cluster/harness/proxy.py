@@ -51,6 +51,8 @@ class Fault:
     matches: object
     status: int | None = None
     """Answer with this. Without it the request is held until the fault is lifted."""
+    delay: float | None = None
+    """Hold each request for only this many seconds."""
     after: bool = False
     """Let the API server act on the request first."""
     query: dict | None = None
@@ -173,7 +175,7 @@ async def _pump(source, sink):
 async def _suffer(fault):
     fault.hits += 1
     if fault.status is None:
-        await _wait(fault.lifted)
+        await (asyncio.sleep(fault.delay) if fault.delay else _wait(fault.lifted))
         return None
     status = {"kind": "Status", "code": fault.status, "message": "injected fault"}
     return web.json_response(status, status=fault.status, headers={"Retry-After": "1"})
