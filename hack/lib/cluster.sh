@@ -2,7 +2,7 @@
 # Picks the kind of cluster: kind.sh here, or hack/local. Each defines $first_node and these functions.
 #
 #   for the cluster      cluster_exists, cluster_up, cluster_down, all_nodes, compact_etcd, enforce_network_policies
-#   for the node $node   node_exists, node_is_running, add_node, start_node, kill_node, cut_node, remove_node,
+#   for the node $node   node_exists, node_is_running, add_node, start_node, kill_node, cut_node, forget_node,
 #                        on_node, load_archive, start_component, stop_component
 
 source "$root/hack/lib/programs.sh"

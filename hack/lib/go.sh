@@ -15,6 +15,8 @@ go() {
 # `go install` refuses a module that replaces some of its dependencies, so the replacements are repeated here.
 depend_on() {
   local upstream version
+  # Go may have to be installed first, and the messages of that must not be hidden.
+  go version >/dev/null
   go mod init treadle.dev/build 2>/dev/null
   version=$(go list -m -f '{{.Version}}' "$1") || die "there is no Go module $1"
   upstream=$(go list -m -f '{{.GoMod}}' "$1")

@@ -12,7 +12,7 @@ all_nodes() { echo $first_node; ls "$state/kind-nodes" 2>/dev/null || true; }
 on_node() { docker exec "$node" "$@"; }
 load_archive() { kind load image-archive --name treadle --nodes "$node" "$1"; }
 
-# kind's own network plugin enforces them, from kind 0.24 on.
+# kind's own network plugin enforces them.
 enforce_network_policies() { :; }
 
 cluster_down() {
@@ -37,15 +37,21 @@ cluster_up() {
   if ! cluster_exists || [[ $(on_node kubelet --version) != *" v$version" ]]; then create_cluster "$version"; fi
   kind get kubeconfig --name treadle | publish "$KUBECONFIG"
   for name in containerd kubelet etcd apiserver controllers scheduler; do start_component $name; done
+  stop_nodes_that_were_not_added
   pull_base_images
 }
 
 create_cluster() {
-  local node
   say "Creating a kind cluster with Kubernetes $1 (1 to 3 minutes)"
   cluster_down
   kind create cluster --name treadle --config "$root/kind-config.yaml" --image "kindest/node:v$1"
-  for node in "${spare_nodes[@]}"; do remove_node_and_its_objects; done
+}
+
+stop_nodes_that_were_not_added() {
+  local node
+  for node in "${spare_nodes[@]}"; do
+    if node_is_running && ! node_exists; then remove_node; fi
+  done
 }
 
 pull_base_images() {
@@ -83,10 +89,7 @@ kill_node() {
   ! node_is_running || docker kill "$node" >/dev/null
 }
 
-remove_node() {
-  ! node_is_running || docker kill "$node" >/dev/null
-  rm -f "$state/kind-nodes/$node"
-}
+forget_node() { rm -f "$state/kind-nodes/$node"; }
 
 # The control plane is static pods, which run while their manifest is in the kubelet's folder.
 move_manifest() {

@@ -26,15 +26,18 @@ change_node() {
       ;;
     kill) kill_node ;;
     cut) cut_node ;;
-    remove) remove_node_and_its_objects ;;
+    remove) remove_node ;;
   esac
 }
 
 # Kubernetes would delete the pods of a deleted Node by itself, but only after a minute.
-remove_node_and_its_objects() {
-  remove_node
+# The node is forgotten last, so that a removal that fails can be repeated.
+remove_node() {
+  local output
+  kill_node
   kubectl delete node "$node" --ignore-not-found >/dev/null
-  kubectl delete pods --all-namespaces --field-selector "spec.nodeName=$node" --force >/dev/null 2>&1
+  output=$(kubectl delete pods --all-namespaces --field-selector "spec.nodeName=$node" --force 2>&1) || die "$output"
+  forget_node
 }
 
 wait_for_node() {

@@ -40,11 +40,19 @@ cluster_up() {
   start_components containerd etcd socket relay apiserver
   start_components controllers scheduler dns kubelet proxy
   publish "$KUBECONFIG" <"$state/outside.kubeconfig"
-  start_enforcer_if_enabled
+  repair_running_nodes
   wait $!
   for name in pause:dev busybox:1.35 python:3.11-slim; do
     archive=$(base_image "${name%:*}")
     load_image $name "$archive"
+  done
+}
+
+repair_running_nodes() {
+  local node
+  for node in $(running_nodes); do
+    start_components containerd kubelet proxy
+    start_enforcer_if_enabled
   done
 }
 
@@ -58,7 +66,7 @@ create_cluster() {
   [[ -z $(ss --no-header --listening --tcp "sport = :$port") ]] ||
     die "port $port is taken: set TREADLE_API_PORT to a free one"
   install -d -m 700 "$state"
-  find "$state" -mindepth 1 -maxdepth 1 ! -name image-stores -exec rm -rf --one-file-system {} +
+  find "$state" -mindepth 1 -maxdepth 1 ! -name images ! -name image-stores -exec rm -rf --one-file-system {} +
   mkdir "$state/bin"
   ln -s "$1"/kube{-apiserver,-controller-manager,-scheduler,-proxy,let} "$2/etcd" "$3/coredns" "$state/bin/"
   echo "$port" >"$state/port"

@@ -48,10 +48,13 @@ boot_node() {
   within 10 node_is_running || failed init "did not start"
 }
 
+# This route is the last thing that connect_to_first_node makes.
+is_connected() { [[ $(on_node ip route show default) == *uplink* ]]; }
+
 connect_to_first_node() {
   local link pid address subnet
   link=node$(node_number) pid=$(pid_of init) address=$(node_address) subnet=$(node_subnet)
-  # After a kill, the kernel takes a moment to remove the old link.
+  # An old link may be left by a command that was interrupted, or for a moment after a kill.
   on_first_node ip link delete "$link" 2>/dev/null || true
   nsenter --net --target "$(node=$first_node pid_of init)" ip link add "$link" up type veth peer name uplink netns "$pid"
   on_first_node ip route add "$subnet" via "$address" dev "$link" onlink
@@ -70,8 +73,8 @@ start_node() {
   if ! node_is_running; then
     end_node_processes
     boot_node
-    connect_to_first_node
   fi
+  is_connected || connect_to_first_node
   start_components containerd
   # Before the kubelet runs, so that no pod finds its image missing.
   load_known_images
@@ -97,8 +100,7 @@ kill_node() {
   end_node_processes
 }
 
-remove_node() {
-  end_node_processes
+forget_node() {
   reconnect_node
   rm -rf --one-file-system "$(node_folder)"
 }

@@ -3,11 +3,11 @@
 `space`     a namespace served by the Helm release, with two replicas
 `replicas`  local processes to kill, freeze and cut off, serving the namespace `bare`
 `alone`     the whole cluster, to upgrade, uninstall or restart things in
-`nodes`     the whole cluster with two more nodes, which the tests of one file share
+`nodes`     the whole cluster with two more nodes, which the tests of one file share; use it with `space`
 """
 
 import os
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, nullcontext
 
 import pytest
 
@@ -29,6 +29,8 @@ def pytest_collection_modifyitems(items):
     order = ("nodes", "alone", None, "space", "bare")
     items.sort(key=lambda item: order.index(next((f for f in order if f in item.fixturenames), None)))
     for item in items:
+        if "nodes" in item.fixturenames and {"alone", "bare"} & set(item.fixturenames):
+            raise pytest.UsageError(f"{item.nodeid} would wait for itself: use `nodes` only with `space`")
         if {"nodes", "alone"} & set(item.fixturenames):
             item.add_marker(pytest.mark.xdist_group("alone"))
 
@@ -70,7 +72,9 @@ def new_space(api):
 
 @pytest.fixture
 def space(api, shared_folder, new_space, request):
-    with release_in("installed", api, shared_folder), new_space:
+    # The `nodes` fixture holds the release already.
+    held = nullcontext() if "nodes" in request.fixturenames else release_in("installed", api, shared_folder)
+    with held, new_space:
         yield new_space(labels={"unchecked": "yes"} if request.node.get_closest_marker("unchecked") else None)
 
 

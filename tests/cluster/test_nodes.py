@@ -1,7 +1,5 @@
 """Tasks on three nodes, the network between the nodes, and the ways to lose one."""
 
-import pytest
-
 from tests.cluster.harness.cluster import CHART, SYSTEM, path, run
 from tests.cluster.harness.nodes import on_node
 from tests.cluster.harness.release import operator_pods
@@ -14,12 +12,6 @@ SERVER = (
     "trap exit TERM; cd /tmp; echo $NODE >node; httpd -p 8080; "
     "while sleep 0.2; do cut -d' ' -f1 /proc/uptime >>ticks; done"
 )
-
-
-@pytest.fixture
-def space(nodes, new_space):
-    with new_space:
-        yield new_space()
 
 
 def start_servers(space, nodes, labels=None, prefix="server"):
