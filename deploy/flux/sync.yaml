@@ -11,10 +11,23 @@ spec:
 ---
 apiVersion: kustomize.toolkit.fluxcd.io/v1
 kind: Kustomization
+metadata: {name: task-types, namespace: flux-system}
+spec:
+  # The CRDs must be there first.
+  dependsOn: [{name: treadle}]
+  interval: 10m
+  sourceRef: {kind: GitRepository, name: flux-system}
+  path: ./apps/task-types
+  targetNamespace: default
+  prune: true
+  wait: true
+---
+apiVersion: kustomize.toolkit.fluxcd.io/v1
+kind: Kustomization
 metadata: {name: tasks, namespace: flux-system}
 spec:
-  # The CRDs must be there first. Tasks and TaskTypes need no order among themselves.
-  dependsOn: [{name: treadle}]
+  # If a commit changes a Task and its type, the Task must not run again before the type has changed.
+  dependsOn: [{name: task-types}]
   interval: 10m
   sourceRef: {kind: GitRepository, name: flux-system}
   path: ./apps/tasks

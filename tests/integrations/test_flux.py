@@ -1,4 +1,4 @@
-"""Flux's kustomize-controller as a local process, with the Kustomization for Tasks in deploy/flux.
+"""Flux's kustomize-controller as a local process, with the Kustomizations for Tasks and types in deploy/flux.
 
 The test takes the place of Flux's source-controller: it serves each revision as an archive on loopback.
 """
@@ -16,7 +16,7 @@ import pytest
 import yaml
 
 from tests.cluster.harness.cluster import KUBECONFIG, ROOT, run
-from tests.cluster.harness.space import GATE, manifest, shell_type, soon
+from tests.cluster.harness.space import GATE, manifest, reporting, shell_type, soon
 from tests.cluster.harness.waiting import until
 from tests.integrations.programs import built
 
@@ -25,29 +25,29 @@ class Flux:
     def __init__(self, space, folder, url):
         self._space, self._folder, self._url = space, folder, url
         self._revision = None
-        _, kustomization = yaml.safe_load_all((ROOT / "deploy/flux/sync.yaml").read_text())
-        kustomization["metadata"]["namespace"] = kustomization["spec"]["targetNamespace"] = space.name
+        _, types, tasks = yaml.safe_load_all((ROOT / "deploy/flux/sync.yaml").read_text())
+        for each in (types, tasks):
+            each["metadata"]["namespace"] = each["spec"]["targetNamespace"] = space.name
         # The operator is installed already, and not by Flux.
-        del kustomization["spec"]["dependsOn"]
-        self._path, self._repository = (
-            kustomization["spec"]["path"],
-            kustomization["spec"]["sourceRef"]["name"],
-        )
+        del types["spec"]["dependsOn"]
+        self._paths = {"TaskType": types["spec"]["path"], "Task": tasks["spec"]["path"]}
+        self._repository = tasks["spec"]["sourceRef"]["name"]
         repository = {
             "apiVersion": "source.toolkit.fluxcd.io/v1",
             "kind": "GitRepository",
             "metadata": {"name": self._repository},
             "spec": {"url": url, "interval": "1h"},
         }
-        space.apply(repository, kustomization)
+        space.apply(repository, types, tasks)
 
     def commit(self, *manifests):
-        file = self._folder / "tasks.yaml"
-        file.write_text(yaml.safe_dump_all(manifests))
-        commit = hashlib.sha1(file.read_bytes()).hexdigest()
+        commit = hashlib.sha1(yaml.safe_dump_all(manifests).encode()).hexdigest()
         archive, self._revision = self._folder / f"{commit}.tar.gz", f"main@sha1:{commit}"
         with tarfile.open(archive, "w:gz") as tar:
-            tar.add(file, f"{self._path}/{file.name}")
+            for kind, path in self._paths.items():
+                file = self._folder / f"{kind}.yaml"
+                file.write_text(yaml.safe_dump_all(each for each in manifests if each["kind"] == kind))
+                tar.add(file, f"{path}/{file.name}")
         artifact = {
             "path": archive.name,
             "url": f"{self._url}/{archive.name}",
@@ -77,7 +77,10 @@ class Flux:
         def check():
             status = self._status()
             ready = _ready_condition(status)
-            if not ready or status.get("lastAttemptedRevision") != self._revision:
+            if (
+                ready.get("reason") in (None, "DependencyNotReady")
+                or status.get("lastAttemptedRevision") != self._revision
+            ):
                 return None
             applied = status.get("lastAppliedRevision") == self._revision
             return (ready["status"] == "False" or (applied and ready["status"] == "True")) and ready
@@ -99,7 +102,12 @@ def flux(space, tmp_path):
     folder = built("flux")
     run("kubectl", "apply", "--server-side", "-f", folder / "crds")
     run("kubectl", "wait", "--for=condition=Established", "-f", folder / "crds")
-    options = ("--watch-all-namespaces=false", "--metrics-addr=0", "--health-addr=0")
+    options = (
+        "--watch-all-namespaces=false",
+        "--metrics-addr=0",
+        "--health-addr=0",
+        "--requeue-dependency=1s",
+    )
     env = os.environ | {"KUBECONFIG": str(KUBECONFIG), "RUNTIME_NAMESPACE": space.name}
     with (
         ThreadingHTTPServer(
@@ -113,8 +121,9 @@ def flux(space, tmp_path):
         finally:
             controller.kill()
             server.shutdown()
-    # Its finalizer would keep the namespace from being deleted.
-    space.kubectl("patch", "kustomization/tasks", "--type=merge", "-p", '{"metadata": {"finalizers": null}}')
+    # Their finalizers would keep the namespace from being deleted.
+    no_finalizers = '{"metadata": {"finalizers": null}}'
+    space.kubectl("patch", "kustomization", "tasks", "task-types", "--type=merge", "-p", no_finalizers)
 
 
 def task(name, **spec):
@@ -138,13 +147,11 @@ def test_a_folder_is_ready_when_its_one_shots_have_succeeded_and_they_run_once(s
     space.settle()
     assert space.get("tasks", "task") == done
 
-    flux.commit(task("task", params={"version": 2}), YEARLY, shell_type("work", GATE))
-    space.reaches(observedGeneration=2, reason="Working")
-    assert flux.ready()["status"] == "Unknown"
-    space.release()
+    # On the old type the second run would never end.
+    flux.commit(task("task", params={"version": 2}), YEARLY, shell_type("work", reporting(result="new type")))
     assert flux.outcome()["status"] == "True"
     again = space.status()
-    assert (again["phase"], len(again["history"])) == ("Succeeded", 2)
+    assert (again["phase"], again["result"], len(again["history"])) == ("Succeeded", "new type", 2)
 
 
 def test_a_folder_fails_as_soon_as_a_one_shot_does(flux):
