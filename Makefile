@@ -3,6 +3,9 @@ MAKEFLAGS += --no-print-directory
 .DEFAULT_GOAL := help
 .PHONY: help bench chaos simulate demo test test-integrations test-unit check format generate lock cluster image deploy cluster-down
 
+# The tests start hundreds of Python processes. Without cached bytecode, each compiles all that it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
 BIN := .venv/bin
 VENV := .venv/.synced
 COMPILE := hack/uv pip compile pyproject.toml --quiet --extra operator --universal --generate-hashes \
@@ -18,7 +21,7 @@ demo: deploy ## Run the example Tasks on a real cluster
 test: $(VENV) image ## Run the tests, on a real cluster (KUBERNETES=1.32 selects a version)
 	@hack/browser
 	@hack/cluster enforce-network-policies
-	$(BIN)/pytest -n 4
+	$(BIN)/pytest -n 6
 
 test-integrations: $(VENV) image ## Test with Flux's and Argo CD's own code, which takes 10 minutes to build
 	@hack/integrations

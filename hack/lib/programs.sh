@@ -49,11 +49,11 @@ build_kubernetes() {
 
 # conda-forge's etcd is too old for the API server to serve consistent lists from its cache, and too old
 # for the releases of Kubernetes that conda-forge lacks. ETCD=current asks for the newer one in any case.
+uses_prebuilt_etcd() { [[ -z ${ETCD-} ]] && is_prebuilt "$(kubernetes_version)"; }
+
 etcd_programs() {
-  local version
-  version=$(kubernetes_version)
   [[ ${ETCD:-current} == current ]] || die "ETCD=$ETCD is not understood. Set it to current, or leave it unset."
-  if [[ -z ${ETCD-} ]] && is_prebuilt "$version"; then
+  if uses_prebuilt_etcd; then
     conda_programs etcd etcd==3.4.16
   else
     cached go-etcd "" build_etcd v3.7.4

@@ -70,6 +70,9 @@ create_cluster() {
   mkdir "$state/bin"
   ln -s "$1"/kube{-apiserver,-controller-manager,-scheduler,-proxy,let} "$2/etcd" "$3/coredns" "$state/bin/"
   echo "$port" >"$state/port"
+  # Collecting garbage less often leaves more CPU for the tests. The benchmarks never run on the prebuilt etcd,
+  # so they keep Go's default, as real clusters do.
+  if uses_prebuilt_etcd; then echo 400; else echo 100; fi >"$state/gogc"
   make_credentials
   create_node_folder 0
   boot_node

@@ -33,7 +33,7 @@ make_cgroups() {
 daemon() (
   cd "$(node_folder)" || exit
   for group in $(node_cgroups); do echo $BASHPID >"$group/cgroup.procs"; done
-  exec env -i PATH=/usr/sbin:/usr/bin:/sbin:/bin setsid --fork "${@:2}" </dev/null >>"log/$1" 2>&1
+  exec env -i "GOGC=$(<"$state/gogc")" PATH=/usr/sbin:/usr/bin:/sbin:/bin setsid --fork "${@:2}" </dev/null >>"log/$1" 2>&1
 )
 
 # remove_cgroups NAME: one try at removing the cgroups of that name. Succeeds when none is left.

@@ -25,8 +25,9 @@ def pytest_collection_modifyitems(items):
     """Each change of the release's state is a rollout, so tests that share one go together.
 
     One process has all those that need the cluster alone, while the others run those that need none.
+    Adding nodes takes much CPU, so it comes when those have finished.
     """
-    order = ("nodes", "alone", None, "space", "bare")
+    order = ("alone", "nodes", None, "space", "bare")
     items.sort(key=lambda item: order.index(next((f for f in order if f in item.fixturenames), None)))
     for item in items:
         if "nodes" in item.fixturenames and {"alone", "bare"} & set(item.fixturenames):
