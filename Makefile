@@ -21,7 +21,7 @@ demo: deploy ## Run the example Tasks on a real cluster
 test: $(VENV) image ## Run the tests, on a real cluster (KUBERNETES=1.32 selects a version)
 	@hack/browser
 	@hack/cluster enforce-network-policies
-	$(BIN)/pytest -n 6
+	$(BIN)/pytest -n 2 -m 'not shared'; first=$$?; $(BIN)/pytest -n 6 -m shared && exit $$first
 
 test-integrations: $(VENV) image ## Test with Flux's and Argo CD's own code, which takes 10 minutes to build
 	@hack/integrations

@@ -24,8 +24,8 @@ from tests.cluster.harness.workers import ExternalWorkers
 def pytest_collection_modifyitems(items):
     """Each change of the release's state is a rollout, so tests that share one go together.
 
-    One process has all those that need the cluster alone, while the others run those that need none.
-    Adding nodes takes much CPU, so it comes when those have finished.
+    `make test` first runs those that need the cluster alone in one process, and those that need no release
+    in another. Then it runs those marked `shared`, several at a time.
     """
     order = ("alone", "nodes", None, "space", "bare")
     items.sort(key=lambda item: order.index(next((f for f in order if f in item.fixturenames), None)))
@@ -34,6 +34,8 @@ def pytest_collection_modifyitems(items):
             raise pytest.UsageError(f"{item.nodeid} would wait for itself: use `nodes` only with `space`")
         if {"nodes", "alone"} & set(item.fixturenames):
             item.add_marker(pytest.mark.xdist_group("alone"))
+        elif {"space", "bare"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.shared)
 
 
 @pytest.fixture(scope="session")
