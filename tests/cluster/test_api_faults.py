@@ -82,6 +82,19 @@ def test_rate_limited_work_starts_in_turn_while_every_write_is_slow(bare, replic
     assert order[: order.index(True)].count(False) < len(names), "the first start waited for all the claims"
 
 
+def test_a_pod_ends_though_it_never_hears_that_its_result_was_received(bare, replicas):
+    bare.define("""printf '{"result": 1 %4000s}' '' >$TREADLE_RESULT_FILE""")
+    proxy = replicas.start().proxy
+    # A dry run gets the usual answer and changes nothing, as when the kubelet misses the change.
+    missed = proxy.inject(
+        lambda call: call.method == "PATCH" and b'"received"' in call.body, query={"dryRun": "All"}
+    )
+    bare.submit()
+    assert bare.succeeds()["result"] == 1
+    until(lambda: not bare.live_pods(), "the pod to end")
+    assert (missed.hits, bare.children("pods")[0]["status"]["phase"]) == (1, "Succeeded")
+
+
 def test_writes_that_succeed_but_report_failure_run_the_work_once(bare, replicas):
     bare.define(onWorkerLoss="Close")
     proxy = replicas.start().proxy

@@ -29,6 +29,8 @@ _SIGNAL_FILE = f"{IN_DIR}/{SIGNAL_FILE_NAME}"
 # termination message; for a larger one the container stays until the annotation says it is received.
 SMALL_BYTES = 512
 RECEIVED = "received"
+# The kubelet now and then misses that annotation for over a minute. By this time the runtime has the log.
+_LONGEST_STAY_SECONDS = 15
 
 END = b"-- end of result"
 _BEGIN = b"-- result, in base64"
@@ -55,7 +57,10 @@ trap 'hand_over; [ $size -le {SMALL_BYTES} ] || sleep 2; exit 0' TERM
 mkfifo {OUT_DIR}/.idle && exec 3<>{OUT_DIR}/.idle && rm {OUT_DIR}/.idle
 until [ -s $signal ]; do read -t 0.05 _ <&3; done
 hand_over
-until [ $size -le {SMALL_BYTES} ] || grep -qx {RECEIVED} $signal; do read -t 0.5 _ <&3; done
+for _ in `seq {2 * _LONGEST_STAY_SECONDS}`; do
+  if [ $size -le {SMALL_BYTES} ] || grep -qx {RECEIVED} $signal; then break; fi
+  read -t 0.5 _ <&3
+done
 exit 0
 """
 
