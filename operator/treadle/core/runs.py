@@ -168,6 +168,15 @@ def context_for(task: Task, task_type: TaskTypeSpec) -> Context:
 
 
 def summary(result: object) -> object:
-    # Sorted, as the API server will have it.
-    text = compact_json(result, sort_keys=True)
+    # With its keys and numbers as the API server will have them, so that it is the same when read back.
+    text = compact_json(_with_whole_numbers(result), sort_keys=True)
     return result if len(text) <= _SUMMARY_LENGTH else clip(text, _SUMMARY_LENGTH)
+
+
+def _with_whole_numbers(value: object) -> object:
+    """The API server stores 5.0 as 5."""
+    if isinstance(value, dict):
+        return {key: _with_whole_numbers(inner) for key, inner in value.items()}
+    if isinstance(value, list):
+        return [_with_whole_numbers(inner) for inner in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value
