@@ -1,1 +1,1 @@
-"""`make bench`: Treadle beside plain Jobs and the floor, in one run. docs/performance.md has the method."""
+"""`make bench`: Treadle beside plain Jobs and the floor, in one run. docs/reference/performance.md has the method."""

@@ -6,7 +6,7 @@ import sys
 from benchmarks import failover, meters, recurring, runners, scale, workflows
 from benchmarks.report import Report
 from benchmarks.stage import stage
-from treadle.kube.client import Client
+from treadle.kube.client import KubeClient
 from treadle.kube.credentials import Credentials
 
 PARTS = {
@@ -23,7 +23,7 @@ PARTS = {
 async def main(parts: list[str]) -> Report:
     credentials, report = await Credentials.load(), Report()
     async with credentials.session() as session:
-        client = Client(session, credentials.server, timeout=60)
+        client = KubeClient(session, credentials.server, timeout=60)
         for part in parts:
             async with stage(client) as namespace:
                 before = meters.stolen_ticks()

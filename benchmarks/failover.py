@@ -8,13 +8,13 @@ from benchmarks import release
 from benchmarks.report import Report, say
 from benchmarks.subjects import Trial, tasks_of, trial
 from treadle.api.settings import Settings
-from treadle.kube.client import Client
+from treadle.kube.client import KubeClient
 
 ROUNDS = 3
 _TASKS_AFTER = 20
 
 
-async def failover(client: Client, namespace: str, report: Report) -> None:
+async def failover(client: KubeClient, namespace: str, report: Report) -> None:
     async with trial(client, namespace, tasks_of("pooled")) as running:
         for signal, most in (("TERM", 1), ("KILL", Settings().lease_duration_seconds + 2)):
             say(f"SIG{signal} to the queue's owner")
@@ -26,7 +26,7 @@ async def failover(client: Client, namespace: str, report: Report) -> None:
             report.target(f"longest pause after SIG{signal}, s", max(pauses), most=most)
 
 
-async def longest_pause(client: Client, namespace: str, running: Trial, signal: str) -> float:
+async def longest_pause(client: KubeClient, namespace: str, running: Trial, signal: str) -> float:
     """Between the successes of Tasks that are sent one after another, which errs on the long side."""
     await running.one()
     holder = (await release.queue_lease(client, namespace))["spec"]["holderIdentity"]

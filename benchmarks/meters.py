@@ -7,12 +7,12 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
-from treadle.kube.client import Client
+from treadle.kube.client import KubeClient
 
 _SAMPLE = re.compile(r"(\w+)\{(.*)\} (\S+)(?: (\d+))?")
 
 
-async def _samples(client: Client, path: str) -> list[tuple[str, dict[str, str], float, float]]:
+async def _samples(client: KubeClient, path: str) -> list[tuple[str, dict[str, str], float, float]]:
     async with client.lines(path, {}, 30) as lines:
         found = [_SAMPLE.fullmatch(line.decode()) async for line in lines]
     return [
@@ -22,7 +22,7 @@ async def _samples(client: Client, path: str) -> list[tuple[str, dict[str, str],
     ]
 
 
-async def writes(client: Client) -> Counter[str]:
+async def writes(client: KubeClient) -> Counter[str]:
     """Requests to the API server so far that write, refused ones too, by resource."""
     counts: Counter[str] = Counter()
     for name, labels, value, _ in await _samples(client, "/metrics"):
@@ -51,7 +51,7 @@ class Usage:
         self._samples = samples
 
     @classmethod
-    async def read(cls, client: Client) -> "Usage":
+    async def read(cls, client: KubeClient) -> "Usage":
         """The kubelet samples every ten seconds or so; this waits for figures from after the call."""
         asked_at = time.time()
         nodes = [node["metadata"]["name"] for node in (await client.get("/api/v1/nodes"))["items"]]

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 from benchmarks.report import Report, percentile, say
 from benchmarks.stage import RECURRING
-from treadle.kube.client import Client
+from treadle.kube.client import KubeClient
 from treadle.kube.resources import TASK_TYPES, TASKS
 
 COUNT, SLOTS = 1000, 3
@@ -13,7 +13,7 @@ INTERVAL = timedelta(seconds=60)
 _TIME_TO_CREATE = timedelta(seconds=30)
 
 
-async def schedules(client: Client, namespace: str, report: Report) -> None:
+async def schedules(client: KubeClient, namespace: str, report: Report) -> None:
     say(f"{COUNT} recurring Tasks, for {SLOTS} slots each")
     late = await _lateness_by_slot(client, namespace)
     report.times("start minus due, first slot", late[0])
@@ -24,7 +24,7 @@ async def schedules(client: Client, namespace: str, report: Report) -> None:
     report.target("last slot's p50 minus the first's, ms", growth * 1000, most=10)
 
 
-async def _lateness_by_slot(client: Client, namespace: str) -> list[list[float]]:
+async def _lateness_by_slot(client: KubeClient, namespace: str) -> list[list[float]]:
     """Each Task's first slot is set so that together they fill the interval evenly."""
     await client.create(
         TASK_TYPES, {"metadata": {"name": "recurring", "namespace": namespace}, "spec": RECURRING}

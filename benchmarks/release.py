@@ -3,30 +3,30 @@
 import time
 
 from benchmarks.stage import until
-from treadle.kube.client import Client
+from treadle.kube.client import KubeClient
 from treadle.kube.resources import LEASES, PODS, Body
 
 SYSTEM = "treadle-system"
 REPLICAS = 2
 
 
-async def replicas(client: Client) -> list[Body]:
+async def replicas(client: KubeClient) -> list[Body]:
     return [
         pod
         async for pod in client.list(PODS.path(SYSTEM), {"labelSelector": "app.kubernetes.io/name=treadle"})
     ]
 
 
-async def requested_mebibytes(client: Client) -> int:
+async def requested_mebibytes(client: KubeClient) -> int:
     container = (await replicas(client))[0]["spec"]["containers"][0]
     return int(container["resources"]["requests"]["memory"].removesuffix("Mi"))
 
 
-async def queue_lease(client: Client, namespace: str) -> Body:
+async def queue_lease(client: KubeClient, namespace: str) -> Body:
     return await client.get(LEASES.path(SYSTEM, f"queue.{namespace}.default"))
 
 
-async def renew(client: Client) -> float:
+async def renew(client: KubeClient) -> float:
     """Replaces all the replicas at once. Returns the seconds until the new ones are ready."""
     old, began = {pod["metadata"]["name"] for pod in await replicas(client)}, time.perf_counter()
     for name in old:

@@ -7,7 +7,7 @@ from benchmarks import meters
 from benchmarks.report import Report, percentile, say
 from benchmarks.stage import quiet
 from benchmarks.subjects import Subject, plain_jobs, pooled_beside_the_floor, tasks_of, trial
-from treadle.kube.client import Client
+from treadle.kube.client import KubeClient
 
 BURST, JOB_BURST = 2000, 80
 JOB_SINGLES, COLD_STARTS = 9, 3
@@ -16,7 +16,7 @@ ROUNDS = 3
 _JOB_PODS = "batch.kubernetes.io/job-name"
 
 
-async def jobs(client: Client, namespace: str, report: Report) -> None:
+async def jobs(client: KubeClient, namespace: str, report: Report) -> None:
     medians, rates = [], []
     for name, subject in (("plain Jobs", plain_jobs()), ("Job runner", tasks_of("job"))):
         say(name)
@@ -36,7 +36,7 @@ async def jobs(client: Client, namespace: str, report: Report) -> None:
     report.target("Job runner rate / plain Jobs'", rates[1] / rates[0], least=0.85)
 
 
-async def pools(client: Client, namespace: str, report: Report) -> None:
+async def pools(client: KubeClient, namespace: str, report: Report) -> None:
     bare = await _singles_on_a_pool(client, namespace, report)
     before, writes = await meters.Usage.read(client), Counter[str]()
     floors, pooled = [], []
@@ -60,7 +60,7 @@ async def pools(client: Client, namespace: str, report: Report) -> None:
     report.target("status writes and Events for a pooled Task", round(own_writes, 2), most=2)
 
 
-async def _singles_on_a_pool(client: Client, namespace: str, report: Report) -> Subject:
+async def _singles_on_a_pool(client: KubeClient, namespace: str, report: Report) -> Subject:
     """Returns the floor."""
     say("One at a time on a warm worker, in turns with the floor")
     singles = await pooled_beside_the_floor(client, namespace)
@@ -75,7 +75,9 @@ async def _singles_on_a_pool(client: Client, namespace: str, report: Report) -> 
     return singles.floor
 
 
-async def _one_by_one(client: Client, namespace: str, subject: Subject, count: int, pods: str) -> list[float]:
+async def _one_by_one(
+    client: KubeClient, namespace: str, subject: Subject, count: int, pods: str
+) -> list[float]:
     seconds = []
     async with trial(client, namespace, subject) as running:
         for _ in range(count):
@@ -84,6 +86,6 @@ async def _one_by_one(client: Client, namespace: str, subject: Subject, count: i
     return seconds
 
 
-async def _rate(client: Client, namespace: str, subject: Subject, count: int) -> float:
+async def _rate(client: KubeClient, namespace: str, subject: Subject, count: int) -> float:
     async with trial(client, namespace, subject) as running:
         return count / await running.many(count)

@@ -10,7 +10,7 @@ from datetime import UTC, datetime, timedelta
 from benchmarks import failover, meters, release
 from benchmarks.report import Report, say
 from benchmarks.subjects import LEFT_BY_SINGLES, pooled_beside_the_floor, tasks_of, trial
-from treadle.kube.client import Client
+from treadle.kube.client import KubeClient
 
 FEW, MANY, BURST = 2000, 20_000, 10_000
 # Long enough to hold one check of the cache against a listing.
@@ -28,7 +28,7 @@ class Footing:
     """Measured in turns with `latency`. Footings are minutes apart, and a machine's speed can drift."""
 
 
-async def scale(client: Client, namespace: str, report: Report) -> None:
+async def scale(client: KubeClient, namespace: str, report: Report) -> None:
     empty = await _footing(client, namespace, report, 0)
     await _fill(client, namespace, FEW - LEFT_BY_SINGLES)
     few = await _footing(client, namespace, report, FEW)
@@ -67,7 +67,7 @@ def check_memory_growth(report: Report, empty: float, few: float, many: float) -
     report.target(f"memory added by {MANY} Tasks / by {FEW}", growth, most=MANY / FEW)
 
 
-async def _footing(client: Client, namespace: str, report: Report, stored: int) -> Footing:
+async def _footing(client: KubeClient, namespace: str, report: Report, stored: int) -> Footing:
     say(f"New replicas, with {stored} Tasks stored")
     start_up = await release.renew(client)
     mebibytes = (await meters.Usage.read(client)).most_mebibytes("operator")
@@ -81,13 +81,13 @@ async def _footing(client: Client, namespace: str, report: Report, stored: int) 
     return Footing(start_up, mebibytes, latency, bare)
 
 
-async def _fill(client: Client, namespace: str, count: int) -> None:
+async def _fill(client: KubeClient, namespace: str, count: int) -> None:
     say(f"Running {count} more")
     async with trial(client, namespace, tasks_of("pooled")) as running:
         await running.many(count)
 
 
-async def _burst(client: Client, namespace: str, report: Report) -> None:
+async def _burst(client: KubeClient, namespace: str, report: Report) -> None:
     say(f"{BURST} that fall due at one moment")
     wait = BURST / _SLOWEST_STORING
     due = datetime.now(UTC) + timedelta(seconds=wait)

@@ -9,7 +9,7 @@ from pathlib import Path
 import yaml
 
 from benchmarks.subjects import FLOOR_TASKS
-from treadle.kube.client import Client, Conflict, NotFound
+from treadle.kube.client import ConflictError, KubeClient, NotFoundError
 from treadle.kube.resources import NAMESPACES, PODS, TASK_TYPES, Resource
 
 _HERE = Path(__file__).parent
@@ -38,12 +38,12 @@ _TYPES = {
 
 
 @asynccontextmanager
-async def stage(client: Client) -> AsyncIterator[str]:
+async def stage(client: KubeClient) -> AsyncIterator[str]:
     crd = yaml.safe_load((_HERE.parent / "crds/tasks.yaml").read_text())
     crd["metadata"]["name"], crd["spec"]["group"] = f"tasks.{_FLOOR_GROUP}", _FLOOR_GROUP
     # Or kubectl would take the copy for the real thing.
     crd["spec"]["names"] |= {"shortNames": [], "categories": []}
-    with suppress(Conflict):
+    with suppress(ConflictError):
         await client.create(_CRDS, crd)
     namespace = f"treadle-bench-{secrets.token_hex(2)}"
     await client.create(NAMESPACES, {"metadata": {"name": namespace}})
@@ -65,7 +65,7 @@ async def stage(client: Client) -> AsyncIterator[str]:
         await until(lambda: _is_gone(client, NAMESPACES.path(None, namespace)))
 
 
-async def quiet(client: Client, namespace: str, selector: str) -> None:
+async def quiet(client: KubeClient, namespace: str, selector: str) -> None:
     """Returns when none of the selected pods is starting, running or stopping."""
 
     async def none_left() -> bool:
@@ -78,14 +78,14 @@ async def quiet(client: Client, namespace: str, selector: str) -> None:
     await until(none_left)
 
 
-async def _is_gone(client: Client, path: str) -> bool:
+async def _is_gone(client: KubeClient, path: str) -> bool:
     return not await _exists(client, path)
 
 
-async def _exists(client: Client, path: str) -> bool:
+async def _exists(client: KubeClient, path: str) -> bool:
     try:
         return bool(await client.get(path))
-    except NotFound:
+    except NotFoundError:
         return False
 
 

@@ -10,8 +10,8 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from treadle.kube.client import Client
-from treadle.kube.patience import cancel_all
+from treadle.kube.backoff import cancel_all
+from treadle.kube.client import KubeClient
 from treadle.kube.resources import JOBS, TASKS, Body, Resource
 
 FLOOR_TASKS = Resource("floor.treadle.dev/v1alpha1", "Task", "tasks")
@@ -50,7 +50,7 @@ def plain_jobs() -> Subject:
     return Subject(JOBS, {"template": {"spec": pod}}, lambda status: bool(status.get("succeeded")))
 
 
-def floor(client: Client, statuses: list[Body]) -> Subject:
+def floor(client: KubeClient, statuses: list[Body]) -> Subject:
     """A bare client that writes what Treadle wrote, with nobody to ask and no work to wait for."""
 
     async def write_statuses(body: Body) -> None:
@@ -71,7 +71,9 @@ def floor(client: Client, statuses: list[Body]) -> Subject:
 
 
 class Trial:
-    def __init__(self, client: Client, namespace: str, subject: Subject, group: asyncio.TaskGroup) -> None:
+    def __init__(
+        self, client: KubeClient, namespace: str, subject: Subject, group: asyncio.TaskGroup
+    ) -> None:
         self.statuses: list[Body] = []
         """Those written to the latest object that `one` made."""
         self.writes: Counter[str] = Counter()
@@ -145,7 +147,7 @@ class Singles:
     """It writes what Treadle was seen to."""
 
 
-async def pooled_beside_the_floor(client: Client, namespace: str) -> Singles:
+async def pooled_beside_the_floor(client: KubeClient, namespace: str) -> Singles:
     async with trial(client, namespace, tasks_of("pooled")) as pooled:
         # The first waits for a worker, and so is written more often than the second.
         for _ in range(2):
@@ -169,7 +171,7 @@ async def _in_turns(*trials: Trial) -> list[list[float]]:
 
 
 @asynccontextmanager
-async def trial(client: Client, namespace: str, subject: Subject) -> AsyncIterator[Trial]:
+async def trial(client: KubeClient, namespace: str, subject: Subject) -> AsyncIterator[Trial]:
     path = subject.resource.path(namespace)
     version = (await client.get(f"{path}?limit=1"))["metadata"]["resourceVersion"]
     async with asyncio.TaskGroup() as group:

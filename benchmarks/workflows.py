@@ -10,7 +10,7 @@ from datetime import datetime
 from benchmarks import meters
 from benchmarks.report import Report, say
 from benchmarks.subjects import tasks_of, trial
-from treadle.kube.client import Client
+from treadle.kube.client import KubeClient
 from treadle.kube.resources import TASKS
 
 ITEMS, MORE_ITEMS = 100_000, 500_000
@@ -18,7 +18,7 @@ FAN_INS = 500, 5000
 LINKS = 200
 
 
-async def items(client: Client, namespace: str, report: Report) -> None:
+async def items(client: KubeClient, namespace: str, report: Report) -> None:
     say("Celery")
     process = await asyncio.create_subprocess_exec(
         os.environ["CELERY_PYTHON"], "-m", "benchmarks.celery_rate", stdout=asyncio.subprocess.PIPE
@@ -40,7 +40,7 @@ async def items(client: Client, namespace: str, report: Report) -> None:
     )
 
 
-async def dependencies(client: Client, namespace: str, report: Report) -> None:
+async def dependencies(client: KubeClient, namespace: str, report: Report) -> None:
     await _chain(client, namespace, report)
     await _divisors(client, namespace, report)
     small, large = [await _fan_in(client, namespace, count, report) for count in FAN_INS]
@@ -49,7 +49,7 @@ async def dependencies(client: Client, namespace: str, report: Report) -> None:
     )
 
 
-async def _chain(client: Client, namespace: str, report: Report) -> None:
+async def _chain(client: KubeClient, namespace: str, report: Report) -> None:
     say(f"A chain of {LINKS}")
     async with trial(client, namespace, tasks_of("pooled")) as running:
         lone = statistics.median([await running.one() for _ in range(LINKS)][20:])
@@ -64,7 +64,7 @@ async def _chain(client: Client, namespace: str, report: Report) -> None:
     report.target("a link / a lone Task", each / lone, most=2)
 
 
-async def _divisors(client: Client, namespace: str, report: Report) -> None:
+async def _divisors(client: KubeClient, namespace: str, report: Report) -> None:
     divisors = {n: [d for d in range(1, n) if n % d == 0] for n in range(1, 64)}
     async with trial(client, namespace, tasks_of("pooled")) as running:
         order = random.sample(list(divisors), len(divisors))
@@ -82,7 +82,7 @@ async def _divisors(client: Client, namespace: str, report: Report) -> None:
     report.target("starts before a divisor had finished, of Tasks 1 to 63", early, most=0)
 
 
-async def _fan_in(client: Client, namespace: str, count: int, report: Report) -> float:
+async def _fan_in(client: KubeClient, namespace: str, count: int, report: Report) -> float:
     """Seconds of both replicas' CPU for each member."""
     say(f"A fan-in of {count}")
     labels, name = {"fan": str(count)}, f"fan-in-{count}"

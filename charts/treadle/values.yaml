@@ -1,4 +1,4 @@
-# docs/reference.md describes every value.
+# docs/reference/api.md describes every value.
 
 replicaCount: 2
 
@@ -95,7 +95,7 @@ networkPolicy:
   enabled: false
   namespaces: []
 
-# docs/monitoring.md describes the metrics and the alerts.
+# docs/reference/metrics.md describes the metrics and the alerts.
 monitoring:
   service:
     annotations: {}

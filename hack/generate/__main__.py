@@ -6,9 +6,9 @@ from pathlib import Path
 
 import yaml
 
-from hack.generate import crds, grafana, kustomize, reference, values
+from hack.generate import crds, grafana, kustomize, reasons, reference, values
 from treadle.api.names import VERSION
-from treadle.api.schemas import SPECS, plain, whole_object
+from treadle.api.openapi import SPECS, resource_schema, to_json_schema
 
 ROOT = Path(__file__).parents[2]
 HEADER = "# Made by `make generate` from the models in operator/treadle/api. Do not edit.\n"
@@ -35,11 +35,12 @@ def files() -> dict[str, str]:
     made["charts/treadle/files/grafana.json"] = json.dumps(grafana.dashboard(), indent=2) + "\n"
     made |= kustomize.files()
     for kind in SPECS:
-        schema = {"$schema": "http://json-schema.org/draft-07/schema#", "title": kind} | plain(
-            whole_object(kind)
+        schema = {"$schema": "http://json-schema.org/draft-07/schema#", "title": kind} | to_json_schema(
+            resource_schema(kind)
         )
         made[f"deploy/schemas/{kind.lower()}_{VERSION}.json"] = json.dumps(schema, indent=2) + "\n"
-    made["docs/reference.md"] = reference.page()
+    made["docs/reference/api.md"] = reference.page()
+    made["docs/reference/reasons.md"] = reasons.page()
     return made
 
 

@@ -5,9 +5,9 @@ from typing import Any
 from pydantic import BaseModel
 
 from treadle.api.names import GROUP, VERSION
-from treadle.api.schemas import Schema, structural
+from treadle.api.openapi import Schema, to_structural_schema
 from treadle.api.task import TaskSpec
-from treadle.api.task_status import UNSEEN, TaskStatus
+from treadle.api.task_status import DEFAULT_STATUS, TaskStatus
 from treadle.api.task_type import TaskTypeSpec, TaskTypeStatus
 
 
@@ -18,7 +18,7 @@ def definitions() -> list[Schema]:
         "One piece of background work, which Treadle runs as its TaskType says.",
         TaskSpec,
         TaskStatus,
-        unseen=UNSEEN.manifest(),
+        unseen=DEFAULT_STATUS.manifest(),
         columns=[
             _column("Type", ".spec.taskType"),
             _column("Phase", ".status.phase"),
@@ -98,9 +98,9 @@ def _definition(
             "apiVersion": {"type": "string"},
             "kind": {"type": "string"},
             "metadata": {"type": "object"},
-            "spec": _without(structural(spec), "x-levels"),
+            "spec": _without(to_structural_schema(spec), "x-levels"),
             # A program writes status whole, so CEL rules and field owners would only slow each write.
-            "status": _without(structural(status), "x-kubernetes-validations")
+            "status": _without(to_structural_schema(status), "x-kubernetes-validations")
             | {"default": default, "x-kubernetes-map-type": "atomic"},
         },
     }

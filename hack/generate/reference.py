@@ -9,7 +9,7 @@ import yaml
 from hack.generate.values import Values
 from treadle.api import durations
 from treadle.api.limits import compact_json
-from treadle.api.schemas import Schema, structural
+from treadle.api.openapi import Schema, to_structural_schema
 from treadle.api.task import TaskSpec
 from treadle.api.task_status import TaskStatus
 from treadle.api.task_type import TaskTypeSpec, TaskTypeStatus
@@ -41,14 +41,14 @@ def page() -> str:
         lines += [f"## {title}\n", "| field | type | meaning |", "| --- | --- | --- |"]
         lines += [
             f"| `{path}` | {_kind(node)} | {node['description']} |"
-            for path, node in _fields(structural(model))
+            for path, node in _fields(to_structural_schema(model))
         ]
         lines.append("")
     defaults = yaml.safe_load(_VALUES.read_text())
     lines += ["## Helm values\n", "| value | default | meaning |", "| --- | --- | --- |"]
     lines += [
         f"| `{path}` | {_default(defaults, path)} | {node['description']} |"
-        for path, node in _fields(structural(Values))
+        for path, node in _fields(to_structural_schema(Values))
         if "properties" not in node or path.endswith(_NOT_OPENED)
     ]
     return "\n".join(lines) + "\n"

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from treadle.api.base import Model
 from treadle.api.fields import DnsLabel, JsonObject
-from treadle.api.schemas import Schema, plain, structural
+from treadle.api.openapi import Schema, to_json_schema, to_structural_schema
 from treadle.api.settings import Settings
 
 
@@ -154,7 +154,7 @@ class Values(Settings):
 
 
 def schema() -> Schema:
-    converted = plain(structural(Values))
+    converted = to_json_schema(to_structural_schema(Values))
     # Helm adds these when the chart is a dependency of another.
     converted["properties"] |= {"global": {"type": "object"}, "enabled": {"type": "boolean"}}
     return {"$schema": "http://json-schema.org/draft-07/schema#", **converted}

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 from tests.simulation.store import NAMESPACE, ConflictError, Kind
 from tests.simulation.timeline import sleep
+from treadle.api.base import copy_with
 from treadle.api.task_status import Phase
-from treadle.controller.start_counter import StartCounter
-from treadle.core import rates
-from treadle.core.decision import Effect
-from treadle.core.requests import triggered
-from treadle.core.type_status import explain_limit
+from treadle.controller.rate_limiter import StartCounter
+from treadle.core.queues import rate_limits
+from treadle.core.reporting.task_type_status import explain_limit
+from treadle.core.task.decision import Action
+from treadle.core.task.requests import request_triggered_run
 
 _WATCH_LAG = 0.05
 
@@ -18,43 +19,43 @@ class Executor:
     def __init__(self, replica):
         self._replica = replica
         self._wire = replica.wire
-        self._tasks = replica.catalog.tasks
+        self._tasks = replica.cache.tasks
         self._starts = StartCounter(replica.rates, replica.now)
 
     async def carry_out(self, step):
-        at, decision = step.situation, step.decision
-        assert step.effect is not Effect.PONDER, "the workload has no costly expression"
-        if not (at and decision and (step.writes or step.effect)):
-            if step.remains and step.remains.tidy:
-                await self._tidy(step, step.remains)
+        snapshot, decision = step.snapshot, step.decision
+        assert step.action is not Action.EVALUATE_IN_BACKGROUND, "the workload has no costly expression"
+        if not (snapshot and decision and (step.writes or step.action)):
+            if step.leftovers and step.leftovers.clean_up:
+                await self._clean_up(step, step.leftovers)
             return True
-        if await self._missed_a_dependency(at.task, decision.status):
+        if await self._missed_a_dependency(snapshot.task, decision.status):
             return False
-        if not await self._starts.count_before_claim(at, decision):
+        if not await self._starts.count_before_claim(snapshot, decision):
             return False
 
         async def may_act():
             return self._may_act(step)
 
         try:
-            task = await self._write(step) if step.writes else at.task
-            if task and await self._starts.may_take_effect(at, decision, may_act):
-                await self._take_effect(decision, task, at)
+            task = await self._write(step) if step.writes else snapshot.task
+            if task and await self._starts.may_take_effect(snapshot, decision, may_act):
+                await self._take_effect(decision, task, snapshot)
         except ConflictError:
-            await self._refresh(at.task.metadata.name)
-            if self._tasks.get(step.uid) is at.task:
+            await self._refresh(snapshot.task.metadata.name)
+            if self._tasks.get(step.uid) is snapshot.task:
                 raise
-        return step.effect is not Effect.SEND
+        return step.action is not Action.SEND_CHUNK
 
     def _may_act(self, step):
         return self._replica.tenure.still_holds(step.queue, step.epoch)
 
     async def _refresh(self, name):
         await self._tasks.refresh(None, NAMESPACE, name)
-        return self._tasks.named(NAMESPACE, name)
+        return self._tasks.get_by_name(NAMESPACE, name)
 
     async def _store(self, task, status):
-        odds = 5 if status.terms and not task.status.terms else 1
+        odds = 5 if status.claim_or_offer and not task.status.claim_or_offer else 1
         entry = await self._wire.write(lambda store: store.write_status(task, status), odds=odds)
         self._tasks.put(entry)
         return entry.value
@@ -63,10 +64,10 @@ class Executor:
         if task.status.dependencies or not status.dependencies:
             return False
         optional = [entry.name for entry in task.spec.depends_on or () if entry.name and entry.optional]
-        missing = [name for name in optional if not self._tasks.named(NAMESPACE, name)]
+        missing = [name for name in optional if not self._tasks.get_by_name(NAMESPACE, name)]
         for name in missing:
             await self._refresh(name)
-        return any(self._tasks.named(NAMESPACE, name) for name in missing)
+        return any(self._tasks.get_by_name(NAMESPACE, name) for name in missing)
 
     async def _write(self, step):
         if not self._may_act(step):
@@ -74,24 +75,24 @@ class Executor:
         written = await self._store(step.task, step.decision.status)
         return written if self._tasks.get(step.uid) is written else None
 
-    async def _take_effect(self, decision, task, at):
-        match decision.effect:
-            case Effect.START:
-                await self._replica.runner.start(task, at.task_type)
-            case Effect.SEND:
-                self._replica.chunks.send(task, at.task_type, at.grant, decision.chunk)
-            case Effect.HALT:
+    async def _take_effect(self, decision, task, snapshot):
+        match decision.action:
+            case Action.START:
+                await self._replica.runner.start(task, snapshot.task_type)
+            case Action.SEND_CHUNK:
+                self._replica.chunks.send(task, snapshot.task_type, snapshot.assignment, decision.chunk)
+            case Action.STOP_CHUNKS:
                 self._replica.chunks.halt(task)
-            case Effect.INSPECT:
+            case Action.INSPECT:
                 await self._replica.runner.inspect(task)
-            case Effect.TRIGGER:
+            case Action.TRIGGER:
                 await self._trigger(task)
-            case Effect.DELETE:
+            case Action.DELETE:
                 await self._delete(task)
 
     async def _delete(self, task):
         name, version = task.metadata.name, int(task.metadata.resource_version)
-        if self._wire.watched_to < version or self._replica.catalog.relations_of(task).awaited:
+        if self._wire.watched_to < version or self._replica.cache.relations_of(task).awaited:
             await sleep(_WATCH_LAG)
             return
         await self._wire.write(lambda store: store.delete(Kind.TASK, name, version))
@@ -101,16 +102,16 @@ class Executor:
         status = task.status
         run_id = next((run.run_id for run in status.history or () if run.outcome is Phase.SUCCEEDED), "")
         for name in status.pending_triggers or ():
-            if (target := await self._refresh(name)) and (asked := triggered(target, run_id)):
+            if (target := await self._refresh(name)) and (asked := request_triggered_run(target, run_id)):
                 await self._store(target, asked)
                 self._replica.note(f"has triggered {name}", case="a trigger")
-        await self._store(task, status.but(pending_triggers=None))
+        await self._store(task, copy_with(status, pending_triggers=None))
 
-    async def _tidy(self, step, remains):
-        if not remains.certain:
-            await self._refresh(remains.task_name)
+    async def _clean_up(self, step, leftovers):
+        if not leftovers.certain:
+            await self._refresh(leftovers.task_name)
         if self._tasks.get(step.uid) is step.task and self._may_act(step):
-            await remains.tidy()
+            await leftovers.clean_up()
 
 
 class RateBook:
@@ -118,7 +119,7 @@ class RateBook:
 
     def __init__(self, replica):
         self._replica = replica
-        self._types = replica.catalog.types
+        self._types = replica.cache.types
         self._limits = {}
         self._counted = set()
         self._locked = set()
@@ -128,7 +129,7 @@ class RateBook:
         for limit in limits.values():
             self._replica.timeline.reached[f"work waits for {limit}"] += 1
 
-    def held_back_by(self, task_type):
+    def limited_by(self, task_type):
         limit = self._limits.get(task_type.queue, {}).get(task_type.key.name)
         return limit and explain_limit(limit, task_type, self._replica.world.settings)
 
@@ -139,8 +140,8 @@ class RateBook:
 
     async def pay_rate(self, key, *, even_if_over=False):
         def counted(limit, log, now):
-            has_room = rates.allowance(limit, log, now) > 0 or even_if_over
-            return (rates.with_start(limit, log, now), now) if has_room else (None, None)
+            has_room = rate_limits.starts_allowed(limit, log, now) > 0 or even_if_over
+            return (rate_limits.with_start(limit, log, now), now) if has_room else (None, None)
 
         return await self._change_log(key, counted)
 
@@ -148,21 +149,21 @@ class RateBook:
         self._replica.note("counts a start again", case="a late start is counted again")
 
         def moved(limit, log, now):
-            return rates.with_start_moved(limit, log, now, counted_at, now), now
+            return rate_limits.with_start_moved(limit, log, now, counted_at, now), now
 
         return await self._change_log(key, moved)
 
     async def _change_log(self, key, change):
         while key in self._locked:
             await sleep(0.02)
-        task_type = self._types.named(*key)
+        task_type = self._types.get_by_name(*key)
         source = task_type.source
         log, counted_at = change(
             source.spec.rate_limit, source.status.recent_starts or (), self._replica.now()
         )
         if log is None:
             return None
-        source = replace(source, status=source.status.but(recent_starts=log))
+        source = replace(source, status=copy_with(source.status, recent_starts=log))
         self._locked.add(key)
         try:
             return counted_at if await self._write(replace(task_type, source=source)) else None

@@ -7,9 +7,11 @@ from tests.simulation.store import ConflictError, Kind, RequestError
 from tests.simulation.timeline import Process, Signal, seconds_at, sleep
 from tests.simulation.wire import Wire, persist
 from tests.simulation.work import End, Order
-from treadle.api.task_status import Returned
-from treadle.core import owning, windows
-from treadle.core.runs import context_for
+from treadle.api.base import copy_with
+from treadle.api.task_status import ExternalReport
+from treadle.core.schedules import windows
+from treadle.core.status.runs import build_attempt_context
+from treadle.core.task import external_claims
 
 _OWN_FOR = timedelta(seconds=4)
 
@@ -30,13 +32,13 @@ class ExternalWorker(Process):
 
     async def _poll(self):
         def on_offer(store):
-            offered = filter(owning.is_on_offer, store.values(Kind.TASK))
+            offered = filter(external_claims.is_offered, store.values(Kind.TASK))
             return [task for task in offered if task.status.offer.task_type in self._types]
 
         while True:
             await sleep(self.timeline.between(0.2, 3))
             try:
-                for task in sorted(await self._wire.read(on_offer), key=owning.offer_order)[:2]:
+                for task in sorted(await self._wire.read(on_offer), key=external_claims.offer_sort_key)[:2]:
                     await self._take(task)
             except RequestError:
                 continue
@@ -45,7 +47,9 @@ class ExternalWorker(Process):
         if windows.is_closed(task, self._latest_now(), task.status):
             return
         token, record = self.timeline.token(), self._world.record
-        status = owning.owned(task, self.name, token, _OWN_FOR + self._doubt(), self._wire.clock.now())
+        status = external_claims.claim_offer(
+            task, self.name, token, _OWN_FOR + self._doubt(), self._wire.clock.now()
+        )
         record.granted_at[token] = seconds_at(task.status.offer.offered_at)
         try:
             task = await self._write(task, status)
@@ -60,7 +64,7 @@ class ExternalWorker(Process):
     async def _carry_out(self, task, claim):
         timeline, record, name = self.timeline, self._world.record, task.metadata.name
         spec = self._world.store.value(Kind.TYPE, claim.task_type).source.spec
-        order, stop = Order(task.metadata.uid, claim.task_type, context_for(task, spec)), Signal()
+        order, stop = Order(task.metadata.uid, claim.task_type, build_attempt_context(task, spec)), Signal()
         if self._latest_now() >= claim.deadline:
             return
         silent = timeline.chance(self._world.hazards.silent_external)
@@ -71,8 +75,8 @@ class ExternalWorker(Process):
         work = await record.perform(order, stop, limit=claim.timeout.total_seconds(), grace=0)
         if silent:
             await self._stay_silent(name, claim.token)
-        outcome = Returned() if work.end is End.STOPPED else Returned(report=work.report)
-        change = partial(owning.returned, outcome=outcome, progress=None)
+        outcome = ExternalReport() if work.end is End.STOPPED else ExternalReport(report=work.report)
+        change = partial(external_claims.return_claim, outcome=outcome, progress=None)
         if not await persist(timeline, partial(self._change, name, claim.token, change, final=True)):
             timeline.note(self.name, f"is refused for {claim.token}", case="a stale token is refused")
 
@@ -96,7 +100,7 @@ class ExternalWorker(Process):
                 stop.set()
 
         def extend(status, held):
-            return owning.extended(status, held, self._latest_now(), _OWN_FOR, None)
+            return external_claims.extend_claim(status, held, self._latest_now(), _OWN_FOR, None)
 
         while record.is_live(token):
             self.after((claim.deadline - self._latest_now()).total_seconds(), partial(lapse, claim.deadline))
@@ -111,10 +115,10 @@ class ExternalWorker(Process):
     async def _change(self, name, token, change, *, final=False):
         """Returns the Task as written, or None if the token is stale."""
         task = await self._read(name)
-        if task and (claim := owning.held_claim(task, token)):
+        if task and (claim := external_claims.claim_for_token(task, token)):
             return await self._write(task, change(task.status, claim))
         if task and final and task.status.revoked and task.status.revoked.token == token:
-            await self._write(task, task.status.but(revoked=None))
+            await self._write(task, copy_with(task.status, revoked=None))
         return None
 
     async def _read(self, name):

@@ -9,11 +9,11 @@ from tests.simulation.store import NAMESPACE, Cache, ConflictError, Kind, Store
 from tests.simulation.timeline import Process, Signal, moment, sleep
 from tests.simulation.work import End, Order
 from treadle.api.task_status import Cause
-from treadle.core.policy import QueueKey
-from treadle.core.queues import Share
-from treadle.core.runs import claim_of, context_for
-from treadle.core.sightings import Absent, Exited, Lost, Sighting, Starting, Working
-from treadle.runners.base import Remains
+from treadle.core.attempts.states import AttemptObservation, Exited, NotCreated, Running, Starting, WorkerLost
+from treadle.core.queues.dispatch import Usage
+from treadle.core.status.runs import build_attempt_context, claim_of
+from treadle.core.task_types.policy import QueueKey
+from treadle.runners.interface import Leftovers
 from treadle.runners.job.manifest import job_name
 
 BAD_IMAGE = "missing:1"
@@ -59,7 +59,7 @@ class Nodes(Process):
         delete_job(self._store, job.name, self.timeline.now)
 
     def silence(self, job, seconds):
-        if isinstance(job.state, Working) and not job.gone_by:
+        if isinstance(job.state, Running) and not job.gone_by:
             self.timeline.note(self.name, f"lose touch with {job.name} for {seconds:.0f} s")
             self._world.record.cut_off(job.order.token)
             self._silent_until[job.name] = self.timeline.now + seconds
@@ -79,7 +79,7 @@ class Nodes(Process):
             self._change(job.name, state=Starting(_NO_IMAGE))
             await stop.take(float("inf"))
         elif not stopped:
-            self._change(job.name, state=Working(moment(timeline.now)))
+            self._change(job.name, state=Running(moment(timeline.now)))
             # The operator keeps a Job's time. The kubelet's own deadline is far later.
             work = await self._world.record.perform(job.order, stop, limit=float("inf"), grace=_GRACE)
             await sleep(self._silent_until.get(job.name, 0) - timeline.now)
@@ -100,15 +100,17 @@ class JobRunner:
         self._of_task = {}
         self._confirmed_at = {}
 
-    def sight(self, task):
+    def observe(self, task):
         name = job_name(task)
-        job = self._jobs.named(NAMESPACE, name)
-        state = Absent() if job is None else Lost("its pod was deleted") if job.gone_by else job.state
-        return Sighting(state, job and name, self._confirmed_at.get(name))
+        job = self._jobs.get_by_name(NAMESPACE, name)
+        state = (
+            NotCreated() if job is None else WorkerLost("its pod was deleted") if job.gone_by else job.state
+        )
+        return AttemptObservation(state, job and name, self._confirmed_at.get(name))
 
     async def start(self, task, task_type):
         claim, name, spec = claim_of(task), job_name(task), task_type.source.spec
-        order = Order(task.metadata.uid, claim.task_type, context_for(task, spec))
+        order = Order(task.metadata.uid, claim.task_type, build_attempt_context(task, spec))
         job = Job(name, order, QueueKey(NAMESPACE, claim.queue), claim.cost, spec.image)
         create = partial(Store.swap, kind=Kind.JOB, name=name, version=None, value=job)
         try:
@@ -124,12 +126,12 @@ class JobRunner:
     async def refresh(self, _namespace):
         await self._jobs.relist()
 
-    def remains(self, uid, task, now):
+    def leftovers(self, uid, task, now):
         claimed = job_name(task) if task and task.status.claim else None
         left = [job for name, job in self._of_task.get(uid, {}).items() if name != claimed]
         if not left:
             return None
-        shares, wakes, unwanted = [], [], []
+        usages, wakes, unwanted = [], [], []
         for job in left:
             until = (
                 job.gone_by + _CUT_OFF_AFTER
@@ -138,12 +140,14 @@ class JobRunner:
             )
             wakes += [until] if until and until > now else []
             if not job.finished_at and (until is None or until > now):
-                shares.append(Share(uid, job.queue, job.order.task_type, job.cost, leaving=True))
+                usages.append(Usage(uid, job.queue, job.order.task_type, job.cost, leaving=True))
             if not job.gone_by and not (task and until and until > now):
                 unwanted.append(job.name)
-        tidy = partial(self._delete, unwanted) if unwanted else None
+        clean_up = partial(self._delete, unwanted) if unwanted else None
         last = left[-1]
-        return Remains(last.order.context.name, last.queue, tuple(shares), tidy, min(wakes, default=None))
+        return Leftovers(
+            last.order.context.name, last.queue, tuple(usages), clean_up, min(wakes, default=None)
+        )
 
     async def _delete(self, names):
         def delete(name, store):
@@ -165,4 +169,4 @@ class JobRunner:
         else:
             del jobs[job.name]
         self._confirmed_at.pop(job.name, None)
-        self._replica.agenda.add(job.order.uid)
+        self._replica.work_queue.add(job.order.uid)

@@ -6,14 +6,14 @@ from tests.simulation.store import NAMESPACE, Cache, Kind, RequestError
 from tests.simulation.timeline import Signal
 from tests.simulation.workers import Link, delete_worker
 from treadle.api.fields import RunnerName
-from treadle.core.pools import PoolReport
-from treadle.core.queues import Berths
-from treadle.runners.pool.attempts import Attempts
-from treadle.runners.pool.pools import Pools as RealPools
+from treadle.core.queues.dispatch import WorkerSlots
+from treadle.core.queues.worker_pools import PoolStatus
+from treadle.runners.pool.attempts import PoolAttemptIndex
+from treadle.runners.pool.manager import PoolManager as RealPools
+from treadle.runners.pool.remote_worker import RemoteWorker
 from treadle.runners.pool.runner import PoolRunner
-from treadle.runners.pool.worker import Worker
 
-_NOWHERE = Berths(pool="", capacity=1)
+_NOWHERE = WorkerSlots(pool="", capacity=1)
 
 
 class SimulatedPoolRunner(PoolRunner):
@@ -24,13 +24,13 @@ class SimulatedPoolRunner(PoolRunner):
 class Pools:
     def __init__(self, replica):
         self.pods = Cache(Kind.WORKER, replica.wire, self._on_pod)
-        self.attempts = Attempts()
+        self.attempts = PoolAttemptIndex()
         self.around = SimpleNamespace(
             client=None,
             settings=replica.world.settings,
             now=replica.now,
             epoch=replica.tenure.epoch,
-            task_changed=replica.agenda.add,
+            task_changed=replica.work_queue.add,
         )
         self._replica = replica
         self._fleets = {}
@@ -46,22 +46,22 @@ class Pools:
     def queues(self):
         return {pod.queue for pod in self.pods}
 
-    all_heard = RealPools.all_heard
+    all_workers_reported = RealPools.all_workers_reported
 
-    def berths(self, task_type):
+    def worker_slots(self, task_type):
         if task_type.source.spec.runner is not RunnerName.POOL:
             return None
         fleet = self.fleet(task_type.queue)
-        return (fleet and fleet.berths(task_type)) or _NOWHERE
+        return (fleet and fleet.worker_slots(task_type)) or _NOWHERE
 
     def report(self, _task_type):
-        return PoolReport()
+        return PoolStatus()
 
     def note_demand(self, *_):
         """These pools do not scale."""
 
     def muster(self):
-        for queue in sorted({each.queue for each in self._replica.catalog.types if each.source.spec.pool}):
+        for queue in sorted({each.queue for each in self._replica.cache.types if each.source.spec.pool}):
             if queue not in self._fleets and (epoch := self.around.epoch(queue)) is not None:
                 self._fleets[queue] = fleet = _Fleet(self._replica, queue, epoch)
                 self._replica.spawn(self._tend(fleet))
@@ -100,22 +100,24 @@ class _Fleet:
             self.set_pod(pod.name, pod)
 
     @property
-    def all_heard(self):
+    def all_workers_reported(self):
         return not any(self.workers[name].unheard for name in self._inherited & self.workers.keys())
 
-    def berths(self, task_type):
-        if not self.all_heard:
+    def worker_slots(self, task_type):
+        if not self.all_workers_reported:
             return None
         mine = (worker for worker in self.workers.values() if worker.pod.pool == task_type.key.name)
         takers = tuple(worker.pod.name for worker in mine if worker.takes_attempts)
-        return Berths(task_type.key.name, task_type.source.spec.pool.capacity, takers)
+        return WorkerSlots(task_type.key.name, task_type.source.spec.pool.capacity, takers)
 
     def set_pod(self, name, pod):
         worker, pools = self.workers.get(name), self._pools
         if pod and worker:
             worker.pod = pod
         elif pod:
-            self.workers[name] = Worker(pod, pools.around, pools.attempts, self._wake.set, lambda *_: None)
+            self.workers[name] = RemoteWorker(
+                pod, pools.around, pools.attempts, self._wake.set, lambda *_: None
+            )
         elif worker:
             _hang_up(self.workers.pop(name))
         if worker:
@@ -160,16 +162,16 @@ class _Fleet:
             _hang_up(worker)
 
     def _publish(self):
-        catalog = self._replica.catalog
-        pooled = [each for each in catalog.types if each.queue == self.queue and each.source.spec.pool]
-        before, self._published = self._published, {each.key: self.berths(each) for each in pooled}
-        for key, berths in self._published.items():
-            if before.get(key) != berths:
-                catalog.announce(key)
-        if self._inherited and self.all_heard:
+        cache = self._replica.cache
+        pooled = [each for each in cache.types if each.queue == self.queue and each.source.spec.pool]
+        before, self._published = self._published, {each.key: self.worker_slots(each) for each in pooled}
+        for key, worker_slots in self._published.items():
+            if before.get(key) != worker_slots:
+                cache.announce(key)
+        if self._inherited and self.all_workers_reported:
             self._inherited.clear()
             for task_type in pooled:
-                catalog.revisit_tasks(task_type.key)
+                cache.revisit_tasks(task_type.key)
 
 
 def _hang_up(worker):

@@ -256,8 +256,8 @@ class Promises:
             f"writes {name}: {after.phase} {after.reason}{f' under {claim.token}' if claim else ''}",
         )
         require(before != after or not author, 7, f"{name} is written with no change")
-        if author and after.terms and not before.terms:
-            late = self._is_replaced(author, f"{new.metadata.namespace}/{after.terms.queue}")
+        if author and after.claim_or_offer and not before.claim_or_offer:
+            late = self._is_replaced(author, f"{new.metadata.namespace}/{after.claim_or_offer.queue}")
             self._timeline.reached["a replaced owner's claim lands"] += late
             (self._late_offers.add if late and after.offer else self._late_offers.discard)(name)
         elif claim and before.offer and name in self._late_offers:

@@ -9,20 +9,20 @@ from tests.simulation.tenure import Tenure
 from tests.simulation.timeline import Process
 from tests.simulation.wire import Wire, persist
 from treadle.api.fields import RunnerName
-from treadle.controller.assessor import Assessor
-from treadle.controller.catalog import Catalog
-from treadle.controller.dispatch import Dispatcher
-from treadle.controller.run_webhook import RunReporter
-from treadle.core.ledger import Ledger
+from treadle.controller.dispatcher import Dispatcher
+from treadle.controller.reconciler import Reconciler
+from treadle.controller.run_webhook import RunWebhookSender
+from treadle.controller.task_cache import TaskCache
+from treadle.core.queues.cache import QueueCache
 from treadle.runners.external import ExternalRunner
 from treadle.runners.pool.chunks import ChunkRunner
-from treadle.runners.switch import Switch
+from treadle.runners.registry import Switch
 
 _BACKLOG_SECONDS = 3
 _FAREWELL_SECONDS = 10
 
 
-class SimulatedCatalog(Catalog):
+class SimulatedCatalog(TaskCache):
     """The real one's rules for who is told of a change, over the model's caches."""
 
     def __init__(self, wire, settings, task_changed, put_off):
@@ -38,10 +38,10 @@ class Replica(Process):
         self.wire = Wire(world, self, replica=self)
         self.now = now = self.wire.clock.now
         settings = world.settings
-        self.agenda, self.ledger = agenda, ledger = SimulatedAgenda(), Ledger()
+        self.work_queue, self.queue_cache = work_queue, queue_cache = SimulatedAgenda(), QueueCache()
         self.tenure = Tenure(self)
-        self.catalog = catalog = SimulatedCatalog(self.wire, settings, agenda.add, self._put_off)
-        catalog.spec_listeners.append(self.tenure.review)
+        self.cache = cache = SimulatedCatalog(self.wire, settings, work_queue.add, self._put_off)
+        cache.spec_listeners.append(self.tenure.review)
         self.jobs, self.pools, self.rates = JobRunner(self), Pools(self), RateBook(self)
         self.chunks = ChunkRunner(self.pools)
         self.runner = Switch(
@@ -51,19 +51,19 @@ class Replica(Process):
                 RunnerName.EXTERNAL: ExternalRunner(),
             }
         )
-        self.dispatcher = Dispatcher(ledger, catalog, self.rates, self.pools, agenda, settings)
-        self.assessor = Assessor(
+        self.dispatcher = Dispatcher(queue_cache, cache, self.rates, self.pools, work_queue, settings)
+        self.reconciler = Reconciler(
             replica=self.name,
             settings=settings,
-            catalog=catalog,
+            cache=cache,
             runner=self.runner,
             pools=self.pools,
             ownership=self.tenure,
-            ledger=ledger,
+            queue_cache=queue_cache,
             dispatcher=self.dispatcher,
             type_statuses=self.rates,
-            agenda=agenda,
-            reporter=RunReporter(settings.run_webhook, agenda.add),
+            work_queue=work_queue,
+            reporter=RunWebhookSender(settings.run_webhook, work_queue.add),
             now=now,
         )
         self.loop = Loop(self, Executor(self))
@@ -86,14 +86,14 @@ class Replica(Process):
         self.timeline.at(self.timeline.now + _FAREWELL_SECONDS, self._exit)
 
     def _put_off(self, uid):
-        self.timeline.at(self.timeline.now + _BACKLOG_SECONDS, lambda: self.agenda.add(uid))
+        self.timeline.at(self.timeline.now + _BACKLOG_SECONDS, lambda: self.work_queue.add(uid))
 
     async def _start(self):
         for cache in self.wire.caches.values():
             await persist(self.timeline, cache.relist)
         # kopf's own listing comes as events.
         self.wire.watched_to = max(
-            [self.wire.watched_to, *(entry.version for entry in self.catalog.tasks.entries())]
+            [self.wire.watched_to, *(entry.version for entry in self.cache.tasks.entries())]
         )
         self.spawn(self.loop.run())
         self.tenure.begin()

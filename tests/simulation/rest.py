@@ -19,8 +19,8 @@ def leftovers(world):
     """Each has room in a queue, or memory on a worker, that nothing would give back."""
     jobs = (job.name for job in world.store.values(Kind.JOB))
     held = (token for server in world.servers.values() if server.alive for token in server.attempts)
-    grants = (uid for replica in world.replicas for uid in replica.ledger.grants)
-    return [*jobs, *held, *grants, *(str(work.order) for work in world.record.live)]
+    assignments = (uid for replica in world.replicas for uid in replica.queue_cache.assignments)
+    return [*jobs, *held, *assignments, *(str(work.order) for work in world.record.live)]
 
 
 def _rests(task, tasks):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
+from treadle.api.base import copy_with
 from treadle.api.task_status import TaskStatus
 
 NAMESPACE = "shop"
@@ -101,7 +102,7 @@ def _stamped(kind, value, uid, version):
     if kind is Kind.TYPE:
         return replace(value, source=_stamped(Kind.TASK, value.source, uid, version))
     if kind is Kind.TASK:
-        return replace(value, metadata=value.metadata.but(uid=uid, resource_version=str(version)))
+        return replace(value, metadata=copy_with(value.metadata, uid=uid, resource_version=str(version)))
     return value
 
 
@@ -130,7 +131,7 @@ class Cache:
         entry = self._by_uid.get(uid)
         return entry and entry.value
 
-    def named(self, _namespace, name):
+    def get_by_name(self, _namespace, name):
         entry = self._by_name.get(name)
         return entry and entry.value
 
@@ -165,7 +166,7 @@ class Cache:
         elif known:
             self.drop(known.uid)
 
-    async def absorb(self, wanted):
+    async def put_listing(self, wanted):
         for entry in await self._wire.read(lambda store: store.entries(self._kind)):
             if wanted(entry.value):
                 self.put(entry)

@@ -6,8 +6,15 @@ from functools import partial
 from tests.simulation.store import Cache, ConflictError, Kind, RequestError
 from tests.simulation.timeline import Signal, sleep
 from tests.simulation.wire import persist
-from treadle.core.ownership import Move, Peer, Replica, candidates, next_move, rightful_owner
-from treadle.core.policy import QueueKey
+from treadle.core.queues.ownership import (
+    OwnershipChange,
+    PeerReplica,
+    Replica,
+    desired_owner,
+    eligible_replicas,
+    next_ownership_change,
+)
+from treadle.core.task_types.policy import QueueKey
 
 LEASE_SECONDS = 15
 
@@ -30,7 +37,7 @@ class _Term:
 class Tenure:
     def __init__(self, replica):
         self.leases = Cache(Kind.LEASE, replica.wire, self._on_lease)
-        self.back_at = None
+        self.reconnected_at = None
         self._replica = replica
         self._me = replica.name
         self._wire = replica.wire
@@ -103,7 +110,7 @@ class Tenure:
         self.review()
         if self._good_until:
             self._replica.note("must win its queues again", case="a heartbeat lapses")
-            self.back_at = self._replica.now()
+            self.reconnected_at = self._replica.now()
             for peer in self._awaited():
                 peer.changed_at = self._standing_since
 
@@ -118,7 +125,9 @@ class Tenure:
                 known.replica = None
                 return
             joined_at = known.joined_at if known and not was_dead else now
-            self._peers[lease.holder] = Peer(new and Replica(new.holder), LEASE_SECONDS, now, joined_at)
+            self._peers[lease.holder] = PeerReplica(
+                new and Replica(new.holder), LEASE_SECONDS, now, joined_at
+            )
             if was_dead or not (old and new):
                 self.review()
 
@@ -129,7 +138,7 @@ class Tenure:
         if name == self._me:
             return False
         now = self._monotonic()
-        return self._peers.setdefault(name, Peer(None, LEASE_SECONDS, now, now)).is_dead(self._read_at)
+        return self._peers.setdefault(name, PeerReplica(None, LEASE_SECONDS, now, now)).is_dead(self._read_at)
 
     def _until_next_expiry(self):
         return min((peer.expires_at - self._monotonic() for peer in self._awaited()), default=LEASE_SECONDS)
@@ -156,13 +165,13 @@ class Tenure:
         recorded = {entry.value.queue: entry for entry in self.leases.entries() if entry.value.queue}
         in_use = self._replica.loop.queues_in_use()
         peers = self._peers.values()
-        live = candidates(Replica(self._me), peers, read_at=self._read_at, now=self._monotonic())
-        moves = {Move.ACQUIRE: {}, Move.RELEASE: {}, None: {}}
+        live = eligible_replicas(Replica(self._me), peers, read_at=self._read_at, now=self._monotonic())
+        moves = {OwnershipChange.ACQUIRE: {}, OwnershipChange.RELEASE: {}, None: {}}
         for queue in sorted(in_use | recorded.keys()):
             holder = recorded[queue].value.holder if queue in recorded else None
-            move = next_move(
+            move = next_ownership_change(
                 me=self._me,
-                rightful=rightful_owner(queue, live),
+                rightful=desired_owner(queue, live),
                 holder=holder,
                 holder_dead=holder is not None and self._is_dead(holder),
                 owned=self.epoch(queue) is not None,
@@ -170,10 +179,10 @@ class Tenure:
             )
             moves[move][queue] = recorded.get(queue)
         try:
-            for entry in moves[Move.RELEASE].values():
+            for entry in moves[OwnershipChange.RELEASE].values():
                 await self._release(entry)
-            if moves[Move.ACQUIRE]:
-                await self._acquire(moves[Move.ACQUIRE])
+            if moves[OwnershipChange.ACQUIRE]:
+                await self._acquire(moves[OwnershipChange.ACQUIRE])
         except ConflictError:
             await self._read_directly()
             self.review()

@@ -8,7 +8,7 @@ import pytest
 from tests.simulation import store
 from tests.simulation.promises import BrokenPromiseError
 from tests.simulation.world import SimulationError, simulate
-from treadle.core import owning
+from treadle.core.task import external_claims
 
 SEEDS = range(*map(int, os.environ.get("SEEDS", "0:50").split(":")))
 
@@ -64,5 +64,5 @@ def test_it_catches_writes_that_are_not_checked_by_resource_version(monkeypatch)
 
 
 def test_it_catches_outcomes_that_are_not_checked_by_token(monkeypatch):
-    monkeypatch.setattr(owning, "held_claim", lambda task, _token: task.status.claim)
+    monkeypatch.setattr(external_claims, "claim_for_token", lambda task, _token: task.status.claim)
     assert "promise 2" in broken_promises()

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field, replace
 from tests.simulation.store import NAMESPACE, Kind
 from tests.simulation.timeline import moment
 from treadle.api import names
+from treadle.api.base import copy_with
 from treadle.api.task import Task
-from treadle.api.task_status import UNSEEN
+from treadle.api.task_status import DEFAULT_STATUS
 from treadle.api.task_type import TaskType
-from treadle.core.policy import CheckedType
+from treadle.core.task_types.policy import ValidatedTaskType
 
 
 @dataclass
@@ -40,13 +41,13 @@ class Users:
 
     def apply_type(self, name, spec):
         source = TaskType.read({"metadata": self._metadata(name), "spec": spec})
-        self._store.put(Kind.TYPE, name, CheckedType.of(source, self._world.settings))
+        self._store.put(Kind.TYPE, name, ValidatedTaskType.of(source, self._world.settings))
 
     def edit_type(self, name):
         self._timeline.note("user", f"edit type {name}", case="a user's edit of a type")
         known = self._store.value(Kind.TYPE, name)
         about = known.source.metadata
-        source = replace(known.source, metadata=about.but(generation=about.generation + 1))
+        source = replace(known.source, metadata=copy_with(about, generation=about.generation + 1))
         self._store.put(Kind.TYPE, name, replace(known, source=source))
 
     def apply(self, name, labels, spec):
@@ -55,13 +56,13 @@ class Users:
             "metadata": self._metadata(name) | {"labels": labels, "annotations": {}},
             "spec": deepcopy(spec),
         }
-        entry = self._store.put(Kind.TASK, name, replace(Task.read(body), status=UNSEEN))
+        entry = self._store.put(Kind.TASK, name, replace(Task.read(body), status=DEFAULT_STATUS))
         self.applied[entry.uid] = Applied(body)
 
     def meddle(self):
         random, tasks = self._timeline.random, self._store.values(Kind.TASK)
         # Races are with work that is under way.
-        running = [task for task in tasks if task.status.terms]
+        running = [task for task in tasks if task.status.claim_or_offer]
         if tasks:
             task = random.choice(running if running and random.random() < 0.6 else tasks)
             act = random.choice(("suspend", "edit", "reset", "run-now") * 2 + ("cancel", "delete", "message"))

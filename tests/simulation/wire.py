@@ -5,7 +5,7 @@ from functools import partial
 
 from tests.simulation.store import ConflictError, Kind, RequestError
 from tests.simulation.timeline import Signal, moment, sleep
-from treadle.core.clock import DRIFT, Offset
+from treadle.core.timing.clock_offset import DRIFT, ClockOffset
 
 _TIMEOUT = 5
 LONGEST_FREEZE = 35
@@ -18,7 +18,7 @@ class Clock:
         self._timeline = timeline
         self._origin = timeline.between(100, 1e6)
         self._rate = 1 + timeline.between(-DRIFT, DRIFT) / 2
-        self._offset = Offset.sampled(math.floor(timeline.now), self.monotonic(), self.monotonic())
+        self._offset = ClockOffset.sampled(math.floor(timeline.now), self.monotonic(), self.monotonic())
 
     def monotonic(self):
         return self._origin + self._timeline.now * self._rate
@@ -30,7 +30,9 @@ class Clock:
         return self._offset.high - self._offset.low
 
     def learn(self, served_at, sent):
-        self._offset = self._offset.narrowed_by(Offset.sampled(math.floor(served_at), sent, self.monotonic()))
+        self._offset = self._offset.narrowed_by(
+            ClockOffset.sampled(math.floor(served_at), sent, self.monotonic())
+        )
 
 
 class Wire:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from tests.simulation.timeline import seconds_at, sleep
-from treadle.api.work import Context
+from treadle.api.attempt import AttemptContext
 
 
 class End(Enum):
@@ -19,7 +19,7 @@ class End(Enum):
 class Order:
     uid: str
     task_type: str
-    context: Context
+    context: AttemptContext
     item: int | None = None
 
     @property

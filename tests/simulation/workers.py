@@ -1,4 +1,4 @@
-"""A pool's worker and the connection to it, as `docs/protocol.md` describes them."""
+"""A pool's worker and the connection to it, as `docs/reference/worker-protocol.md` describes them."""
 
 import base64
 import json
@@ -8,8 +8,8 @@ from functools import partial
 from tests.simulation.store import Kind
 from tests.simulation.timeline import Process, Signal, moment, sleep
 from tests.simulation.work import End, Order
+from treadle.api.attempt import AttemptContext
 from treadle.api.task_status import Cause
-from treadle.api.work import Context
 from treadle.runners.pool.views import WorkerPod
 from treadle.worker.protocol import How
 
@@ -121,7 +121,7 @@ class Server(Process):
 
     async def _carry_out(self, attempt, message):
         tag, items, began = attempt.tag, message.get("items"), self.timeline.now
-        order = Order(tag["uid"], tag["type"], Context.model_validate(message["context"]))
+        order = Order(tag["uid"], tag["type"], AttemptContext.model_validate(message["context"]))
         done = 0
         while True:
             item = items["start"] + done if items else None

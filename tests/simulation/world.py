@@ -19,7 +19,7 @@ from tests.simulation.work import Record
 from tests.simulation.workers import Server
 from tests.simulation.workload import CAPACITY, STAFFED, TYPES, Workload
 from treadle.api.settings import Settings
-from treadle.controller import dispatch
+from treadle.controller import dispatcher
 
 _SECONDS_OF_FAULTS = 80
 _SECONDS_TO_FINISH = 600
@@ -36,7 +36,7 @@ def simulate(seed):
     timeline = Timeline(seed)
     tokens = SimpleNamespace(token_hex=lambda _: timeline.token())
     try:
-        with patch.object(dispatch, "secrets", tokens):
+        with patch.object(dispatcher, "secrets", tokens):
             World(timeline).run()
     except Exception as error:
         shown = int(os.environ.get("TRACE", "60"))
@@ -166,8 +166,8 @@ class World:
         self.timeline.run_for(_SECONDS_OF_SILENCE)
         self._silent = True
         for replica in self.replicas:
-            for uid in replica.catalog.tasks.uids(None):
-                replica.agenda.add(uid)
+            for uid in replica.cache.tasks.uids(None):
+                replica.work_queue.add(uid)
         self.timeline.run_for(_SECONDS_OF_SILENCE)
 
 

@@ -63,7 +63,7 @@ securityContext: {{ toJson .Values.podSecurityContext }}
 {{- end }}
 {{- end }}
 
-{{/* What the operator may do in each namespace that it serves. docs/operations.md gives the reasons. */}}
+{{/* What the operator may do in each namespace that it serves. docs/reference/permissions.md gives the reasons. */}}
 {{- define "treadle.rules" -}}
 - apiGroups: [treadle.dev]
   resources: [tasks]

@@ -3,13 +3,22 @@
 from collections.abc import Mapping
 from datetime import datetime
 from functools import lru_cache
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic.alias_generators import to_camel
 
 from treadle.api.fields import Time
-from treadle.api.limits import clip
+from treadle.api.limits import truncate
+
+if TYPE_CHECKING:
+    # mypy checks the names and types of the fields in a call of `replace`, but not of `model_copy`.
+    from dataclasses import replace as copy_with
+else:
+
+    def copy_with(model, /, **changes):
+        """Returns a copy of a frozen model in which the given fields are changed."""
+        return model.model_copy(update=changes)
 
 
 @lru_cache(maxsize=1024)
@@ -27,10 +36,7 @@ class Model(BaseModel):
         validate_by_name=True,
     )
 
-    def but(self, **changes: Any) -> Self:
-        return self.model_copy(update=changes)
-
-    def slim(self) -> Self:
+    def share_fields_set(self) -> Self:
         """For a cache. pydantic keeps a set of the stated fields in each model, a third of its size."""
         stated = frozenset(self.__pydantic_fields_set__)
         object.__setattr__(self, "__pydantic_fields_set__", _shared_set(stated))
@@ -41,13 +47,13 @@ class Model(BaseModel):
         return self.model_dump(mode="json", by_alias=True, exclude_none=True)
 
 
-class Record(Model):
+class StatusModel(Model):
     """Written by a program, perhaps a newer one, so unknown fields are kept as they are."""
 
     model_config = ConfigDict(extra="allow")
 
 
-class OpenModel(Model):
+class PassthroughModel(Model):
     """A piece of Kubernetes' own API, of which Treadle reads a few fields and hands on the rest."""
 
     model_config = ConfigDict(extra="allow", json_schema_extra={"x-kubernetes-preserve-unknown-fields": True})
@@ -65,7 +71,7 @@ class Metadata(Model):
     deletion_timestamp: datetime | None = None
 
 
-class Condition(Record):
+class Condition(StatusModel):
     type: str
     """What the condition is about."""
     status: Literal["True", "False", "Unknown"]
@@ -87,7 +93,7 @@ def conditions_field() -> Any:
     )
 
 
-def explain(error: ValidationError, *prefix: str) -> str:
+def format_validation_error(error: ValidationError, *prefix: str) -> str:
     """One line that names each bad field and says what is wrong with it."""
     faults = []
     for fault in error.errors(include_input=False, include_url=False):
@@ -96,12 +102,12 @@ def explain(error: ValidationError, *prefix: str) -> str:
         if fault["type"] == "extra_forbidden":
             what = "is not a field that this release of Treadle knows"
         faults.append(f"{path}: {what}" if path else what)
-    return clip("; ".join(faults))
+    return truncate("; ".join(faults))
 
 
-class Spec(Model):
+class SpecModel(Model):
     @classmethod
-    def salvage(cls, raw: Mapping[str, Any]) -> tuple[Self, str | None]:
+    def parse_valid_fields(cls, raw: Mapping[str, Any]) -> tuple[Self, str | None]:
         """The spec without its bad fields, and what was wrong with them.
 
         What is left still counts: a Task with oversized params can be cancelled.
@@ -111,4 +117,4 @@ class Spec(Model):
         except ValidationError as error:
             bad = {fault["loc"][0] for fault in error.errors(include_input=False)}
             rest = {field: value for field, value in raw.items() if field not in bad}
-            return cls.model_validate(rest), explain(error, "spec")
+            return cls.model_validate(rest), format_validation_error(error, "spec")

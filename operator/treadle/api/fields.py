@@ -14,7 +14,7 @@ from pydantic import (
 )
 
 from treadle.api import durations
-from treadle.api.limits import MAX_EXPRESSION_BYTES, within_limits
+from treadle.api.limits import MAX_EXPRESSION_BYTES, check_json_limits
 
 COSTS = {"Tiny": 1, "Normal": 2, "Large": 4, "ExtraLarge": 10}
 PRIORITIES = {"Low": 1, "LongRunning": 40, "Normal": 50, "High": 100}
@@ -27,7 +27,7 @@ _DNS_LABEL = "[a-z0-9]([-a-z0-9]*[a-z0-9])?"
 RESOURCE_NAME_PATTERN = rf"^{_DNS_LABEL}(\.{_DNS_LABEL})*$"
 
 
-def rule(expression: str, message: str, **more: str) -> dict[str, Any]:
+def cel_rule(expression: str, message: str, **more: str) -> dict[str, Any]:
     """One CEL rule for `x-kubernetes-validations`."""
     return {"rule": expression, "message": message, **more}
 
@@ -43,7 +43,7 @@ def _positive(duration: timedelta) -> timedelta:
 
 
 def _duration_schema(*rules: dict[str, Any]) -> WithJsonSchema:
-    well_formed = rule(f"self.matches('{durations.PATTERN}')", durations.HINT)
+    well_formed = cel_rule(f"self.matches('{durations.PATTERN}')", durations.HINT)
     return WithJsonSchema(
         {"type": "string", "maxLength": 32, "x-kubernetes-validations": [well_formed, *rules]}
     )
@@ -66,7 +66,7 @@ def _level_reader(names: dict[str, int]) -> BeforeValidator:
 
 
 def _level_schema(names: dict[str, int], lowest: int, highest: int) -> WithJsonSchema:
-    check = rule(
+    check = cel_rule(
         f"type(self) == int ? self >= {lowest} && self <= {highest} : self in {list(names)}",
         f"must be {', '.join(names)} or an integer from {lowest} to {highest}",
     )
@@ -83,7 +83,7 @@ Duration = Annotated[
 PositiveDuration = Annotated[
     Duration,
     AfterValidator(_positive),
-    _duration_schema(rule("self.matches('[1-9]')", "must be longer than zero")),
+    _duration_schema(cel_rule("self.matches('[1-9]')", "must be longer than zero")),
 ]
 Time = Annotated[AwareDatetime, AfterValidator(_in_utc)]
 
@@ -105,7 +105,7 @@ HandlerName = Annotated[str, Field(max_length=253, pattern=f"^{_DOTTED}:{_DOTTED
 _OPEN = {"x-kubernetes-preserve-unknown-fields": True}
 JsonValue = Annotated[Any, WithJsonSchema(_OPEN)]
 JsonObject = Annotated[dict[str, Any], WithJsonSchema({"type": "object", **_OPEN})]
-BoundedObject = Annotated[JsonObject, AfterValidator(within_limits)]
+BoundedObject = Annotated[JsonObject, AfterValidator(check_json_limits)]
 
 
 class RunnerName(StrEnum):

@@ -23,7 +23,7 @@ def json_size(value: Any) -> int:
     return len(compact_json(value).encode())
 
 
-def within_limits(value: Any, limit: int = MAX_JSON_BYTES) -> Any:
+def check_json_limits(value: Any, limit: int = MAX_JSON_BYTES) -> Any:
     """Returns `value`, or raises a ValueError that names the limit it is over."""
     _check_parts(value, MAX_JSON_DEPTH)
     try:
@@ -38,7 +38,7 @@ def within_limits(value: Any, limit: int = MAX_JSON_BYTES) -> Any:
     return value
 
 
-def as_variable(value: Any) -> str | None:
+def as_env_value(value: Any) -> str | None:
     """A short scalar as the text of an environment variable."""
     if not isinstance(value, str | int | float):
         return None
@@ -46,7 +46,7 @@ def as_variable(value: Any) -> str | None:
     return text if "\0" not in text and len(text.encode()) <= MAX_VARIABLE_BYTES else None
 
 
-def clip(text: str, limit: int = MAX_MESSAGE_LENGTH) -> str:
+def truncate(text: str, limit: int = MAX_MESSAGE_LENGTH) -> str:
     """Text for people, cut with a visible mark, and storable whatever it was."""
     text = text.encode(errors="replace").decode()
     return text if len(text) <= limit else text[: limit - 1] + "…"

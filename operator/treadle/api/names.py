@@ -32,11 +32,11 @@ DEFAULT_QUEUE = "default"
 MAX_LABEL_LENGTH = 63
 
 
-def digest(*parts: str, length: int = 10) -> str:
+def short_hash(*parts: str, length: int = 10) -> str:
     return hashlib.sha256("\0".join(parts).encode()).hexdigest()[:length]
 
 
-def suffixed(name: str, suffix: str, limit: int = MAX_LABEL_LENGTH) -> str:
+def name_with_suffix(name: str, suffix: str, limit: int = MAX_LABEL_LENGTH) -> str:
     """A DNS label made of as much of `name` as fits, then `suffix`."""
     stem = name.replace(".", "-")[: limit - len(suffix) - 1].rstrip("-")
     return f"{stem}-{suffix}"
@@ -44,4 +44,4 @@ def suffixed(name: str, suffix: str, limit: int = MAX_LABEL_LENGTH) -> str:
 
 def label_value(name: str) -> str:
     """A resource's name as a label value: itself where it fits, shortened and still unique otherwise."""
-    return name if len(name) <= MAX_LABEL_LENGTH else suffixed(name, digest(name))
+    return name if len(name) <= MAX_LABEL_LENGTH else name_with_suffix(name, short_hash(name))

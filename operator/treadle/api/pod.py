@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from treadle.api.base import Model, OpenModel
+from treadle.api.base import Model, PassthroughModel
 from treadle.api.fields import DnsLabel, JsonObject
 
 
@@ -17,14 +17,14 @@ class EnvVar(Model):
     """Where to read the value, as in a pod: a Secret, a ConfigMap or a field."""
 
 
-class Resources(OpenModel):
+class Resources(PassthroughModel):
     requests: JsonObject | None = None
     """What is reserved. A resource named here or in `limits` is no longer sized by cost."""
     limits: JsonObject | None = None
     """The most that may be used."""
 
 
-class Container(OpenModel):
+class Container(PassthroughModel):
     name: DnsLabel
     """The container's name. The work runs in `task`."""
     image: str | None = None
@@ -35,7 +35,7 @@ class Container(OpenModel):
     """The container's security context."""
 
 
-class PodSpec(OpenModel):
+class PodSpec(PassthroughModel):
     containers: Annotated[list[Container], Field(max_length=32)] | None = None
     """Merged by name: `task` adds to the work's container, and any other runs beside it."""
     resources: Resources | None = None

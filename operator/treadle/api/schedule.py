@@ -7,16 +7,16 @@ from typing import Annotated, Literal, Self
 from pydantic import ConfigDict, Field, model_validator
 
 from treadle.api.base import Model
-from treadle.api.fields import Duration, PositiveDuration, rule
+from treadle.api.fields import Duration, PositiveDuration, cel_rule
 
 _ONE_KIND = "give exactly one of interval, cron, rrule and onDemand"
 _SHORTEST = "interval must be at least 1s"
 _RULES = [
-    rule(
+    cel_rule(
         "[has(self.interval), has(self.cron), has(self.rrule), has(self.onDemand)].exists_one(x, x)",
         _ONE_KIND,
     ),
-    rule(
+    cel_rule(
         "!has(self.interval) || !self.interval.matches('^([0-9]{1,3}ms|0[.][0-9]+s)$')",
         _SHORTEST,
         fieldPath=".interval",

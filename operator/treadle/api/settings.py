@@ -27,7 +27,7 @@ from treadle.api.selector import Selector
 Capacity = Annotated[int, Field(ge=1, le=10_000_000)]
 
 
-class DefaultBackoff(Model):
+class BackoffSettings(Model):
     initial: Duration = timedelta(seconds=30)
     """The wait after the first failed attempt."""
     factor: Annotated[float, Field(ge=1, le=100)] = 2
@@ -36,7 +36,7 @@ class DefaultBackoff(Model):
     """The longest wait."""
 
 
-class DefaultPool(Model):
+class PoolSettings(Model):
     min_workers: WorkerCount = 0
     """Workers that are kept warm with nothing to do."""
     max_workers: Annotated[WorkerCount, Field(ge=1)] = 4
@@ -64,11 +64,11 @@ class Defaults(Model):
     """How long reported progress may stand still before it is flagged."""
     max_attempts: MaxAttempts = 3
     """Attempts in one run."""
-    backoff: DefaultBackoff = DefaultBackoff()
+    backoff: BackoffSettings = BackoffSettings()
     """The wait between attempts."""
     on_worker_loss: OnWorkerLoss = OnWorkerLoss.RESTART
     """What follows the loss of a pod or node."""
-    pool: DefaultPool = DefaultPool()
+    pool: PoolSettings = PoolSettings()
     """The size of a pool."""
     pod_template: PodTemplate = PodTemplate()
     """Merged under every type's `podTemplate`: the place for a security context or pull secrets."""
@@ -85,7 +85,7 @@ class Ceilings(Model):
     """The highest `priority` that a Task may set."""
 
 
-class Queues(Model):
+class QueueSettings(Model):
     default_capacity: Capacity = 80
     """The cost units that a queue may have running."""
     capacity: dict[str, Capacity] = Field(default_factory=dict)
@@ -103,7 +103,7 @@ class CostUnit(Model):
     """The memory limit, as a multiple of the request."""
 
 
-class Collector(Model):
+class CollectorSettings(Model):
     image: Annotated[str, Field(min_length=1)] = "busybox:1.35"
     """The image of the container that hands over a Job's result. It needs BusyBox's shell and tools."""
     resources: JsonObject = Field(
@@ -112,16 +112,16 @@ class Collector(Model):
     """That container's resources."""
 
 
-class Jobs(Model):
+class JobSettings(Model):
     keep: Annotated[int, Field(ge=0)] = 20
     """How many finished Jobs of each type stay, for their logs."""
     keep_for: Duration = timedelta(hours=1)
     """How long they stay."""
-    collector: Collector = Collector()
+    collector: CollectorSettings = CollectorSettings()
     """The container that hands over a Job's result."""
 
 
-class RunWebhook(Model):
+class RunWebhookSettings(Model):
     url: Annotated[str, Field(pattern=r"^(https?://[^\s/]+\S*)?$")] = ""
     """Where to post a CloudEvent for each finished run. Empty means nowhere."""
     selector: Selector = Selector()
@@ -141,13 +141,13 @@ class Settings(Model):
     """A Task that sets a value above one of these is `Blocked`. Types are not held to them."""
     cost_overrides: dict[str, Cost] = Field(default_factory=dict)
     """Replaces a type's own cost, by `type`, or by `namespace/type`, which wins."""
-    queues: Queues = Queues()
+    queues: QueueSettings = QueueSettings()
     """The capacity of queues."""
     cost_unit: CostUnit = CostUnit()
     """How cost becomes a pod's resources."""
-    jobs: Jobs = Jobs()
+    jobs: JobSettings = JobSettings()
     """The Job runner."""
-    run_webhook: RunWebhook = RunWebhook()
+    run_webhook: RunWebhookSettings = RunWebhookSettings()
     """A record of every run, outside the cluster."""
     max_lost_workers: Annotated[int, Field(ge=1)] = 10
     """Under `Restart`, a run fails when it has lost this many workers."""

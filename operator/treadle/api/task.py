@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple, Self
 from pydantic import ConfigDict, Field
 
 from treadle.api import names
-from treadle.api.base import Metadata, Model, Spec
+from treadle.api.base import Metadata, Model, SpecModel
 from treadle.api.fields import (
     BoundedObject,
     Cost,
@@ -20,33 +20,33 @@ from treadle.api.fields import (
     ResourceName,
     ShortText,
     Time,
-    rule,
+    cel_rule,
 )
-from treadle.api.flow import MAX_RELATED, Batch, Dependency, ForEach, ParamsFrom, RestartFrom, Stages
 from treadle.api.limits import compact_json
 from treadle.api.schedule import Schedule
 from treadle.api.task_status import TaskStatus
+from treadle.api.workflow import MAX_RELATED, Batch, Dependency, ForEach, ParamsFrom, RestartFrom, Stages
 
 _RULES = [
-    rule(
+    cel_rule(
         f"!(has(self.runAt) && has(self.{end})) || self.runAt <= self.{end}",
         "must not be before runAt",
         fieldPath=f".{end}",
     )
     for end in ("startBy", "finishBy")
 ] + [
-    rule(
+    cel_rule(
         "has(self.taskType) || has(self.stages) || has(self.dependsOn)",
         "name a TaskType, or give stages, or dependsOn alone for a join",
         fieldPath=".taskType",
         reason="FieldValueRequired",
     ),
-    rule(
+    cel_rule(
         "!(has(self.taskType) && has(self.stages))",
         "take the place of taskType; give one or the other",
         fieldPath=".stages",
     ),
-    rule(
+    cel_rule(
         "!has(self.forEach) || has(self.taskType)",
         "needs taskType; with stages, put it in a stage",
         fieldPath=".forEach",
@@ -72,7 +72,7 @@ class ObjectRef(Model):
     """Its UID, if it has one."""
 
 
-class TaskSpec(Spec):
+class TaskSpec(SpecModel):
     """One piece of work. A Task never chooses an image, a command or anything else of its pod."""
 
     model_config = ConfigDict(json_schema_extra={"x-kubernetes-validations": [*_RULES]})
@@ -132,7 +132,7 @@ class TaskSpec(Spec):
     """What the Task works on: `--field-selector spec.objectRef.name=invoice-17`."""
 
 
-class Message(NamedTuple):
+class StageMessage(NamedTuple):
     text: str
     id: str = ""
 
@@ -151,7 +151,7 @@ class Task:
     reset_request: str | None = None
     run_now_request: str | None = None
     creator: str | None = None
-    messages: Mapping[str, Message] | None = None
+    messages: Mapping[str, StageMessage] | None = None
     """By stage."""
 
     def type_name(self, status: TaskStatus | None = None) -> str | None:
@@ -170,14 +170,14 @@ class Task:
     def read(cls, body: Mapping[str, Any]) -> Self:
         metadata = body["metadata"]
         annotations = metadata.get("annotations", {})
-        spec, fault = TaskSpec.salvage(body["spec"])
+        spec, fault = TaskSpec.parse_valid_fields(body["spec"])
         status = TaskStatus.model_validate(body.get("status", {}))
         for record in (*status.conditions, *(status.history or ()), *(status.stages or ())):
-            record.slim()
+            record.share_fields_set()
         return cls(
-            metadata=Metadata.model_validate(metadata).slim(),
-            spec=spec.slim(),
-            status=status.slim(),
+            metadata=Metadata.model_validate(metadata).share_fields_set(),
+            spec=spec.share_fields_set(),
+            status=status.share_fields_set(),
             work_hash=_work_hash(spec),
             fault=fault,
             labels=metadata.get("labels", {}),
@@ -196,15 +196,15 @@ def _work_hash(spec: TaskSpec) -> str:
             mode="json", include={"params_from", "stages", "for_each"}, exclude_defaults=True
         )
         parts.append(compact_json(flow, sort_keys=True))
-    return names.digest(*parts, length=16)
+    return names.short_hash(*parts, length=16)
 
 
-def _messages(annotations: Mapping[str, str]) -> dict[str, Message]:
+def _messages(annotations: Mapping[str, str]) -> dict[str, StageMessage]:
     stages = (
         key.removeprefix(names.MESSAGE_PREFIX) for key in annotations if key.startswith(names.MESSAGE_PREFIX)
     )
     return {
-        stage: Message(
+        stage: StageMessage(
             annotations[names.MESSAGE_PREFIX + stage], annotations.get(names.MESSAGE_ID_PREFIX + stage, "")
         )
         for stage in stages

@@ -2,11 +2,19 @@
 
 from enum import StrEnum
 
-from treadle.api.base import Condition, Record, conditions_field
+from treadle.api.base import Condition, StatusModel, conditions_field
 from treadle.api.fields import Duration, JsonObject, JsonValue, OnWorkerLoss, RunnerName, Time
-from treadle.api.flow import Stage
-from treadle.api.flow_status import Consumed, Dependencies, Inputs, Items, Plan, StageStatus
+from treadle.api.reasons import Reason
 from treadle.api.schedule import Schedule
+from treadle.api.workflow import Stage
+from treadle.api.workflow_status import (
+    ConsumedMessage,
+    DependencyResults,
+    EvaluatedInputs,
+    ItemProgress,
+    StagePlan,
+    StageStatus,
+)
 
 
 class Phase(StrEnum):
@@ -25,14 +33,14 @@ class Phase(StrEnum):
         return self in (Phase.SUCCEEDED, Phase.FAILED, Phase.CANCELLED)
 
 
-class Cause(Record):
+class Cause(StatusModel):
     reason: str
     """The cause, in one word."""
     message: str
     """The cause, in a sentence."""
 
 
-class Terms(Record):
+class AttemptSettings(StatusModel):
     """What an attempt was admitted on. They hold to its end, whatever becomes of its type."""
 
     epoch: int
@@ -59,19 +67,19 @@ class Terms(Record):
     """The version of the state that it is given."""
 
 
-class Offer(Terms):
+class Offer(AttemptSettings):
     offered_at: Time
     """When the offer was made."""
     priority: int
     """Workers take higher ones first."""
 
 
-class Returned(Record):
+class ExternalReport(StatusModel):
     report: JsonObject | None = None
     """What a result file would hold. Without it, the worker gave the attempt up."""
 
 
-class Claim(Terms):
+class Claim(AttemptSettings):
     owner: str
     """The replica that looks after the attempt, or the external worker that owns it."""
     token: str
@@ -91,13 +99,13 @@ class Claim(Terms):
     """The claim covers all the items. `cost`, `timeout` and `maxAttempts` are each item's."""
     workers: tuple[str, ...] | None = None
     """The workers that may have items, where losing one must be noticed."""
-    returned: Returned | None = None
+    returned: ExternalReport | None = None
     """An external worker's outcome, until the operator has recorded it."""
     rate_paid: bool | None = None
     """This external attempt has been counted against its type's `rateLimit`."""
 
 
-class Progress(Record):
+class Progress(StatusModel):
     done: float | None = None
     """How much is done."""
     total: float | None = None
@@ -106,7 +114,7 @@ class Progress(Record):
     """What the work is doing."""
 
 
-class Retry(Record):
+class PendingRetry(StatusModel):
     at: Time
     """When the next attempt may start."""
     cause: Cause
@@ -117,7 +125,7 @@ class Retry(Record):
     """The API server refused the attempt's Job."""
 
 
-class Place(Record):
+class SchedulePosition(StatusModel):
     next_slot: Time | None = None
     """The first slot that is neither run nor skipped."""
     anchor: Time
@@ -128,7 +136,7 @@ class Place(Record):
     """The schedule that a result asked for. It stands until the spec's is edited."""
 
 
-class Run(Record):
+class RunRecord(StatusModel):
     run_id: str
     """The run's id."""
     scheduled_at: Time
@@ -149,7 +157,7 @@ class Run(Record):
     """The run webhook is still to be told of it."""
 
 
-class TaskStatus(Record):
+class TaskStatus(StatusModel):
     """Where the Task stands. Only the operator writes this."""
 
     observed_generation: int = -1
@@ -190,21 +198,21 @@ class TaskStatus(Record):
     """The exit code of the latest attempt, if a process ended."""
     stages: tuple[StageStatus, ...] | None = None
     """The stages of the current or last run."""
-    plan: Plan | None = None
+    plan: StagePlan | None = None
     """What a run with stages is following. An edit of the spec does not disturb it."""
-    messages: dict[str, Consumed] | None = None
+    messages: dict[str, ConsumedMessage] | None = None
     """The last message that each stage consumed."""
-    dependencies: Dependencies | None = None
+    dependencies: DependencyResults | None = None
     """How the dependencies stood when they were met."""
-    inputs: Inputs | None = None
+    inputs: EvaluatedInputs | None = None
     """What the expressions of the Task, or of its current stage, gave."""
-    items: Items | None = None
+    items: ItemProgress | None = None
     """How far `forEach` has got."""
     state: JsonObject | None = None
     """What the last successful run left for the next."""
     state_version: int | None = None
     """Its version among the type's `stateSchemas`."""
-    schedule: Place | None = None
+    schedule: SchedulePosition | None = None
     """Where a recurring Task stands in its schedule."""
     skipped_slots: int | None = None
     """Slots that have passed with no run of their own."""
@@ -230,7 +238,7 @@ class TaskStatus(Record):
     """A recurring Task has stopped, until it is edited or asked to run."""
     delete_requested: bool | None = None
     """The result asked for the Task to be deleted."""
-    retry: Retry | None = None
+    retry: PendingRetry | None = None
     """The wait before the next attempt."""
     hold: Cause | None = None
     """Why Treadle itself has suspended the Task, until it is resumed."""
@@ -248,11 +256,11 @@ class TaskStatus(Record):
     """The same for `treadle.dev/reset`."""
     last_run_now: str | None = None
     """The same for `treadle.dev/run-now`."""
-    history: tuple[Run, ...] | None = None
+    history: tuple[RunRecord, ...] | None = None
     """The last few finished runs, newest first."""
 
     @property
-    def terms(self) -> Terms | None:
+    def claim_or_offer(self) -> AttemptSettings | None:
         """Of the attempt that has room in a queue, whether claimed or only offered."""
         return self.claim or self.offer
 
@@ -270,11 +278,11 @@ class TaskStatus(Record):
 # The CRD's default. It lets a Task wait its turn without costing a write, and keeps Helm and Flux
 # from taking a Task that nobody has seen for a finished one.
 QUEUED = Cause(
-    reason="WaitingForCapacity",
+    reason=Reason.WAITING_FOR_CAPACITY,
     message=(
         "Waiting for capacity in its queue, or for its type's maxConcurrency or rateLimit; "
         "`kubectl describe ttype` says which. If it says nothing, check that the operator is running."
     ),
 )
-OFFERED = Cause(reason="Offered", message="Waiting for an external worker to own it.")
-UNSEEN = TaskStatus(reason=QUEUED.reason, message=QUEUED.message)
+OFFERED = Cause(reason=Reason.OFFERED, message="Waiting for an external worker to own it.")
+DEFAULT_STATUS = TaskStatus(reason=QUEUED.reason, message=QUEUED.message)

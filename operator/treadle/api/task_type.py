@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import ConfigDict, Field
 
-from treadle.api.base import Condition, Metadata, Model, Record, Spec, conditions_field
+from treadle.api.base import Condition, Metadata, Model, SpecModel, StatusModel, conditions_field
 from treadle.api.fields import (
     BoundedObject,
     Cost,
@@ -24,7 +24,7 @@ from treadle.api.fields import (
     Time,
     WorkerCapacity,
     WorkerCount,
-    rule,
+    cel_rule,
 )
 from treadle.api.names import WORK_CONTAINER
 from treadle.api.pod import EnvVar, PodTemplate
@@ -33,7 +33,7 @@ _IS_POOL = "has(self.runner) && self.runner == 'Pool'"
 _IS_EXTERNAL = "has(self.runner) && self.runner == 'External'"
 _IS_GUEST = "has(self.pool) && has(self.pool.sharedWith)"
 _RULES = [
-    rule(
+    cel_rule(
         f"has(self.image) || {_IS_EXTERNAL} || {_IS_GUEST}"
         " || has(self.podTemplate) && has(self.podTemplate.spec) && has(self.podTemplate.spec.containers)"
         f" && self.podTemplate.spec.containers.exists(c, c.name == '{WORK_CONTAINER}' && has(c.image))",
@@ -41,26 +41,26 @@ _RULES = [
         fieldPath=".image",
         reason="FieldValueRequired",
     ),
-    rule(
+    cel_rule(
         "!(has(self.handler) && (has(self.command) || has(self.args)))",
         "takes the place of command and args; give one or the other",
         fieldPath=".handler",
     ),
-    rule(
+    cel_rule(
         f"!({_IS_POOL}) || has(self.handler) || has(self.command) && size(self.command) > 0",
         "a Pool type needs a handler or a command, since the worker replaces the image's entrypoint",
         fieldPath=".command",
         reason="FieldValueRequired",
     ),
-    rule(f"!({_IS_GUEST}) || {_IS_POOL}", "needs runner: Pool", fieldPath=".pool.sharedWith"),
+    cel_rule(f"!({_IS_GUEST}) || {_IS_POOL}", "needs runner: Pool", fieldPath=".pool.sharedWith"),
 ]
 _POOL_RULES = [
-    rule(
+    cel_rule(
         "!(has(self.minWorkers) && has(self.maxWorkers)) || self.minWorkers <= self.maxWorkers",
         "must not be above maxWorkers",
         fieldPath=".minWorkers",
     ),
-    rule(
+    cel_rule(
         "!has(self.sharedWith) || !(has(self.minWorkers) || has(self.maxWorkers) || has(self.capacity)"
         " || has(self.idleTimeout) || has(self.gracePeriod))",
         "stands alone: the pool's size is set on the type that it names",
@@ -69,7 +69,7 @@ _POOL_RULES = [
 ]
 
 
-class Pool(Model):
+class PoolSpec(Model):
     model_config = ConfigDict(json_schema_extra={"x-kubernetes-validations": [*_POOL_RULES]})
 
     min_workers: WorkerCount | None = None
@@ -86,7 +86,7 @@ class Pool(Model):
     """Run on the workers of this TaskType, which must have the same queue."""
 
 
-class Backoff(Model):
+class BackoffSpec(Model):
     initial: Duration | None = None
     """The wait after the first failed attempt. Default: `30s`."""
     factor: Annotated[float, Field(ge=1, le=100)] | None = None
@@ -111,7 +111,7 @@ class RateLimit(Model):
     """The length of the sliding window."""
 
 
-class TaskTypeSpec(Spec):
+class TaskTypeSpec(SpecModel):
     """How a kind of work runs. The administrator can change the defaults named here."""
 
     model_config = ConfigDict(json_schema_extra={"x-kubernetes-validations": [*_RULES]})
@@ -138,7 +138,7 @@ class TaskTypeSpec(Spec):
     """Environment variables, as in a pod."""
     pod_template: PodTemplate | None = None
     """Anything else that a pod may have, merged over what Treadle builds."""
-    pool: Pool | None = None
+    pool: PoolSpec | None = None
     """The workers, for the `Pool` runner."""
     queue: DnsLabel | None = None
     """The namespace's queue whose capacity this type draws on. Default: `default`."""
@@ -163,7 +163,7 @@ class TaskTypeSpec(Spec):
     """A running Task whose reported progress has not changed for this long is flagged. Default: `5m`."""
     max_attempts: MaxAttempts | None = None
     """Attempts in one run. Default: 3."""
-    backoff: Backoff | None = None
+    backoff: BackoffSpec | None = None
     """The wait between attempts. Each is shortened by up to a fifth, to spread retries out."""
     on_worker_loss: OnWorkerLoss | None = None
     """What to do when the pod or its node goes away mid-attempt: `Restart` (the default), `Reschedule` for
@@ -185,21 +185,21 @@ class TaskTypeSpec(Spec):
     """Start nothing more of this type. Running attempts go on."""
 
 
-class Starts(Record):
+class CountedStarts(StatusModel):
     at: Time
     """No later than this."""
     count: int
     """This many attempts started."""
 
 
-class Waiting(Record):
+class WaitingStatus(StatusModel):
     reason: str
     """`QueueFull`, `MaxConcurrency`, `RateLimit` or `WaitingForWorker`."""
     message: str
     """The limit that is reached, and how to raise it."""
 
 
-class Workers(Record):
+class WorkerCounts(StatusModel):
     ready: int
     """Workers that take attempts."""
     starting: int
@@ -208,7 +208,7 @@ class Workers(Record):
     """Workers that take no more, and go when their attempts end."""
 
 
-class TaskTypeStatus(Record):
+class TaskTypeStatus(StatusModel):
     """What the operator has seen of this type. Counts are written at most every few seconds."""
 
     observed_generation: int = -1
@@ -217,11 +217,11 @@ class TaskTypeStatus(Record):
     """`Ready` unless the spec is invalid or its pool is broken; `Stalled` when the spec is invalid."""
     tasks: dict[str, int] = Field(default_factory=dict)
     """How many Tasks of this type are in each phase."""
-    waiting: Waiting | None = None
+    waiting: WaitingStatus | None = None
     """Why due Tasks of this type are not starting, while any wait."""
-    workers: Workers | None = None
+    workers: WorkerCounts | None = None
     """The workers of the pool that this type runs on."""
-    recent_starts: tuple[Starts, ...] | None = None
+    recent_starts: tuple[CountedStarts, ...] | None = None
     """The starts that count against `rateLimit`, kept here so that the limit outlives a replica."""
 
 
@@ -235,7 +235,7 @@ class TaskType:
 
     @classmethod
     def read(cls, body: Mapping[str, Any]) -> Self:
-        spec, fault = TaskTypeSpec.salvage(body["spec"])
+        spec, fault = TaskTypeSpec.parse_valid_fields(body["spec"])
         status = TaskTypeStatus.model_validate(body.get("status", {}))
         return cls(Metadata.model_validate(body["metadata"]), spec, status, fault)
 

@@ -101,17 +101,17 @@ def operator(
     with _needing_operator_extra():
         from treadle.cli.config import ConfigError, load_settings
         from treadle.controller import logs
-        from treadle.controller.operator import Options, run
+        from treadle.controller.operator import OperatorOptions, run_operator
+        from treadle.kube.cache import StorageRewoundError
         from treadle.kube.credentials import CredentialsError
-        from treadle.kube.store import RewoundError
 
     name = name or f"{socket.gethostname()}-{os.getpid()}"
     text = log_format is LogFormat.TEXT if log_format else sys.stderr.isatty()
-    logs.configure(level=log_level, text=text, replica=name)
+    logs.configure_logging(level=log_level, text=text, replica=name)
     try:
         settings = load_settings(config, namespace)
-        run(
-            Options(
+        run_operator(
+            OperatorOptions(
                 settings,
                 name,
                 lease_namespace,
@@ -122,7 +122,7 @@ def operator(
                 webhook_service,
             )
         )
-    except (ConfigError, CredentialsError, RewoundError, OSError) as error:
+    except (ConfigError, CredentialsError, StorageRewoundError, OSError) as error:
         fail(str(error))
 
 

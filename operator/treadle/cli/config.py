@@ -4,7 +4,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from treadle.api.base import explain
+from treadle.api.base import format_validation_error
 from treadle.api.settings import Settings
 from treadle.cli.files import FileError, read_map
 
@@ -22,4 +22,4 @@ def load_settings(path: Path | None, namespaces: list[str] | None) -> Settings:
     try:
         return Settings.model_validate(stated | ({"namespaces": namespaces} if namespaces else {}))
     except ValidationError as error:
-        raise ConfigError(f"{where}{explain(error)}") from None
+        raise ConfigError(f"{where}{format_validation_error(error)}") from None

@@ -5,15 +5,15 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from treadle.api.durations import format_duration
-from treadle.api.flow import Stage
-from treadle.api.flow_status import StageStatus
-from treadle.api.limits import clip, compact_json
+from treadle.api.limits import compact_json, truncate
 from treadle.api.task import Task
+from treadle.api.workflow import Stage
+from treadle.api.workflow_status import StageStatus
 from treadle.cli.listing import kind_of_work, schedule_text
 from treadle.cli.surroundings import Surroundings
 from treadle.cli.terminal import State, span, table
-from treadle.core.prerequisites import Kind, Standing, prerequisites
-from treadle.core.wording import stamp
+from treadle.core.dependencies.prerequisites import PrerequisiteKind, PrerequisiteState, list_prerequisites
+from treadle.core.status.messages import format_time
 
 _Rows = list[Sequence[object]]
 
@@ -84,20 +84,20 @@ def _facts(task: Task, now: datetime, whole: bool) -> Iterator[tuple[str, object
 
 def _waits(task: Task, around: Surroundings, whole: bool) -> _Rows:
     rows: _Rows = []
-    found = prerequisites(task, around.neighbours)
+    found = list_prerequisites(task, around.neighbours)
     # The status sends people here for the full list, so only what is met may be left out.
     shown = [
         each
         for index, each in enumerate(found)
-        if whole or index < _ROWS_SHOWN or each.standing is not Standing.MET
+        if whole or index < _ROWS_SHOWN or each.standing is not PrerequisiteState.MET
     ]
     for each in shown:
-        if each.kind is not Kind.OTHER:
+        if each.kind is not PrerequisiteKind.OTHER:
             rows.append((State(each.standing), f"{each.kind} {each.subject}", each.detail))
     if len(shown) < len(found):
-        rows.append((State(Standing.MET), f"{len(found) - len(shown)} more", "-o wide shows them"))
+        rows.append((State(PrerequisiteState.MET), f"{len(found) - len(shown)} more", "-o wide shows them"))
     if around.task_type and (limit := around.task_type.status.waiting):
-        rows.append((State(Standing.UNMET), "room", limit.message))
+        rows.append((State(PrerequisiteState.UNMET), "room", limit.message))
     return rows
 
 
@@ -171,7 +171,9 @@ def _time(time: datetime | None, now: datetime) -> str | None:
     if time is None:
         return None
     return (
-        f"{stamp(time)} (in {span(time - now)})" if time > now else f"{stamp(time)} ({span(now - time)} ago)"
+        f"{format_time(time)} (in {span(time - now)})"
+        if time > now
+        else f"{format_time(time)} ({span(now - time)} ago)"
     )
 
 
@@ -184,4 +186,4 @@ def _json(value: object, length: int | None) -> str | None:
 
 
 def _cut(text: str, length: int | None) -> str:
-    return clip(text, length) if length else text
+    return truncate(text, length) if length else text

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from treadle.cli.terminal import coloured, one_line
-from treadle.core.diagram import Diagram, Edge, Link, Node
+from treadle.core.dependencies.diagram import Diagram, DiagramEdge, DiagramNode, EdgeType
 
 _FILLS = {"Succeeded": "#c8e6c9", "Failed": "#ffcdd2", "Cancelled": "#ffe0b2", "Running": "#b3e5fc"}
 
@@ -19,7 +19,7 @@ def tree(diagram: Diagram) -> Iterator[str]:
     later, seen = {edge.later for edge in diagram.edges}, set()
     # Those in a cycle have no beginning, and get their turn last.
     for root in sorted(diagram.nodes, key=lambda key: (key in later, key)):
-        stack: list[tuple[str, Edge | None, str, str]] = [] if root in seen else [(root, None, "", "")]
+        stack: list[tuple[str, DiagramEdge | None, str, str]] = [] if root in seen else [(root, None, "", "")]
         while stack:
             key, edge, branch, indent = stack.pop()
             remarks = [*_remarks(edge), *["see above"] * (key in seen and key in following)]
@@ -68,12 +68,12 @@ def _names(diagram: Diagram) -> dict[str, str]:
     return {key: one_line(f"{node.namespace}/" * several + node.name) for key, node in diagram.nodes.items()}
 
 
-def _state(node: Node) -> str:
+def _state(node: DiagramNode) -> str:
     return node.task.status.phase.value if node.task else "selector" if node.is_selector else "missing"
 
 
-def _remarks(edge: Edge | None) -> list[str]:
+def _remarks(edge: DiagramEdge | None) -> list[str]:
     if edge is None:
         return []
-    said = {Link.FINISHED: ["on any outcome"], Link.TRIGGERS: ["triggered"]}
+    said = {EdgeType.FINISHED: ["on any outcome"], EdgeType.TRIGGERS: ["triggered"]}
     return said.get(edge.link, []) + ["optional"] * edge.optional

@@ -57,7 +57,7 @@ def health(
     from treadle.api.durations import parse_duration
     from treadle.cli.health_facts import read_facts
     from treadle.cli.health_text import as_text
-    from treadle.core.health.report import health_report
+    from treadle.core.health.report import build_health_report
 
     try:
         length = parse_duration(window)
@@ -70,7 +70,7 @@ def health(
     except typer.Exit:
         # The usual 1 would be taken for a Warning.
         raise typer.Exit(_NO_REPORT) from None
-    report = health_report(facts)
+    report = build_health_report(facts)
     if output:
         print_data(report.model_dump(mode="json", by_alias=True), Format(output))
     else:

@@ -13,9 +13,9 @@ from treadle.cli.common import Cluster
 from treadle.client.connection import connect
 from treadle.client.installation import SettingsError, read_settings
 from treadle.client.replicas import list_replicas
-from treadle.core.health.facts import Facts, SeenReplica
-from treadle.core.ownership import Replica
-from treadle.kube.client import Client, Refused
+from treadle.core.health.inputs import HealthInputs, ObservedReplica
+from treadle.core.queues.ownership import Replica
+from treadle.kube.client import ApiError, KubeClient
 from treadle.kube.clock import ServerClock
 from treadle.kube.resources import TASK_TYPES, TASKS, Body, Resource
 
@@ -24,7 +24,7 @@ T = TypeVar("T")
 _WITHOUT_SETTINGS = "So capacities and pauses are unknown, and default costs are assumed."
 
 
-async def read_facts(cluster: Cluster, home: str, window: timedelta, *, everywhere: bool) -> Facts:
+async def read_facts(cluster: Cluster, home: str, window: timedelta, *, everywhere: bool) -> HealthInputs:
     """`home` is the operator's namespace."""
     clock, source = ServerClock(), (cluster.kubeconfig, cluster.context)
     async with AsyncExitStack() as resources:
@@ -35,11 +35,11 @@ async def read_facts(cluster: Cluster, home: str, window: timedelta, *, everywhe
         now = clock.now() + clock.doubt()
         tasks = await reader.objects(TASKS, scope, Task.read)
         replicas, settings = await reader.replicas(home), await reader.settings(home)
-    return Facts(tasks, types, replicas, settings, now, window, tuple(reader.unread))
+    return HealthInputs(tasks, types, replicas, settings, now, window, tuple(reader.unread))
 
 
 class _Reader:
-    def __init__(self, kube: Client, clock: ServerClock) -> None:
+    def __init__(self, kube: KubeClient, clock: ServerClock) -> None:
         self.unread: list[str] = []
         self._kube = kube
         self._clock = clock
@@ -58,17 +58,17 @@ class _Reader:
             )
         return found
 
-    async def replicas(self, home: str) -> list[SeenReplica] | None:
+    async def replicas(self, home: str) -> list[ObservedReplica] | None:
         try:
             listed = await list_replicas(self._kube, home)
-        except Refused as error:
+        except ApiError as error:
             self._forbidden(
                 error, f"Leases in namespace {home}. So it is unknown whether replicas are alive."
             )
             return None
         now = self._clock.now()
         return [
-            SeenReplica(
+            ObservedReplica(
                 Replica(each.name, frozenset(each.namespaces), each.cordoned), each.is_live(now), each.queues
             )
             for each in listed
@@ -77,13 +77,13 @@ class _Reader:
     async def settings(self, home: str) -> Settings | None:
         try:
             return await read_settings(self._kube, home)
-        except Refused as error:
+        except ApiError as error:
             self._forbidden(error, f"the operator's settings in namespace {home}. {_WITHOUT_SETTINGS}")
         except SettingsError as error:
             self.unread.append(f"{error} {_WITHOUT_SETTINGS}")
         return None
 
-    def _forbidden(self, error: Refused, what: str) -> None:
+    def _forbidden(self, error: ApiError, what: str) -> None:
         if error.status != HTTPStatus.FORBIDDEN:
             raise error
         self.unread.append(f"You may not list {what}")

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 from treadle.api.durations import format_duration
 from treadle.cli.terminal import State, coloured, span, table
-from treadle.core.health.shapes import Need, Percentiles, QueueHealth, Report, TypeHealth
+from treadle.core.health.models import CapacityEstimate, HealthReport, Percentiles, QueueHealth, TypeHealth
 
 _WIDTH = 100
 
 
-def as_text(report: Report, *, with_namespaces: bool) -> str:
+def as_text(report: HealthReport, *, with_namespaces: bool) -> str:
     def named(part: QueueHealth | TypeHealth) -> str:
         name = part.name or "(joins,stages)"
         return f"{part.namespace}/{name}" if with_namespaces else name
@@ -33,7 +33,7 @@ def as_text(report: Report, *, with_namespaces: bool) -> str:
     return "\n\n".join(parts)
 
 
-def _summary(report: Report) -> Iterator[tuple[str, str]]:
+def _summary(report: HealthReport) -> Iterator[tuple[str, str]]:
     replicas, work = report.replicas, report.workload
     counted = replicas and f"{replicas.live} live, {replicas.cordoned} cordoned, {replicas.silent} silent"
     yield "Replicas:", counted or "unknown"
@@ -53,7 +53,7 @@ def _of_type(kind: TypeHealth) -> tuple[object, ...]:
     return kind.runs, kind.failed, f"{kind.failure_rate:.1%}", *spreads
 
 
-def _of_need(need: Need) -> tuple[object, ...]:
+def _of_need(need: CapacityEstimate) -> tuple[object, ...]:
     capacity = need.capacity if need.unmeasured < need.tasks else "unknown"
     return need.tasks, need.unmeasured, f"{need.runs_per_minute:g}", f"{need.mean_load:g}", capacity
 

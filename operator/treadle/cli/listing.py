@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 from datetime import datetime
 
 from treadle.api.durations import format_duration
-from treadle.api.flow_status import SKIPPED
-from treadle.api.limits import clip
+from treadle.api.limits import truncate
 from treadle.api.schedule import Schedule
 from treadle.api.task import Task
 from treadle.api.task_status import Phase
+from treadle.api.workflow_status import SKIPPED
 from treadle.cli.terminal import State, span, table
 
 
@@ -29,7 +29,7 @@ def task_table(tasks: Sequence[Task], now: datetime, *, namespaces: bool, wide: 
     if wide:
         columns |= {
             "LAST": lambda task: task.status.history and State(task.status.history[0].outcome),
-            "SCHEDULE": lambda task: clip(schedule_text(task) or "", 60),
+            "SCHEDULE": lambda task: truncate(schedule_text(task) or "", 60),
             "CREATOR": lambda task: task.creator,
             "MESSAGE": lambda task: task.status.message,
         }

@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic.alias_generators import to_camel
 
-from treadle.api.base import explain
+from treadle.api.base import format_validation_error
 from treadle.api.names import API_VERSION
 from treadle.api.task_type import TaskTypeSpec
 from treadle.sdk.handlers import Declaration, Handler, HandlerError, is_handler
@@ -52,6 +52,6 @@ def _task_type(reference: str, handler: Handler, defaults: dict[str, str]) -> di
     try:
         TaskTypeSpec.model_validate(spec, by_name=False)
     except ValidationError as error:
-        raise HandlerError(f"{reference}: {explain(error, 'spec')}") from None
+        raise HandlerError(f"{reference}: {format_validation_error(error, 'spec')}") from None
     name = declared.name or re.sub("[^a-z0-9]+", "-", reference.partition(":")[2].lower()).strip("-")
     return {"apiVersion": API_VERSION, "kind": "TaskType", "metadata": {"name": name}, "spec": spec}

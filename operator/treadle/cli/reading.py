@@ -204,7 +204,7 @@ def graph(
     With names or labels: those Tasks, and all that comes before and after them.
     """
     from treadle.cli import drawings
-    from treadle.core.diagram import Diagram, Node
+    from treadle.core.dependencies.diagram import Diagram, DiagramNode
 
     selection = Selection.of(names, selector, all_namespaces)
 
@@ -213,7 +213,7 @@ def graph(
         if not (names or selector):
             return whole.linked()
         chosen = await selection.tasks(client)
-        return whole.around(Node(task.metadata.namespace, task.metadata.name).id for task in chosen)
+        return whole.around(DiagramNode(task.metadata.namespace, task.metadata.name).id for task in chosen)
 
     diagram = Cluster(namespace, kubeconfig, context).run(work)
     if output is Drawing.TEXT and not diagram.nodes:

@@ -105,14 +105,14 @@ def _row(replica: "ReplicaStatus", now: datetime, *, wide: bool) -> tuple[object
 
 
 def _data(replica: "ReplicaStatus", now: datetime) -> dict[str, object]:
-    from treadle.core.wording import stamp
+    from treadle.core.status.messages import format_time
 
     return {
         "name": replica.name,
         "status": _status(replica, now),
         "cordoned": replica.cordoned,
-        "startedAt": replica.started_at and stamp(replica.started_at),
-        "renewedAt": replica.renewed_at and stamp(replica.renewed_at),
+        "startedAt": replica.started_at and format_time(replica.started_at),
+        "renewedAt": replica.renewed_at and format_time(replica.renewed_at),
         "namespaces": list(replica.namespaces),
         "queues": list(replica.queues),
     }

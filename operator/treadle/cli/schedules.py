@@ -50,7 +50,7 @@ def schedule_from(
 def first_runs(spec: dict[str, Any], count: int, now: datetime) -> tuple["Task", list[datetime]]:
     """Of a Task that is not stored yet. A schedule that is no good ends the command."""
     from treadle.api.task import Task
-    from treadle.core.forecast import coming_runs
+    from treadle.core.schedules.forecast import upcoming_run_times
     from treadle.core.schedules.slots import ScheduleError
 
     about = {"name": "", "namespace": "", "uid": "", "resourceVersion": "", "generation": 1}
@@ -58,7 +58,7 @@ def first_runs(spec: dict[str, Any], count: int, now: datetime) -> tuple["Task",
     if task.fault:
         fail(task.fault)
     try:
-        return task, list(islice(coming_runs(task, now), count))
+        return task, list(islice(upcoming_run_times(task, now), count))
     except ScheduleError as error:
         fail(str(error))
 
@@ -105,12 +105,12 @@ def coming(
 
 
 def _soonest(tasks: list["Task"], count: int, now: datetime) -> list[tuple[datetime, "Task"]]:
-    from treadle.core.forecast import coming_runs
+    from treadle.core.schedules.forecast import upcoming_run_times
     from treadle.core.schedules.slots import ScheduleError
 
     def runs_of(task: "Task") -> Iterator[tuple[datetime, "Task"]]:
         try:
-            yield from ((time, task) for time in coming_runs(task, now))
+            yield from ((time, task) for time in upcoming_run_times(task, now))
         except ScheduleError as error:
             note(f"warning: Task {task.metadata.name} will not run: spec.{error}")
 
@@ -121,8 +121,8 @@ def _entry(time: datetime, task: "Task", now: datetime) -> dict[str, str]:
     from zoneinfo import ZoneInfo
 
     from treadle.api.task_status import Phase
-    from treadle.core.recurrence import schedule_of
-    from treadle.core.wording import stamp
+    from treadle.core.schedules.recurrence import schedule_of
+    from treadle.core.status.messages import format_time
 
     schedule, status = schedule_of(task, task.status), task.status
     zone = ZoneInfo(schedule.time_zone) if schedule and schedule.time_zone else UTC
@@ -130,7 +130,7 @@ def _entry(time: datetime, task: "Task", now: datetime) -> dict[str, str]:
     return {
         "namespace": task.metadata.namespace,
         "name": task.metadata.name,
-        "time": stamp(time),
+        "time": format_time(time),
         "local": f"{time.astimezone(zone):%a %d %b %H:%M:%S %Z}",
         "in": span(time - now) if time > now else "now",
         "note": f"not while it is {status.phase} ({status.reason})" if held else "",

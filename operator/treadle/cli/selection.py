@@ -92,10 +92,10 @@ class Selection:
 async def _named(client: "AsyncClient", name: str) -> dict[str, Any]:
     from treadle.client.drafts import name_of
     from treadle.client.errors import TaskNotFoundError
-    from treadle.kube.client import NotFound
+    from treadle.kube.client import NotFoundError
     from treadle.kube.resources import TASKS
 
     try:
         return await client.kube.get(TASKS.path(client.namespace, name_of(name)))
-    except NotFound:
+    except NotFoundError:
         raise TaskNotFoundError(f"There is no Task {name} in namespace {client.namespace}.") from None

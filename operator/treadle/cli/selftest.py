@@ -5,7 +5,7 @@ import time
 
 from treadle.api.task import Task
 from treadle.api.task_status import Phase
-from treadle.kube.client import Client, KubeError
+from treadle.kube.client import KubeClient, KubeError
 from treadle.kube.credentials import Credentials
 from treadle.kube.resources import TASKS
 
@@ -14,7 +14,7 @@ async def round_trip_fault(namespace: str, name: str, seconds: int) -> str | Non
     credentials = await Credentials.load()
     give_up_at, seen = time.monotonic() + seconds, "nothing"
     async with credentials.session() as session:
-        client = Client(session, credentials.server)
+        client = KubeClient(session, credentials.server)
         while time.monotonic() < give_up_at:
             try:
                 task = Task.read(await client.get(TASKS.path(namespace, name)))

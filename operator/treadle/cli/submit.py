@@ -159,25 +159,25 @@ def _manifest(draft: "Draft", namespace: str | None) -> dict[str, Any]:
 async def _checked(client: "AsyncClient", manifest: dict[str, Any]) -> dict[str, Any]:
     """The manifest as it was, so that it can go into Git."""
     from treadle.client import TaskExistsError
-    from treadle.kube.client import Conflict
+    from treadle.kube.client import ConflictError
     from treadle.kube.resources import TASKS
 
     placed = manifest | {"metadata": manifest["metadata"] | {"namespace": client.namespace}}
     try:
         await client.kube.create(TASKS, placed, dry_run=True)
-    except Conflict as error:
+    except ConflictError as error:
         raise TaskExistsError(str(error)) from None
     await _warn_of_missing_type(client, manifest["spec"]["taskType"])
     return manifest
 
 
 async def _warn_of_missing_type(client: "AsyncClient", name: str) -> None:
-    from treadle.kube.client import KubeError, NotFound
+    from treadle.kube.client import KubeError, NotFoundError
     from treadle.kube.resources import TASK_TYPES
 
     try:
         await client.kube.get(TASK_TYPES.path(client.namespace, name))
     except KubeError as error:
         # Somebody who may write Tasks need not be allowed to read types.
-        if isinstance(error, NotFound):
+        if isinstance(error, NotFoundError):
             note(f"warning: There is no TaskType {name} in namespace {client.namespace}. The Task will wait.")

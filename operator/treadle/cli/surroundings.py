@@ -7,8 +7,8 @@ from http import HTTPStatus
 from treadle.api.task import Task
 from treadle.api.task_status import Phase
 from treadle.api.task_type import TaskType
-from treadle.core.prerequisites import needs_neighbours
-from treadle.kube.client import Client, Refused
+from treadle.core.dependencies.prerequisites import needs_related_tasks
+from treadle.kube.client import ApiError, KubeClient
 from treadle.kube.resources import EVENTS, TASK_TYPES, TASKS, Body
 
 
@@ -22,12 +22,12 @@ class Surroundings:
 
 
 class Surveyor:
-    def __init__(self, kube: Client) -> None:
+    def __init__(self, kube: KubeClient) -> None:
         self._kube = kube
         self._namespaces: dict[str, dict[str, Task]] = {}
 
     async def around(self, task: Task) -> Surroundings:
-        neighbours = await self._tasks_in(task.metadata.namespace) if needs_neighbours(task) else {}
+        neighbours = await self._tasks_in(task.metadata.namespace) if needs_related_tasks(task) else {}
         return Surroundings(neighbours, await self._type_of(task), await self._events_of(task))
 
     async def _tasks_in(self, namespace: str) -> dict[str, Task]:
@@ -40,7 +40,7 @@ class Surveyor:
 
     async def _type_of(self, task: Task) -> TaskType | None:
         if task.status.phase is Phase.PENDING and (name := task.type_name()):
-            with suppress(Refused):
+            with suppress(ApiError):
                 return TaskType.read(await self._kube.get(TASK_TYPES.path(task.metadata.namespace, name)))
         return None
 
@@ -48,7 +48,7 @@ class Surveyor:
         about = {"fieldSelector": f"involvedObject.uid={task.metadata.uid}"}
         try:
             return [body async for body in self._kube.list(EVENTS.path(task.metadata.namespace), about)]
-        except Refused as error:
+        except ApiError as error:
             if error.status != HTTPStatus.FORBIDDEN:
                 raise
             return None

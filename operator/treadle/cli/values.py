@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from treadle.api.durations import parse_duration
-from treadle.api.limits import clip
+from treadle.api.limits import truncate
 from treadle.cli.common import USAGE, fail
 from treadle.cli.files import FileError, read_option
 
@@ -72,7 +72,7 @@ def read_time(text: str, option: str, now: datetime) -> datetime:
 def _pair(argument: str, option: str, form: str) -> tuple[str, str]:
     key, equals, value = argument.partition("=")
     if not (key and equals):
-        fail(f"{option}: {clip(repr(argument), 80)} must be {form}", USAGE)
+        fail(f"{option}: {truncate(repr(argument), 80)} must be {form}", USAGE)
     return key, value
 
 

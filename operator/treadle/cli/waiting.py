@@ -7,7 +7,7 @@ from datetime import timedelta
 import typer
 
 from treadle.api.durations import format_duration
-from treadle.api.limits import clip, compact_json
+from treadle.api.limits import compact_json, truncate
 from treadle.api.task import Task
 from treadle.api.task_status import Phase
 from treadle.cli.common import TIMED_OUT, Cluster, fail, note
@@ -18,8 +18,8 @@ from treadle.cli.selection import Selection
 from treadle.cli.terminal import one_line
 from treadle.client import AsyncClient, KubeError
 from treadle.client.waiting import has_ended
-from treadle.core.relations import Outcome, outcome_of
-from treadle.kube.patience import cancel_all
+from treadle.core.dependencies.relations import DependencyState, dependency_state_of
+from treadle.kube.backoff import cancel_all
 
 _PENDING_SHOWN = 10
 _GLANCE_SECONDS = 0.05
@@ -98,7 +98,7 @@ class Waiter:
 
     def _went_well(self, task: Task) -> bool:
         if self.phase is None:
-            return outcome_of(task) is Outcome.SUCCEEDED
+            return dependency_state_of(task) is DependencyState.SUCCEEDED
         return self.phase is (_outcome(task) if self.phase.finished else task.status.phase)
 
     async def _report(self, client: AsyncClient) -> None:
@@ -122,7 +122,7 @@ class Waiter:
         if self.phase and status.phase is self.phase and not status.phase.finished:
             return f"{who} is {status.phase}"
         if (outcome := _outcome(task)) is Phase.SUCCEEDED:
-            detail = "" if status.result is None else clip(compact_json(status.result), 500)
+            detail = "" if status.result is None else truncate(compact_json(status.result), 500)
         else:
             detail = status.message if status.phase.finished else status.error or ""
         return one_line(f"{who} {outcome.lower()}{': ' if detail else ''}{detail}")

@@ -9,7 +9,7 @@ from treadle.api.task import Task
 from treadle.client.drafts import Draft
 from treadle.client.errors import BatchError, BulkError, TaskError, UnavailableError
 from treadle.client.records import Records
-from treadle.kube.patience import cancel_all
+from treadle.kube.backoff import cancel_all
 
 T = TypeVar("T")
 
@@ -50,42 +50,44 @@ class _Tally(Generic[T]):
 
 async def for_all(names: list[str], call: Callable[[str], Awaitable[Task | None]]) -> list[Task]:
     """One failure does not stop the others, unless it is the API server's: each would wait that out."""
-    tally: _Tally[Task | None] = _Tally()
-    await tally.gather(names, call, stop_at=UnavailableError)
-    done = [task for name in names if (task := tally.done.get(name))]
-    if not tally.failures:
+    counters: _Tally[Task | None] = _Tally()
+    await counters.gather(names, call, stop_at=UnavailableError)
+    done = [task for name in names if (task := counters.done.get(name))]
+    if not counters.failures:
         return done
     untried = UnavailableError("Not tried, because the API server kept failing.")
-    failures = {name: tally.failures.get(name, untried) for name in names if name not in tally.done}
+    failures = {name: counters.failures.get(name, untried) for name in names if name not in counters.done}
     raise BulkError(failures, done)
 
 
 async def create_batch(records: Records, members: Mapping[str, Draft], token: str) -> list[Task]:
-    tally: _Tally[Task] = _Tally()
+    counters: _Tally[Task] = _Tally()
     try:
-        await tally.gather(members, lambda name: records.create(members[name], token), stop_at=TaskError)
+        await counters.gather(members, lambda name: records.create(members[name], token), stop_at=TaskError)
     except asyncio.CancelledError:
-        await _settle(records, len(members), tally, token)
+        await _settle(records, len(members), counters, token)
         raise
-    if tally.failures and (error := await _settle(records, len(members), tally, token)):
+    if counters.failures and (error := await _settle(records, len(members), counters, token)):
         raise error
-    return [tally.done[name] for name in members]
+    return [counters.done[name] for name in members]
 
 
-async def _settle(records: Records, size: int, tally: _Tally[Task], token: str) -> BatchError | None:
+async def _settle(records: Records, size: int, counters: _Tally[Task], token: str) -> BatchError | None:
     """Takes back a batch that is not whole. A create that seemed to fail may have been made."""
-    doubtful = [name for name in tally.begun if name not in tally.done]
+    doubtful = [name for name in counters.begun if name not in counters.done]
     checks: _Tally[Task | None] = _Tally()
     await checks.gather(doubtful, lambda name: records.made_by(name, token), stop_at=UnavailableError)
-    tally.done |= {name: task for name, task in checks.done.items() if task}
-    if len(tally.done) == size:
+    counters.done |= {name: task for name, task in checks.done.items() if task}
+    if len(counters.done) == size:
         return None
-    refused = {name for name, error in tally.failures.items() if not isinstance(error, UnavailableError)}
+    refused = {name for name, error in counters.failures.items() if not isinstance(error, UnavailableError)}
     unknown = [name for name in doubtful if name not in checks.done and name not in refused]
-    if len(tally.done) + len(unknown) == size:
+    if len(counters.done) + len(unknown) == size:
         # Its members may be at work, and removing them would leave it half done.
-        return BatchError(tally.failures, [*tally.done, *unknown], maybe_whole=True)
+        return BatchError(counters.failures, [*counters.done, *unknown], maybe_whole=True)
     removals: _Tally[None] = _Tally()
-    await removals.gather(tally.done, lambda name: records.delete(tally.done[name]), stop_at=UnavailableError)
-    left = [name for name in tally.done if name not in removals.done]
-    return BatchError(tally.failures, [*left, *unknown], maybe_whole=False)
+    await removals.gather(
+        counters.done, lambda name: records.delete(counters.done[name]), stop_at=UnavailableError
+    )
+    left = [name for name in counters.done if name not in removals.done]
+    return BatchError(counters.failures, [*left, *unknown], maybe_whole=False)

@@ -7,7 +7,7 @@ from datetime import timedelta
 import aiohttp
 
 from treadle.api.durations import parse_duration
-from treadle.kube.client import Client
+from treadle.kube.client import KubeClient
 from treadle.kube.credentials import Credentials, default_namespace
 
 Span = timedelta | float | str
@@ -19,12 +19,12 @@ async def connect(
     namespace: str | None,
     source: tuple[str | None, str | None],
     middlewares: Sequence[aiohttp.ClientMiddlewareType] = (),
-) -> tuple[Client, str]:
+) -> tuple[KubeClient, str]:
     """A connection that closes with `resources`, and the namespace. `source` is kubeconfig and context."""
     credentials = await Credentials.load(*source)
     namespace = namespace or default_namespace(*source)
     session = await resources.enter_async_context(credentials.session(middlewares))
-    return Client(session, credentials.server), namespace
+    return KubeClient(session, credentials.server), namespace
 
 
 def read_span(span: Span) -> timedelta:

@@ -10,12 +10,12 @@ from typing import Any, TypedDict, Unpack
 from pydantic import ValidationError
 
 from treadle.api import names
-from treadle.api.base import explain
+from treadle.api.base import format_validation_error
 from treadle.api.fields import RESOURCE_NAME_PATTERN
-from treadle.api.flow import Batch, Dependency, ForEach, Stage
-from treadle.api.limits import clip
+from treadle.api.limits import truncate
 from treadle.api.schedule import Schedule
 from treadle.api.task import ObjectRef, Task, TaskSpec
+from treadle.api.workflow import Batch, Dependency, ForEach, Stage
 from treadle.client.errors import InvalidError
 from treadle.sdk.outcomes import storable
 
@@ -85,7 +85,7 @@ class Draft:
         """With a generated name if it has none. Nobody will look that up for long, so it gets a TTL too."""
         if self.name:
             return self
-        name = names.suffixed(self.spec.task_type or "task", secrets.token_hex(6))
+        name = names.name_with_suffix(self.spec.task_type or "task", secrets.token_hex(6))
         if "ttl_after_finished" in self.spec.model_fields_set:
             return self.but(name=name)
         return self.but(name=name, ttl_after_finished=DEFAULT_TTL)
@@ -109,7 +109,7 @@ def name_of(ref: TaskRef) -> str:
     name = ref.metadata.name if isinstance(ref, Task) else ref
     if not (isinstance(name, str) and len(name) <= 253 and re.fullmatch(RESOURCE_NAME_PATTERN, name)):
         raise InvalidError(
-            f"name: {clip(repr(name), 80)} must be at most 253 lower-case letters, digits, '-' and '.', "
+            f"name: {truncate(repr(name), 80)} must be at most 253 lower-case letters, digits, '-' and '.', "
             "with a letter or a digit at each end"
         )
     return name
@@ -136,7 +136,7 @@ def _changed(spec: TaskSpec, changes: Mapping[str, Any]) -> TaskSpec:
     try:
         return TaskSpec.model_validate(stated | {key: _spelt_out(key, changes[key]) for key in changes})
     except ValidationError as error:
-        raise InvalidError(explain(error)) from None
+        raise InvalidError(format_validation_error(error)) from None
 
 
 def _spelt_out(key: str, value: Any) -> Any:

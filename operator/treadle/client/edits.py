@@ -8,13 +8,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from treadle.api import names
-from treadle.api.flow import Dependency
 from treadle.api.limits import compact_json
 from treadle.api.task import Task, TaskSpec
 from treadle.api.task_status import Phase
+from treadle.api.workflow import Dependency
 from treadle.client.drafts import Draft
 from treadle.client.errors import InvalidError, TaskCancelledError, TaskRunningError, TaskStartedError
-from treadle.core.runs import is_cancelled_for_good
+from treadle.core.status.runs import is_permanently_cancelled
 from treadle.kube.resources import Body
 
 REQUEST_ANNOTATION = f"{names.GROUP}/request-id"
@@ -37,7 +37,7 @@ def is_from_request(body: Body, token: str) -> bool:
 def ensured(body: Body, draft: Draft, scope: str | None) -> Body:
     spec = _scoped(_merged(body["spec"], _stated(draft.spec)), scope)
     # `60m` is `1h`, and a default that is written out is still the default.
-    unchanged = same_json(*(TaskSpec.salvage(each)[0].manifest() for each in (spec, body["spec"])))
+    unchanged = same_json(*(TaskSpec.parse_valid_fields(each)[0].manifest() for each in (spec, body["spec"])))
     body = _with_metadata(_with_metadata(body, "labels", draft.labels), "annotations", draft.annotations)
     return body if unchanged else {**body, "spec": spec}
 
@@ -51,7 +51,7 @@ def replaced(body: Body, draft: Draft, scope: str | None, token: str, *, unstart
         raise TaskRunningError(f"{_standing(task)}, so it cannot be replaced. Wait for its run to end.")
     if unstarted_only and _has_started(task):
         raise TaskStartedError(f"{_standing(task)}: it has started, so it was not replaced.")
-    if is_cancelled_for_good(status):
+    if is_permanently_cancelled(status):
         raise _cancelled(task)
     fresh = created(draft, scope, task.creator, token)
     if status.started_at or status.history or status.hold or status.phase.finished:
@@ -78,7 +78,7 @@ def with_dependencies(body: Body, more: Sequence[Dependency]) -> Body:
 
 def asked_to_run(body: Body, annotation: str, token: str) -> Body:
     task = Task.read(body)
-    if task.spec.cancel or is_cancelled_for_good(task.status):
+    if task.spec.cancel or is_permanently_cancelled(task.status):
         raise _cancelled(task)
     return _annotated(body, {annotation: token})
 

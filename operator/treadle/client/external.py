@@ -13,17 +13,18 @@ from typing import Any, Self
 
 from pydantic import ValidationError
 
-from treadle.api.base import explain
+from treadle.api.attempt import AttemptContext, AttemptReport
+from treadle.api.base import copy_with, format_validation_error
 from treadle.api.task import Task
-from treadle.api.task_status import Claim, Progress, Returned, TaskStatus
+from treadle.api.task_status import Claim, ExternalReport, Progress, TaskStatus
 from treadle.api.task_type import TaskType, TaskTypeSpec
-from treadle.api.work import Context, Report
 from treadle.client.connection import Span, connect, read_span
-from treadle.core import owning, windows
-from treadle.core.runs import claim_of, context_for
-from treadle.kube.client import Conflict, KubeError, NotFound, Refused
+from treadle.core.schedules import windows
+from treadle.core.status.runs import build_attempt_context, claim_of
+from treadle.core.task import external_claims
+from treadle.kube.backoff import retry_delay
+from treadle.kube.client import ApiError, ConflictError, KubeError, NotFoundError
 from treadle.kube.clock import ServerClock
-from treadle.kube.patience import pause_after
 from treadle.kube.resources import TASK_TYPES, TASKS
 from treadle.sdk.context import progress_report
 from treadle.sdk.outcomes import RetryableError, failure, report_of_error, storable_report
@@ -38,7 +39,7 @@ class StaleTokenError(Exception):
 @dataclass(frozen=True, slots=True)
 class OwnedTask:
     task_type: str
-    context: Context
+    context: AttemptContext
     """What work sees under any runner: `params`, `state`, `values`, `attempt`, `run_id` and the rest."""
     owned_until: datetime
 
@@ -93,18 +94,22 @@ class AsyncExternalClient:
         for name in [types] if isinstance(types, str) else types:
             selector = {"fieldSelector": f"status.offer.taskType={name}"}
             listed = [_readable(body) async for body in self.kube.list(TASKS.path(self.namespace), selector)]
-            if found := list(filter(owning.is_on_offer, filter(None, listed))):
+            if found := list(filter(external_claims.is_offered, filter(None, listed))):
                 specs[name] = await self.task_type(name)
                 offers += found
         owned: list[OwnedTask] = []
-        for task in sorted(offers, key=owning.offer_order):
+        for task in sorted(offers, key=external_claims.offer_sort_key):
             if len(owned) >= limit:
                 break
             try:
                 if mine := await self._take(task, span):
                     claim = claim_of(mine)
                     owned.append(
-                        OwnedTask(claim.task_type, context_for(mine, specs[claim.task_type]), claim.deadline)
+                        OwnedTask(
+                            claim.task_type,
+                            build_attempt_context(mine, specs[claim.task_type]),
+                            claim.deadline,
+                        )
                     )
             except KubeError:
                 # Raising would strand those that are owned already.
@@ -120,7 +125,7 @@ class AsyncExternalClient:
         span, report = _span(duration), _progress(progress)
 
         def change(status: TaskStatus, claim: Claim) -> TaskStatus:
-            return owning.extended(status, claim, self._latest_now(), span, report)
+            return external_claims.extend_claim(status, claim, self._latest_now(), span, report)
 
         return claim_of(await self._change(name, token, change)).deadline
 
@@ -138,31 +143,38 @@ class AsyncExternalClient:
 
     async def abandon(self, name: str, token: str) -> None:
         """Gives the attempt up unspent, as a lost worker: `onWorkerLoss` says what follows."""
-        await self._return(name, token, Returned(), None)
+        await self._return(name, token, ExternalReport(), None)
 
     async def report(
         self, name: str, token: str, report: dict[str, Any], progress: dict[str, Any] | None = None
     ) -> None:
         """Returns the Task with anything that a result file may hold."""
         try:
-            Report.model_validate(report)
+            AttemptReport.model_validate(report)
         except ValidationError as error:
-            raise ValueError(explain(error)) from None
-        await self._return(name, token, Returned(report=report), _progress(progress))
+            raise ValueError(format_validation_error(error)) from None
+        await self._return(name, token, ExternalReport(report=report), _progress(progress))
 
-    async def _return(self, name: str, token: str, outcome: Returned, progress: Progress | None) -> None:
+    async def _return(
+        self, name: str, token: str, outcome: ExternalReport, progress: Progress | None
+    ) -> None:
         await self._change(
-            name, token, lambda status, claim: owning.returned(status, claim, outcome, progress), final=True
+            name,
+            token,
+            lambda status, claim: external_claims.return_claim(status, claim, outcome, progress),
+            final=True,
         )
 
     async def _take(self, task: Task, span: timedelta) -> Task | None:
         token = secrets.token_hex(12)
         if windows.is_closed(task, self._latest_now(), task.status):
             return None
-        status = owning.owned(task, self.worker, token, span + self._clock.doubt(), self._clock.now())
+        status = external_claims.claim_offer(
+            task, self.worker, token, span + self._clock.doubt(), self._clock.now()
+        )
         try:
             return await self._write(task, status)
-        except (Conflict, NotFound):
+        except (ConflictError, NotFoundError):
             return None
         except KubeError:
             # The write may have been made all the same.
@@ -180,29 +192,29 @@ class AsyncExternalClient:
             task = None
             try:
                 task = await self._read(name)
-                if task and (claim := owning.held_claim(task, token)):
+                if task and (claim := external_claims.claim_for_token(task, token)):
                     return await self._write(task, change(task.status, claim))
                 if task and final and (revoked := task.status.revoked) and revoked.token == token:
                     # The work has stopped, so the Task need not wait for the deadline to run again.
-                    await self._write(task, task.status.but(revoked=None))
+                    await self._write(task, copy_with(task.status, revoked=None))
                 elif task and task.status.claim and task.status.claim.token == token and maybe_written:
                     return task
                 doubt = " An earlier try of this call may have been stored." * maybe_written
                 raise StaleTokenError(_why_stale(name, task) + doubt)
-            except Conflict:
+            except ConflictError:
                 continue
             except KubeError as error:
                 if time.monotonic() > give_up_at or (
-                    isinstance(error, Refused) and error.status < 500 and not error.passing
+                    isinstance(error, ApiError) and error.status < 500 and not error.is_transient
                 ):
                     raise
                 failures, maybe_written = failures + 1, maybe_written or task is not None
-                await asyncio.sleep(pause_after(failures))
+                await asyncio.sleep(retry_delay(failures))
 
     async def _read(self, name: str) -> Task | None:
         try:
             return Task.read(await self.kube.get(TASKS.path(self.namespace, name)))
-        except NotFound:
+        except NotFoundError:
             return None
 
     async def _write(self, task: Task, status: TaskStatus) -> Task:

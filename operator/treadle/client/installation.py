@@ -3,9 +3,9 @@
 import yaml
 from pydantic import ValidationError
 
-from treadle.api.base import explain
+from treadle.api.base import format_validation_error
 from treadle.api.settings import Settings
-from treadle.kube.client import Client
+from treadle.kube.client import KubeClient
 from treadle.kube.resources import Resource
 
 _CONFIG_MAPS = Resource("v1", "ConfigMap", "configmaps")
@@ -18,7 +18,7 @@ class SettingsError(Exception):
     pass
 
 
-async def read_settings(kube: Client, home: str) -> Settings:
+async def read_settings(kube: KubeClient, home: str) -> Settings:
     """`home` is the operator's namespace."""
     texts = {
         body["metadata"]["name"]: body["data"][_FILE]
@@ -33,13 +33,14 @@ async def read_settings(kube: Client, home: str) -> Settings:
     try:
         return Settings.model_validate(yaml.safe_load(texts[names.pop()]) or {})
     except ValidationError as error:
-        message = f"This release of treadle cannot read the settings in namespace {home}: {explain(error)}."
+        details = format_validation_error(error)
+        message = f"This release of treadle cannot read the settings in namespace {home}: {details}."
         raise SettingsError(message) from None
     except yaml.YAMLError:
         raise SettingsError(f"The settings in namespace {home} are not YAML.") from None
 
 
-async def _mounted(kube: Client, home: str) -> set[str]:
+async def _mounted(kube: KubeClient, home: str) -> set[str]:
     return {
         volume["configMap"]["name"]
         async for body in kube.list(_DEPLOYMENTS.path(home), _OURS)

@@ -14,10 +14,10 @@ from treadle.api import names
 from treadle.api.task import Task
 from treadle.client.errors import InvalidError, TaskNotFoundError
 from treadle.client.records import is_passing
-from treadle.core.run_choice import is_over, latest_run, run_to_follow, start_of
-from treadle.core.wording import stamp
-from treadle.kube.client import Client, KubeError, NotFound, Refused
-from treadle.kube.patience import cancel_all
+from treadle.core.reporting.run_selection import has_run_ended, latest_run_id, run_start_time, run_to_follow
+from treadle.core.status.messages import format_time
+from treadle.kube.backoff import cancel_all
+from treadle.kube.client import ApiError, KubeClient, KubeError, NotFoundError
 from treadle.kube.resources import PODS, TASK_TYPES, TASKS, Body
 
 _LOOK_AGAIN_SECONDS = 0.5
@@ -64,7 +64,7 @@ class LogLine:
 
 
 async def run_log(
-    kube: Client, task: Task, run_id: str | None = None, *, follow: bool = False
+    kube: KubeClient, task: Task, run_id: str | None = None, *, follow: bool = False
 ) -> AsyncGenerator[LogLine]:
     """The lines of a run, by default the latest, over all its attempts and stages. Raises KubeError.
 
@@ -76,12 +76,12 @@ async def run_log(
     while follow and not (run_id := run_id or run_to_follow(task, first_seen)):
         await asyncio.sleep(_LOOK_AGAIN_SECONDS)
         task = await _afresh(kube, task)
-    if not (run_id := run_id or latest_run(task)):
+    if not (run_id := run_id or latest_run_id(task)):
         return
     pods = _Pods(kube, run_id)
     for line in await pods.unread(task):
         yield line
-    if follow and not is_over(task, run_id):
+    if follow and not has_run_ended(task, run_id):
         async with aclosing(pods.follow(task)) as lines:
             async for line in lines:
                 yield line
@@ -89,7 +89,7 @@ async def run_log(
 
 def why_no_lines(task: Task, run_id: str | None = None) -> str:
     """What to tell somebody for whom `run_log` gave nothing."""
-    if not (run_id := run_id or latest_run(task)):
+    if not (run_id := run_id or latest_run_id(task)):
         return f"Task {task.metadata.name} has not started. {task.status.message}"
     return (
         f"Run {run_id} has no lines in any pod. A Job's stay for a while and a worker's go with the worker; "
@@ -100,7 +100,7 @@ def why_no_lines(task: Task, run_id: str | None = None) -> str:
 class _PodLog:
     """Gives each line once, however often it is read."""
 
-    def __init__(self, kube: Client, pod: Body, run_id: str, since: datetime | None) -> None:
+    def __init__(self, kube: KubeClient, pod: Body, run_id: str, since: datetime | None) -> None:
         about = pod["metadata"]
         self.exhausted = False
         self._kube = kube
@@ -111,7 +111,7 @@ class _PodLog:
         self._attempt = None if self._shared else int(about["labels"][names.ATTEMPT_LABEL])
         self._params = {"container": names.WORK_CONTAINER, "timestamps": "true"}
         if since and self._shared:
-            self._params["sinceTime"] = stamp(since - _CLOCK_MARGIN)
+            self._params["sinceTime"] = format_time(since - _CLOCK_MARGIN)
         self._last: LogLine | None = None
 
     async def read(self, give: Callable[[LogLine], None], *, follow: bool, ended: bool) -> None:
@@ -128,7 +128,7 @@ class _PodLog:
                         continue
                     behind, self._last = None, line
                     give(line)
-        except Refused as error:
+        except ApiError as error:
             # The pod or its container has gone since it was listed.
             if error.status not in (HTTPStatus.NOT_FOUND, HTTPStatus.BAD_REQUEST):
                 raise
@@ -138,7 +138,7 @@ class _PodLog:
 class _Pods:
     """Those in which one run may have written."""
 
-    def __init__(self, kube: Client, run_id: str) -> None:
+    def __init__(self, kube: KubeClient, run_id: str) -> None:
         self._kube = kube
         self._run_id = run_id
         self._logs: dict[str, _PodLog] = {}
@@ -166,7 +166,7 @@ class _Pods:
     async def _stream_until_over(self, task: Task, give: Callable[[LogLine], None]) -> Task:
         streams: dict[_PodLog, asyncio.Task[None]] = {}
         try:
-            while not is_over(task, self._run_id):
+            while not has_run_ended(task, self._run_id):
                 try:
                     for log in [log for log, stream in streams.items() if stream.done()]:
                         streams.pop(log).result()
@@ -191,7 +191,7 @@ class _Pods:
         for selector in selectors:
             async for pod in self._kube.list(PODS.path(task.metadata.namespace), {"labelSelector": selector}):
                 state = _work_state(pod)
-                fresh = _PodLog(self._kube, pod, self._run_id, start_of(task, self._run_id))
+                fresh = _PodLog(self._kube, pod, self._run_id, run_start_time(task, self._run_id))
                 log = self._logs.setdefault(pod["metadata"]["uid"], fresh)
                 if state.keys() & {"running", "terminated"} and not log.exhausted:
                     found.append((log, "terminated" in state))
@@ -201,7 +201,7 @@ class _Pods:
         """As label values: the types whose workers would do this Task's work, if it is pooled."""
         parts = (task.spec, *(task.spec.stages or ()), *(task.status.stages or ()))
         for name in {part.task_type for part in parts if part.task_type} - self._hosts.keys():
-            with suppress(NotFound):
+            with suppress(NotFoundError):
                 spec = (await self._kube.get(TASK_TYPES.path(task.metadata.namespace, name)))["spec"]
                 self._hosts[name] = names.label_value(spec.get("pool", {}).get("sharedWith", name))
         return sorted(set(self._hosts.values()))
@@ -212,7 +212,7 @@ def _work_state(pod: Body) -> Body:
     return next((each["state"] for each in containers if each["name"] == names.WORK_CONTAINER), {})
 
 
-async def _afresh(kube: Client, task: Task) -> Task:
+async def _afresh(kube: KubeClient, task: Task) -> Task:
     """As it was, if the API server is away for the moment."""
     about = task.metadata
     try:
@@ -220,7 +220,7 @@ async def _afresh(kube: Client, task: Task) -> Task:
     except KubeError as error:
         if is_passing(error):
             return task
-        if not isinstance(error, NotFound):
+        if not isinstance(error, NotFoundError):
             raise
     else:
         if fresh.metadata.uid == about.uid:

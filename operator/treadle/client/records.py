@@ -18,8 +18,15 @@ from treadle.client.errors import (
     TaskNotFoundError,
     UnavailableError,
 )
-from treadle.kube.client import Client, Conflict, KindMissing, KubeError, NotFound, Refused
-from treadle.kube.patience import pause_after
+from treadle.kube.backoff import retry_delay
+from treadle.kube.client import (
+    ApiError,
+    ConflictError,
+    KindMissingError,
+    KubeClient,
+    KubeError,
+    NotFoundError,
+)
 from treadle.kube.resources import TASKS, Body, Resource
 
 T = TypeVar("T")
@@ -28,7 +35,7 @@ _SELF_REVIEWS = Resource("authentication.k8s.io/v1", "SelfSubjectReview", "selfs
 
 
 class Records:
-    def __init__(self, kube: Client, namespace: str, scope: str | None, retry_seconds: float) -> None:
+    def __init__(self, kube: KubeClient, namespace: str, scope: str | None, retry_seconds: float) -> None:
         self.kube = kube
         self.namespace = namespace
         self.scope = scope
@@ -44,10 +51,10 @@ class Records:
                 return await request()
             except KubeError as error:
                 # A lost race is no fault of the server, so it gets its tries however short the patience.
-                raced = isinstance(error, Conflict) and failures < 5
+                raced = isinstance(error, ConflictError) and failures < 5
                 if not raced and (not is_passing(error) or time.monotonic() >= give_up_at):
                     raise explained(error) from error
-                await asyncio.sleep(pause_after(failures))
+                await asyncio.sleep(retry_delay(failures))
                 failures += 1
 
     def holds(self, body: Body) -> bool:
@@ -77,7 +84,7 @@ class Records:
             again, tried = tried, True
             try:
                 return await self.kube.create(TASKS, manifest)
-            except Conflict:
+            except ConflictError:
                 there = await self._fetch(name) if again else None
                 if there and edits.is_from_request(there, token):
                     return there
@@ -109,7 +116,7 @@ class Records:
         """Never a namesake that has taken its place."""
 
         async def request() -> None:
-            with suppress(Conflict):
+            with suppress(ConflictError):
                 await self.kube.delete(TASKS.path(self.namespace, task.metadata.name), uid=task.metadata.uid)
 
         await self.persist(request)
@@ -117,7 +124,7 @@ class Records:
     async def _fetch(self, name: str) -> Body | None:
         try:
             return await self.kube.get(TASKS.path(self.namespace, name))
-        except NotFound:
+        except NotFoundError:
             return None
 
     async def _swap(self, old: Body, new: Body) -> Body:
@@ -127,8 +134,8 @@ class Records:
         try:
             changes = [{"op": "add", "path": f"/{part}", "value": new[part]} for part in ("metadata", "spec")]
             return await self.kube.json_patch(TASKS.path(self.namespace, old["metadata"]["name"]), changes)
-        except NotFound as error:
-            raise Conflict(HTTPStatus.CONFLICT, "it was deleted meanwhile") from error
+        except NotFoundError as error:
+            raise ConflictError(HTTPStatus.CONFLICT, "it was deleted meanwhile") from error
 
     async def _manifest(self, draft: Draft, token: str) -> Body:
         body = edits.created(draft, self.scope, await self._creator(), token)
@@ -153,15 +160,15 @@ class Records:
 
 
 def is_passing(error: KubeError) -> bool:
-    if not isinstance(error, Refused) or isinstance(error, Conflict):
+    if not isinstance(error, ApiError) or isinstance(error, ConflictError):
         return True
-    return error.passing or (error.status >= 500 and not error.too_large)
+    return error.is_transient or (error.status >= 500 and not error.too_large)
 
 
 def explained(error: KubeError) -> TaskError:
-    if isinstance(error, Refused) and error.status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
+    if isinstance(error, ApiError) and error.status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
         return ForbiddenError(str(error))
-    if isinstance(error, KindMissing):
+    if isinstance(error, KindMissingError):
         return UnavailableError(f"The API server does not know Tasks ({error}). Is Treadle installed?")
     if is_passing(error):
         return UnavailableError(f"The API server kept failing: {error}")

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 
 from treadle.api import names
 from treadle.client.errors import InvalidError
-from treadle.kube.client import Client
+from treadle.kube.client import KubeClient
 from treadle.kube.resources import LEASES, Body
 
 DEFAULT_LEASE_NAMESPACE = "treadle-system"
@@ -32,7 +32,7 @@ class ReplicaStatus:
         return self.renewed_at is not None and now - self.renewed_at <= self.lease_duration
 
 
-async def list_replicas(kube: Client, namespace: str = DEFAULT_LEASE_NAMESPACE) -> list[ReplicaStatus]:
+async def list_replicas(kube: KubeClient, namespace: str = DEFAULT_LEASE_NAMESPACE) -> list[ReplicaStatus]:
     return replicas_in([body async for body in kube.list(LEASES.path(namespace), _OURS)])
 
 
@@ -67,16 +67,16 @@ def _replica(name: str, queues: tuple[str, ...], heartbeat: Body | None) -> Repl
     )
 
 
-async def cordon(kube: Client, name: str, namespace: str = DEFAULT_LEASE_NAMESPACE) -> None:
+async def cordon(kube: KubeClient, name: str, namespace: str = DEFAULT_LEASE_NAMESPACE) -> None:
     """The replica hands its queues to the others, and takes none until it is uncordoned or restarted."""
     await _mark(kube, name, namespace, "true")
 
 
-async def uncordon(kube: Client, name: str, namespace: str = DEFAULT_LEASE_NAMESPACE) -> None:
+async def uncordon(kube: KubeClient, name: str, namespace: str = DEFAULT_LEASE_NAMESPACE) -> None:
     await _mark(kube, name, namespace, None)
 
 
-async def _mark(kube: Client, name: str, namespace: str, value: str | None) -> None:
+async def _mark(kube: KubeClient, name: str, namespace: str, value: str | None) -> None:
     known = [replica.name for replica in await list_replicas(kube, namespace) if replica.started_at]
     if name not in known:
         others = f"Those there are {', '.join(known)}." if known else "It has none."

@@ -10,12 +10,12 @@ from urllib.parse import urlencode
 
 from pydantic import ValidationError
 
-from treadle.api.base import explain
+from treadle.api.base import format_validation_error
 from treadle.api.task import Task
 from treadle.client.errors import InvalidError
 from treadle.client.filters import Filter
 from treadle.client.records import Records
-from treadle.kube.client import Refused
+from treadle.kube.client import ApiError
 from treadle.kube.resources import TASKS, Body
 
 log = logging.getLogger(__name__)
@@ -76,7 +76,7 @@ async def _page(records: Records, selectors: Mapping[str, str], token: str) -> t
     query = urlencode({**selectors, "limit": SERVER_PAGE, "continue": token})
     try:
         return await records.kube.get(f"{TASKS.path(records.namespace)}?{query}"), token
-    except Refused as error:
+    except ApiError as error:
         if error.status != HTTPStatus.GONE or not token:
             raise
     return await _page(records, selectors, "")
@@ -87,5 +87,9 @@ def _readable(body: Body) -> Task | None:
     try:
         return Task.read(body)
     except ValidationError as error:
-        log.warning("Leaving out Task %s, which cannot be read: %s", body["metadata"]["name"], explain(error))
+        log.warning(
+            "Leaving out Task %s, which cannot be read: %s",
+            body["metadata"]["name"],
+            format_validation_error(error),
+        )
         return None

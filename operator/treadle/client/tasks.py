@@ -20,7 +20,7 @@ from treadle.client.filters import NO_TYPE, Criteria, Filter
 from treadle.client.records import Records
 from treadle.client.search import Page, Place, scan
 from treadle.client.waiting import Wait, has_ended
-from treadle.kube.client import Client
+from treadle.kube.client import KubeClient
 from treadle.kube.resources import TASK_TYPES, Body
 
 Middleware = Callable[[Draft], Draft]
@@ -64,7 +64,7 @@ class AsyncClient:
         await self._resources.aclose()
 
     @property
-    def kube(self) -> Client:
+    def kube(self) -> KubeClient:
         """The connection, for other kinds such as pods and Events. It knows no scope and retries nothing."""
         return self._records.kube
 

@@ -9,10 +9,10 @@ from http import HTTPStatus
 from treadle.api.task import Task
 from treadle.client.errors import TaskNotFoundError, WaitTimeoutError
 from treadle.client.records import Records, explained, is_passing
-from treadle.core.relations import Outcome, outcome_of
-from treadle.kube.client import KubeError, Refused, refusal
+from treadle.core.dependencies.relations import DependencyState, dependency_state_of
+from treadle.kube.backoff import retry_delay
+from treadle.kube.client import ApiError, KubeError, api_error_for
 from treadle.kube.informer import WATCH_GRACE
-from treadle.kube.patience import pause_after
 from treadle.kube.resources import TASKS, Body
 
 log = logging.getLogger(__name__)
@@ -23,7 +23,7 @@ _WATCH_SECONDS = 20
 
 def has_ended(task: Task) -> bool:
     """Its latest run is over, and no edit or request is waiting to start another."""
-    return outcome_of(task) is not Outcome.UNFINISHED
+    return dependency_state_of(task) is not DependencyState.UNFINISHED
 
 
 class Wait:
@@ -57,14 +57,14 @@ class Wait:
                 failures = 0
             except KubeError as error:
                 failures += 1
-                if isinstance(error, Refused) and error.status == HTTPStatus.GONE:
+                if isinstance(error, ApiError) and error.status == HTTPStatus.GONE:
                     self._version = None
                 elif is_passing(error):
                     log.info("The watch of Tasks failed, and will be made again: %s", error)
                 else:
                     raise explained(error) from error
             if self._pending:
-                await asyncio.sleep(pause_after(failures))
+                await asyncio.sleep(retry_delay(failures))
 
     async def _list(self) -> None:
         listing, missing = self._records.kube.list(self._path, self._selectors), set(self._pending)
@@ -88,7 +88,7 @@ class Wait:
                 event = json.loads(line)
                 body = event["object"]
                 if event["type"] == "ERROR":
-                    raise refusal(body.get("code", 0), body.get("message", "the watch failed"))
+                    raise api_error_for(body.get("code", 0), body.get("message", "the watch failed"))
                 if event["type"] != "BOOKMARK":
                     self._see(body)
                 if event["type"] == "DELETED" and (name := body["metadata"]["name"]) in self._pending:

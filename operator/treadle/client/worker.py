@@ -13,12 +13,12 @@ from typing import Any
 
 from treadle.api.task import Task
 from treadle.client.external import AsyncExternalClient, OwnedTask, StaleTokenError
-from treadle.core.owning import is_on_offer
+from treadle.core.task.external_claims import is_offered
+from treadle.kube.backoff import cancel_all, retry_until_success, wait_and_clear
+from treadle.kube.cache import ObjectCache
 from treadle.kube.client import KubeError
 from treadle.kube.informer import Informer
-from treadle.kube.patience import cancel_all, persist, take_signal
 from treadle.kube.resources import TASKS
-from treadle.kube.store import Store
 from treadle.sdk.outcomes import failure
 from treadle.worker.protocol import How
 from treadle.worker.supervisor import Supervisor
@@ -97,7 +97,7 @@ class ExternalWorker:
         """Offers and stops are seen at once. Only the client's own reads are acted on."""
 
         def changed(old: Task | None, new: Task | None) -> None:
-            if new and is_on_offer(new):
+            if new and is_offered(new):
                 self._wake[task_type].set()
             task = new or old
             token = (
@@ -111,7 +111,7 @@ class ExternalWorker:
 
         async def watch(field: str) -> None:
             selector = {"fieldSelector": f"status.{field}.taskType={task_type}"}
-            store = Store(TASKS, Task.read, changed, forgets=True)
+            store = ObjectCache(TASKS, Task.read, changed, forgets=True)
             await Informer(self._client.kube, store, self._client.namespace, selector, _WATCH_SECONDS).run()
 
         await asyncio.gather(watch("offer"), watch("claim"))
@@ -128,7 +128,7 @@ class ExternalWorker:
                 except Exception as error:
                     log.warning("Could not own Tasks: %s", error, exc_info=not isinstance(error, KubeError))
                     pause = 2
-            await take_signal(self._wake[task_type], pause)
+            await wait_and_clear(self._wake[task_type], pause)
 
     def _begin(self, attempt: _Attempt) -> None:
         running = asyncio.create_task(self._carry_out(attempt))
@@ -142,7 +142,7 @@ class ExternalWorker:
         owned, ended = attempt.owned, await self._work(attempt)
         fields = {"task": owned.name, "runId": owned.context.run_id}
         try:
-            await persist(partial(self._return, owned, ended), f"return Task {owned.name}")
+            await retry_until_success(partial(self._return, owned, ended), f"return Task {owned.name}")
             log.info("The attempt ended: %s", ended["how"], extra=fields)
         except StaleTokenError as error:
             log.info("The attempt's outcome was refused. %s", error, extra=fields)
@@ -171,14 +171,16 @@ class ExternalWorker:
         with suppress(StaleTokenError, TimeoutError):
             while True:
                 async with asyncio.timeout_at(attempt.safe_until):
-                    await take_signal(attempt.news, attempt.safe_until - _now() - self._own_seconds * 2 / 3)
+                    await wait_and_clear(
+                        attempt.news, attempt.safe_until - _now() - self._own_seconds * 2 / 3
+                    )
                     await self._extend(attempt)
         attempt.ask_to_stop(How.STOPPED)
 
     async def _extend(self, attempt: _Attempt) -> None:
         owned, seconds, asked_at = attempt.owned, self._own_seconds, _now()
         extending = partial(self._client.extend, owned.name, owned.token, seconds, attempt.progress)
-        await persist(extending, f"extend Task {owned.name}")
+        await retry_until_success(extending, f"extend Task {owned.name}")
         attempt.safe_until = asked_at + seconds
 
     async def _return(self, owned: OwnedTask, ended: dict[str, Any]) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from treadle.api.flow import Require
+from treadle.api.workflow import Require
 from treadle.client.drafts import Draft
 from treadle.client.errors import InvalidError
 

@@ -20,7 +20,7 @@ class _TextFormatter(JsonFormatter):
         return f"{line}\n{trace}".rstrip()
 
 
-def configure(*, level: str, text: bool, replica: str) -> None:
+def configure_logging(*, level: str, text: bool, replica: str) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(
         (_TextFormatter if text else JsonFormatter)(

@@ -16,51 +16,51 @@ from typing import Any
 import uvloop
 
 from treadle.api.fields import RunnerName
-from treadle.api.names import suffixed
+from treadle.api.names import name_with_suffix
 from treadle.api.settings import Settings
-from treadle.controller.admission import Admission
-from treadle.controller.agenda import Agenda
-from treadle.controller.assessor import Assessor
-from treadle.controller.catalog import Catalog
-from treadle.controller.certificate import Certificate
-from treadle.controller.dispatch import Dispatcher
-from treadle.controller.executor import Executor
-from treadle.controller.feed import Feed
-from treadle.controller.gauges import Gauges
-from treadle.controller.health import Health
-from treadle.controller.loop import Loop
-from treadle.controller.membership import Membership
-from treadle.controller.metrics import Metrics
-from treadle.controller.ownership import Ownership
+from treadle.controller.dispatcher import Dispatcher
+from treadle.controller.executor import ResultExecutor
+from treadle.controller.loop import ReconcileLoop
+from treadle.controller.metrics.counters import TaskCounters
+from treadle.controller.metrics.endpoint import MetricsEndpoint
+from treadle.controller.metrics.gauges import QueueGauges
 from treadle.controller.preflight import preflight
-from treadle.controller.run_webhook import RunReporter
-from treadle.controller.start_counter import StartCounter
-from treadle.controller.sweeper import Sweeper
-from treadle.controller.tally import Tally
-from treadle.controller.type_statuses import TypeStatuses
-from treadle.core.ledger import Ledger
-from treadle.core.ownership import Replica
+from treadle.controller.rate_limiter import StartCounter
+from treadle.controller.reconciler import Reconciler
+from treadle.controller.replicas.membership import Membership
+from treadle.controller.replicas.queue_ownership import QueueOwnership
+from treadle.controller.run_webhook import RunWebhookSender
+from treadle.controller.serving.admission_webhook import AdmissionWebhook
+from treadle.controller.serving.certificate import WebhookCertificate
+from treadle.controller.serving.probes import Probes
+from treadle.controller.task_cache import TaskCache
+from treadle.controller.task_type_status import TaskTypeStatusWriter
+from treadle.controller.watches.event_source import KopfEventSource
+from treadle.controller.watches.resync import Resync
+from treadle.controller.work_queue import WorkQueue
+from treadle.core.queues.cache import QueueCache
+from treadle.core.queues.ownership import Replica
 from treadle.kube import leases as lease_records
-from treadle.kube.client import Client
+from treadle.kube.backoff import cancel_all, retry_until_success, wait_and_clear
+from treadle.kube.cache import StorageRewoundError
+from treadle.kube.client import KubeClient
 from treadle.kube.clock import ServerClock
 from treadle.kube.credentials import Credentials
-from treadle.kube.dialing import by_port_forward, directly
 from treadle.kube.events import EventRecorder
 from treadle.kube.informer import Informer
-from treadle.kube.patience import cancel_all, persist, take_signal
+from treadle.kube.pod_connections import connect_by_port_forward, connect_directly
 from treadle.kube.resources import TASK_TYPES, TASKS
-from treadle.kube.store import RewoundError
-from treadle.kube.vitals import Watched, WatchVitals
-from treadle.runners import warnings
+from treadle.kube.watch_monitor import WatchMonitor, WatchTarget
+from treadle.runners import warning_events
 from treadle.runners.external import ExternalRunner
 from treadle.runners.job.runner import JobRunner
 from treadle.runners.pool.chunks import ChunkRunner
+from treadle.runners.pool.dependencies import PoolDependencies
 from treadle.runners.pool.keys import PoolKeys
+from treadle.runners.pool.manager import PoolManager
 from treadle.runners.pool.manifest import WORKERS
-from treadle.runners.pool.pools import Pools
 from treadle.runners.pool.runner import PoolRunner
-from treadle.runners.pool.surroundings import Surroundings
-from treadle.runners.switch import Switch
+from treadle.runners.registry import Switch
 
 log = logging.getLogger(__name__)
 
@@ -75,7 +75,7 @@ _ENDPOINT_LAG = 2
 
 
 @dataclass(frozen=True, slots=True)
-class Options:
+class OperatorOptions:
     settings: Settings
     name: str
     lease_namespace: str
@@ -86,21 +86,21 @@ class Options:
     webhook_service: str | None = None
 
 
-def run(options: Options) -> None:
+def run_operator(options: OperatorOptions) -> None:
     sys.setrecursionlimit(max(sys.getrecursionlimit(), _RECURSION_LIMIT))
     gc.freeze()
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     uvloop.run(_run(options))
 
 
-async def _run(options: Options) -> None:
+async def _run(options: OperatorOptions) -> None:
     credentials = await Credentials.load(options.kubeconfig, options.context)
     async with AsyncExitStack() as resources:
         await _Replica(options, credentials, resources).run()
 
 
 class _Replica:
-    def __init__(self, options: Options, credentials: Credentials, resources: AsyncExitStack) -> None:
+    def __init__(self, options: OperatorOptions, credentials: Credentials, resources: AsyncExitStack) -> None:
         self._options = options
         self._resources = resources
         self._stop = asyncio.Event()
@@ -108,36 +108,38 @@ class _Replica:
         self._membership_work: list[asyncio.Task[None]] = []
         self._failure: BaseException | None = None
         settings, seconds = options.settings, options.settings.lease_duration_seconds
-        self._clock, self._vitals = ServerClock(), WatchVitals()
+        self._clock, self._watch_monitor = ServerClock(), WatchMonitor()
         now = self._clock.now
-        self._metrics = metrics = Metrics()
+        self._metrics = metrics = MetricsEndpoint()
 
         # Heartbeats have connections of their own, so that no burst of work can hold one up.
         sessions = (
-            credentials.session([metrics.middleware, self._vitals.middleware]),
+            credentials.session([metrics.middleware, self._watch_monitor.middleware]),
             credentials.session([metrics.middleware, self._clock.middleware]),
         )
         for session in sessions:
             resources.push_async_callback(session.close)
-        self._client = client = Client(sessions[0], credentials.server)
-        self._lease_client = Client(sessions[1], credentials.server, timeout=seconds / 3, longest_pause=1)
+        self._client = client = KubeClient(sessions[0], credentials.server)
+        self._lease_client = KubeClient(sessions[1], credentials.server, timeout=seconds / 3, longest_pause=1)
 
         # A replica that restarts under its old name is a new member: the old one may only be frozen.
         stem = re.sub("[^a-z0-9]+", "-", options.name.lower()).strip("-") or "replica"
-        me = Replica(suffixed(stem, secrets.token_hex(3)), frozenset(settings.namespaces))
-        leases = lease_records.Leases(self._lease_client, options.lease_namespace, me, seconds)
+        me = Replica(name_with_suffix(stem, secrets.token_hex(3)), frozenset(settings.namespaces))
+        leases = lease_records.LeaseClient(self._lease_client, options.lease_namespace, me, seconds)
         self._membership = Membership(leases, me, seconds, now)
-        self._ownership = ownership = Ownership(leases, self._membership, now)
+        self._ownership = ownership = QueueOwnership(leases, self._membership, now)
 
-        agenda, ledger = Agenda(), Ledger()
-        self._catalog = catalog = Catalog(client, settings, agenda.add, agenda.put_off)
-        catalog.spec_listeners.append(ownership.review)
-        seen_warnings = warnings.Warnings()
-        jobs = JobRunner(client, settings, seen_warnings, now, agenda.add)
+        work_queue, queue_cache = WorkQueue(), QueueCache()
+        self._cache = cache = TaskCache(client, settings, work_queue.add, work_queue.put_off)
+        cache.spec_listeners.append(ownership.review)
+        seen_warnings = warning_events.WarningEvents()
+        jobs = JobRunner(client, settings, seen_warnings, now, work_queue.add)
         dial = (
-            directly if credentials.in_cluster else partial(by_port_forward, sessions[0], credentials.server)
+            connect_directly
+            if credentials.in_cluster
+            else partial(connect_by_port_forward, sessions[0], credentials.server)
         )
-        surroundings = Surroundings(
+        surroundings = PoolDependencies(
             client=client,
             settings=settings,
             keys=PoolKeys(client, options.lease_namespace),
@@ -145,12 +147,12 @@ class _Replica:
             dial=dial,
             now=now,
             epoch=ownership.epoch,
-            task_changed=agenda.add,
-            workers_changed=catalog.announce,
-            problem_changed=catalog.revisit_tasks,
+            task_changed=work_queue.add,
+            workers_changed=cache.announce,
+            problem_changed=cache.revisit_tasks,
         )
-        self._pools = pools = Pools(surroundings, catalog.types)
-        catalog.spec_listeners.append(pools.review)
+        self._pools = pools = PoolManager(surroundings, cache.types)
+        cache.spec_listeners.append(pools.review)
         chunks = ChunkRunner(pools)
         runner = Switch(
             {
@@ -160,58 +162,64 @@ class _Replica:
             }
         )
         self._events = EventRecorder(client, options.name)
-        self._statuses = statuses = TypeStatuses(client, catalog, ownership, pools, settings, now)
-        dispatcher = Dispatcher(ledger, catalog, statuses, pools, agenda, settings)
-        self._reporter = RunReporter(settings.run_webhook, agenda.add)
-        tally = Tally(catalog, ownership)
-        self._loop = Loop(
-            Assessor(
+        self._statuses = statuses = TaskTypeStatusWriter(client, cache, ownership, pools, settings, now)
+        dispatcher = Dispatcher(queue_cache, cache, statuses, pools, work_queue, settings)
+        self._reporter = RunWebhookSender(settings.run_webhook, work_queue.add)
+        counters = TaskCounters(cache, ownership)
+        self._loop = ReconcileLoop(
+            Reconciler(
                 options.name,
                 settings,
-                catalog,
+                cache,
                 runner,
                 pools,
                 ownership,
-                ledger,
+                queue_cache,
                 dispatcher,
                 statuses,
-                agenda,
+                work_queue,
                 self._reporter,
                 now,
             ),
-            Executor(
+            ResultExecutor(
                 client,
-                catalog,
+                cache,
                 runner,
                 chunks,
                 ownership,
                 StartCounter(statuses, now),
                 self._events,
-                tally,
+                counters,
                 now,
             ),
         )
 
         watch_seconds = settings.watch_timeout_seconds
-        self._sweeper = Sweeper(client, catalog)
-        self._feed = Feed(credentials, catalog, self._sweeper, settings, self._vitals, self._claim_signals)
+        self._resync = Resync(client, cache)
+        self._feed = KopfEventSource(
+            credentials, cache, self._resync, settings, self._watch_monitor, self._claim_signals
+        )
         watched = [*jobs.watched(), (pools.pods, WORKERS)]
         self._informers = [
             Informer(client, leases.store, leases.namespace, lease_records.SELECTOR, watch_seconds),
             *(
                 Informer(client, store, namespace, selector, watch_seconds)
-                for namespace in catalog.scopes
+                for namespace in cache.scopes
                 for store, selector in watched
             ),
         ]
         # Events have no watch cache and can be slow to list. They only explain, so nothing waits for them.
         self._warning_informers = [
-            Informer(client, seen_warnings.store, namespace, warnings.SELECTOR, watch_seconds)
-            for namespace in catalog.scopes
+            Informer(client, seen_warnings.store, namespace, warning_events.SELECTOR, watch_seconds)
+            for namespace in cache.scopes
         ]
-        self._health = Health(self._loop, self._membership, self._vitals, catalog.barred, watch_seconds)
-        gauges = Gauges(settings, catalog, ledger, pools, ownership, self._membership, self._health, now)
-        metrics.sources += (tally.collect, gauges.collect)
+        self._health = Probes(
+            self._loop, self._membership, self._watch_monitor, cache.forbidden_namespaces, watch_seconds
+        )
+        gauges = QueueGauges(
+            settings, cache, queue_cache, pools, ownership, self._membership, self._health, now
+        )
+        metrics.sources += (counters.collect, gauges.collect)
 
     async def run(self) -> None:
         self._claim_signals()
@@ -232,25 +240,25 @@ class _Replica:
             raise self._failure
 
     async def _start(self) -> None:
-        catalog = self._catalog
+        cache = self._cache
         await preflight(self._lease_client, self._options.lease_namespace)
         fed = (
-            Watched(resource, namespace) for resource in (TASKS, TASK_TYPES) for namespace in catalog.scopes
+            WatchTarget(resource, namespace) for resource in (TASKS, TASK_TYPES) for namespace in cache.scopes
         )
-        self._vitals.expect([*fed, *(informer.watched for informer in self._informers)])
+        self._watch_monitor.expect([*fed, *(informer.watched for informer in self._informers)])
         self._spawn(self._clock.run(self._lease_client))
         self._spawn(self._feed.run())
         for informer in (*self._informers, *self._warning_informers):
             self._spawn(informer.run())
         # A replica is offered queues from its first heartbeat, so it must know everything by then.
-        await self._sweeper.sweep_all()
+        await self._resync.sweep_all()
         for informer in self._informers:
-            if informer.watched.namespace not in catalog.barred:
+            if informer.watched.namespace not in cache.forbidden_namespaces:
                 await informer.synced.wait()
 
         for work in (
-            self._sweeper.run(),
-            self._sweeper.retry_barred(),
+            self._resync.run(),
+            self._resync.retry_barred(),
             self._events.run(),
             self._statuses.run(),
             self._loop.run(),
@@ -268,18 +276,20 @@ class _Replica:
         log.info("Started", extra={"namespaces": self._options.settings.namespaces or "all"})
 
     async def _serve_admission(self, service: str) -> None:
-        certificate = Certificate(self._client, service, self._options.lease_namespace)
+        certificate = WebhookCertificate(self._client, service, self._options.lease_namespace)
         self._spawn(certificate.run())
-        admission = Admission(self._client, self._catalog, self._options.settings, self._clock.now)
+        admission = AdmissionWebhook(self._client, self._cache, self._options.settings, self._clock.now)
         self._resources.push_async_callback((await admission.serve(certificate.tls)).cleanup)
         # So that `helm install --wait` leaves a webhook that works, though Tasks can run without it.
-        await take_signal(certificate.published, _WAIT_FOR_WEBHOOK)
+        await wait_and_clear(certificate.published, _WAIT_FOR_WEBHOOK)
 
     async def _hand_over(self) -> None:
         log.info("Stopping; handing over the queues")
-        with suppress(TimeoutError, RewoundError):
+        with suppress(TimeoutError, StorageRewoundError):
             async with asyncio.timeout(_FAREWELL_SECONDS):
-                await persist(lambda: self._ownership.hand_over(self._loop), "hand over the queues")
+                await retry_until_success(
+                    lambda: self._ownership.hand_over(self._loop), "hand over the queues"
+                )
                 await self._events.flush()
                 await self._reporter.flush()
 

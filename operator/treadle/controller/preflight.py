@@ -4,35 +4,44 @@ import logging
 from contextlib import suppress
 
 from treadle.api.names import API_VERSION
-from treadle.kube.client import Client, Conflict, KindMissing, KubeError, NotFound, Refused
-from treadle.kube.patience import persist
+from treadle.kube.backoff import retry_until_success
+from treadle.kube.client import (
+    ApiError,
+    ConflictError,
+    KindMissingError,
+    KubeClient,
+    KubeError,
+    NotFoundError,
+)
 from treadle.kube.resources import NAMESPACES, TASK_TYPES, TASKS
 
 log = logging.getLogger(__name__)
 
 
-async def preflight(client: Client, lease_namespace: str) -> None:
-    await persist(lambda: _find_crds(client), "start")
-    await persist(lambda: _ensure_namespace(client, lease_namespace), "find a namespace for Leases")
+async def preflight(client: KubeClient, lease_namespace: str) -> None:
+    await retry_until_success(lambda: _find_crds(client), "start")
+    await retry_until_success(
+        lambda: _ensure_namespace(client, lease_namespace), "find a namespace for Leases"
+    )
 
 
-async def _find_crds(client: Client) -> None:
+async def _find_crds(client: KubeClient) -> None:
     """Helm makes the CRDs and the operator together, and kopf looks for the kinds only once."""
     served = set()
-    with suppress(KindMissing):
+    with suppress(KindMissingError):
         served = {resource["name"] for resource in (await client.get(f"/apis/{API_VERSION}"))["resources"]}
     if not {TASKS.plural, TASK_TYPES.plural} <= served:
         raise KubeError("Treadle's CRDs are not installed. Install the chart, or `kubectl apply -f crds/`.")
 
 
-async def _ensure_namespace(client: Client, name: str) -> None:
+async def _ensure_namespace(client: KubeClient, name: str) -> None:
     """For a replica outside the cluster. One in a pod lives in that namespace, and may not look at it."""
     try:
         await client.get(NAMESPACES.path(None, name))
-    except NotFound:
+    except NotFoundError:
         log.info("Creating namespace %s to hold Leases", name)
-        with suppress(Conflict):
+        with suppress(ConflictError):
             await client.create(NAMESPACES, {"metadata": {"name": name}})
-    except Refused as error:
+    except ApiError as error:
         if error.status != 403:
             raise

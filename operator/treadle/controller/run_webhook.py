@@ -9,10 +9,10 @@ from http import HTTPStatus
 
 import aiohttp
 
-from treadle.api.settings import RunWebhook
+from treadle.api.settings import RunWebhookSettings
 from treadle.api.task import Task
-from treadle.core.run_records import cloud_event
-from treadle.kube.patience import pause_after
+from treadle.core.reporting.cloud_events import build_cloud_event
+from treadle.kube.backoff import retry_delay
 
 log = logging.getLogger(__name__)
 
@@ -24,8 +24,8 @@ _LONGEST_PAUSE = 30
 _FINAL = (HTTPStatus.BAD_REQUEST, HTTPStatus.REQUEST_ENTITY_TOO_LARGE, HTTPStatus.UNPROCESSABLE_ENTITY)
 
 
-class RunReporter:
-    def __init__(self, settings: RunWebhook, changed: Callable[[str], None]) -> None:
+class RunWebhookSender:
+    def __init__(self, settings: RunWebhookSettings, changed: Callable[[str], None]) -> None:
         self._url = settings.url
         self._changed = changed
         self._unsent: asyncio.Queue[tuple[str, str, bytes, int]] = asyncio.Queue()
@@ -53,7 +53,7 @@ class RunReporter:
                     )
                 self._left_out.add(uid)
             elif task:
-                self._enqueue(uid, run.run_id, json.dumps(cloud_event(task, run)).encode())
+                self._enqueue(uid, run.run_id, json.dumps(build_cloud_event(task, run)).encode())
                 sent[run.run_id] = False
         if sent:
             self._sent[uid] = sent
@@ -86,7 +86,7 @@ class RunReporter:
                 )
                 # To the back, so that one event which the receiver chokes on holds up no other.
                 self._unsent.put_nowait((uid, run_id, event, failures + 1))
-                await asyncio.sleep(pause_after(in_a_row, _LONGEST_PAUSE))
+                await asyncio.sleep(retry_delay(in_a_row, _LONGEST_PAUSE))
             else:
                 in_a_row = 0
                 self._done(uid, run_id, len(event))

@@ -8,23 +8,23 @@ from treadle.api.task_type import TaskType
 from treadle.client.installation import SettingsError, read_settings
 from treadle.dashboard.graph import Graph
 from treadle.dashboard.rows import Row
-from treadle.kube.client import Client, KubeError
+from treadle.kube.cache import ObjectCache
+from treadle.kube.client import KubeClient, KubeError
 from treadle.kube.informer import Informer
 from treadle.kube.resources import TASK_TYPES, TASKS
-from treadle.kube.store import Store
 
 _WATCH_SECONDS = 30
 _SETTINGS_SECONDS = 30
 
 
 class Cache:
-    def __init__(self, kube: Client, namespace: str | None, lease_namespace: str) -> None:
+    def __init__(self, kube: KubeClient, namespace: str | None, lease_namespace: str) -> None:
         """No `namespace` means all."""
         self.kube = kube
         self.namespace = namespace
         self.lease_namespace = lease_namespace
-        self.tasks = Store(TASKS, lambda body: Row.of(Task.read(body)), self._task_changed)
-        self.types = Store(TASK_TYPES, TaskType.read, lambda *_: None)
+        self.tasks = ObjectCache(TASKS, lambda body: Row.of(Task.read(body)), self._task_changed)
+        self.types = ObjectCache(TASK_TYPES, TaskType.read, lambda *_: None)
         self.task_watch = Informer(kube, self.tasks, namespace, {}, _WATCH_SECONDS)
         self.type_watch = Informer(kube, self.types, namespace, {}, _WATCH_SECONDS)
         self.settings: Settings | None = None

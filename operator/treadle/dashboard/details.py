@@ -5,18 +5,18 @@ from collections.abc import Iterable
 from typing import Any
 
 from treadle.api.base import Model
-from treadle.api.flow import Stage
-from treadle.api.flow_status import StageStatus
 from treadle.api.task import Task
-from treadle.core.prerequisites import Kind, needs_neighbours, prerequisites
-from treadle.core.runs import is_cancelled_for_good, is_recurring
+from treadle.api.workflow import Stage
+from treadle.api.workflow_status import StageStatus
+from treadle.core.dependencies.prerequisites import PrerequisiteKind, list_prerequisites, needs_related_tasks
+from treadle.core.status.runs import is_permanently_cancelled, is_recurring
 from treadle.dashboard.rows import Row, seconds
 from treadle.dashboard.timeline import shown_run
 from treadle.kube.resources import Body
 
 _MOST_PREREQUISITES = 20
 _SHORT_LINE = 50
-_RELATIONS = (Kind.TASK, Kind.SELECTOR, Kind.BATCH)
+_RELATIONS = (PrerequisiteKind.TASK, PrerequisiteKind.SELECTOR, PrerequisiteKind.BATCH)
 
 
 def details(row: Row, others: Iterable[Row]) -> Body:
@@ -52,7 +52,7 @@ def details(row: Row, others: Iterable[Row]) -> Body:
 
 def actions_for(task: Task) -> list[str]:
     status = task.status
-    if task.spec.cancel or is_cancelled_for_good(status):
+    if task.spec.cancel or is_permanently_cancelled(status):
         return ["delete"]
     suspended = bool(task.spec.suspend or status.hold)
     may_run_again = not status.phase.finished or is_recurring(task, status)
@@ -75,7 +75,7 @@ def _facts(row: Row) -> Body:
         "Run": status.run_id,
         "Attempts": status.attempts or None,
         "Exit code": status.exit_code,
-        "Queue": status.terms.queue if status.terms else None,
+        "Queue": status.claim_or_offer.queue if status.claim_or_offer else None,
         "Runs on": (claim.job or claim.worker) if claim else None,
         "Claimed by": claim.owner if claim else None,
         "Creator": task.creator,
@@ -87,13 +87,13 @@ def _facts(row: Row) -> Body:
 def _relations(task: Task, others: Iterable[Row]) -> Body:
     namespace = task.metadata.namespace
     near = (row.task for row in others if row.task.metadata.namespace == namespace)
-    neighbours = {each.metadata.name: each for each in near} if needs_neighbours(task) else {}
-    found = [each for each in prerequisites(task, neighbours) if each.kind in _RELATIONS]
+    neighbours = {each.metadata.name: each for each in near} if needs_related_tasks(task) else {}
+    found = [each for each in list_prerequisites(task, neighbours) if each.kind in _RELATIONS]
     return {
         "waitsFor": [
             {
                 "id": f"{namespace}/{each.subject}"
-                if each.kind is Kind.TASK and each.subject in neighbours
+                if each.kind is PrerequisiteKind.TASK and each.subject in neighbours
                 else None,
                 "name": each.subject,
                 "standing": each.standing,

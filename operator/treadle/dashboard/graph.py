@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
 
-from treadle.core.diagram import Diagram, Edge, Link, Node
+from treadle.core.dependencies.diagram import Diagram, DiagramEdge, DiagramNode, EdgeType
 from treadle.dashboard.rows import Row
 from treadle.kube.resources import Body
 
@@ -36,13 +36,13 @@ class Graph:
         return _drawn(Diagram(nodes, edges).around(wanted), wanted, around)
 
 
-def _connected_parts(edges: list[Edge]) -> dict[str, list[Edge]]:
+def _connected_parts(edges: list[DiagramEdge]) -> dict[str, list[DiagramEdge]]:
     """For each node, the edges of its part. Those of one part share a list."""
     neighbours = _neighbours((edge.earlier, edge.later) for edge in edges)
-    parts: dict[str, list[Edge]] = {}
+    parts: dict[str, list[DiagramEdge]] = {}
     for edge in edges:
         if edge.earlier not in parts:
-            shared: list[Edge] = []
+            shared: list[DiagramEdge] = []
             parts |= dict.fromkeys(_outwards([edge.earlier], neighbours), shared)
         parts[edge.earlier].append(edge)
     return parts
@@ -72,11 +72,11 @@ def _drawn(diagram: Diagram, wanted: list[str], around: str) -> Body:
     }
 
 
-def _is_trigger(edge: Edge) -> bool:
-    return edge.link is Link.TRIGGERS
+def _is_trigger(edge: DiagramEdge) -> bool:
+    return edge.link is EdgeType.TRIGGERS
 
 
-def _groups(diagram: Diagram, apart: str) -> dict[str, list[Node]]:
+def _groups(diagram: Diagram, apart: str) -> dict[str, list[DiagramNode]]:
     """By the first member's id. A wide fan of Tasks with the same links and phase becomes one node."""
     before, after, alike = defaultdict(set), defaultdict(set), defaultdict(list)
     for edge in diagram.edges:
@@ -104,7 +104,7 @@ def _outwards(starts: list[str], neighbours: dict[str, list[str]]) -> Iterator[s
                 waiting.extend(neighbours[key])
 
 
-def _shown(members: list[Node]) -> Body:
+def _shown(members: list[DiagramNode]) -> Body:
     first = members[0]
     phase = first.task.status.phase if first.task else None
     shown = {"id": first.id, "phase": phase, "count": len(members)}

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from treadle.api.settings import Settings
 from treadle.api.task_status import Phase
 from treadle.api.task_type import TaskType
-from treadle.core.policy import QueueKey, capacity_of, pause_of
+from treadle.core.task_types.policy import QueueKey, capacity_of, pause_cause
 from treadle.dashboard.rows import Row
 from treadle.kube.resources import Body
 
@@ -21,7 +21,7 @@ def queue_loads(rows: Iterable[Row], types: Iterable[TaskType], settings: Settin
         counts[queue][name] = Counter()
     for row in rows:
         task, namespace = row.task, row.task.metadata.namespace
-        if terms := task.status.terms:
+        if terms := task.status.claim_or_offer:
             count = counts[QueueKey(namespace, terms.queue)][terms.task_type]
             count["running" if task.status.claim else "pending"] += 1
             if task.status.items:
@@ -37,7 +37,7 @@ def queue_loads(rows: Iterable[Row], types: Iterable[TaskType], settings: Settin
             # A status does not say how many of its items are running, so each counts as one.
             "atLeast": any(count["bulk"] for count in by_type.values()),
             "capacity": capacity_of(queue, settings) if settings else None,
-            "paused": bool(settings and pause_of(queue, settings)),
+            "paused": bool(settings and pause_cause(queue, settings)),
             "types": [
                 _type(name, by_type[name], known.get((queue.namespace, name))) for name in sorted(by_type)
             ],

@@ -158,6 +158,6 @@ class Routes:
     def _row(self, request: web.Request) -> Row:
         """Only a name from the cache goes on to the API server, so a request cannot reach past `-n`."""
         namespace, name = request.match_info["namespace"], request.match_info["name"]
-        if row := self._cache.tasks.named(namespace, name):
+        if row := self._cache.tasks.get_by_name(namespace, name):
             return row
         raise TaskNotFoundError(f"The dashboard sees no Task {name} in namespace {namespace}.")

@@ -11,7 +11,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 from pydantic import ValidationError
 
-from treadle.api.base import explain
+from treadle.api.base import format_validation_error
 from treadle.client import ForbiddenError, KubeError, TaskError, TaskNotFoundError, UnavailableError
 from treadle.client.records import explained
 from treadle.dashboard.cache import Cache
@@ -92,7 +92,7 @@ async def _explained(request: web.Request, handler: Handler) -> web.StreamRespon
     try:
         return await handler(request)
     except ValidationError as error:
-        return web.Response(status=HTTPStatus.BAD_REQUEST, text=explain(error))
+        return web.Response(status=HTTPStatus.BAD_REQUEST, text=format_validation_error(error))
     except (TaskError, KubeError) as error:
         fault = explained(error) if isinstance(error, KubeError) else error
         return web.Response(status=_STATUSES.get(type(fault), HTTPStatus.BAD_REQUEST), text=str(fault))

@@ -3,7 +3,7 @@
 from collections import Counter
 from datetime import datetime, timedelta
 
-from treadle.api.task_status import Run, TaskStatus
+from treadle.api.task_status import RunRecord, TaskStatus
 from treadle.dashboard.listing import Query, paged
 from treadle.dashboard.rows import Row, seconds
 from treadle.kube.resources import Body
@@ -30,7 +30,7 @@ def timeline(rows: list[Row], query: Query, now: datetime) -> Body:
     return {"start": seconds(start), "end": seconds(now), "slices": slices, **page}
 
 
-def shown_run(run: Run) -> Body:
+def shown_run(run: RunRecord) -> Body:
     return _times(run) | {"outcome": run.outcome, "attempts": run.attempts, "error": run.error}
 
 
@@ -38,13 +38,13 @@ def _is_under_way(status: TaskStatus) -> bool:
     return status.started_at is not None and status.finished_at is None
 
 
-def _lane(row: Row, ended: list[Run]) -> Body:
+def _lane(row: Row, ended: list[RunRecord]) -> Body:
     status = row.task.status
     live = [_times(status) | {"outcome": status.phase}] if _is_under_way(status) else []
     return {"id": row.id, "name": row.task.metadata.name, "runs": [*live, *map(shown_run, ended)]}
 
 
-def _times(run: Run | TaskStatus) -> Body:
+def _times(run: RunRecord | TaskStatus) -> Body:
     return {
         "runId": run.run_id,
         "scheduledAt": seconds(run.scheduled_at),

@@ -29,7 +29,7 @@ class KubeError(Exception):
     """A request did not succeed. Unless it is a `Refused`, it may have taken effect all the same."""
 
 
-class Refused(KubeError):  # noqa: N818
+class ApiError(KubeError):
     """The API server answered with an error."""
 
     def __init__(self, status: int, message: str) -> None:
@@ -37,7 +37,7 @@ class Refused(KubeError):  # noqa: N818
         self.status = status
 
     @property
-    def passing(self) -> bool:
+    def is_transient(self) -> bool:
         """It says nothing of the request itself, which is worth making again as it is."""
         return self.status in _PASSING
 
@@ -48,19 +48,19 @@ class Refused(KubeError):  # noqa: N818
         return said or self.status == HTTPStatus.REQUEST_ENTITY_TOO_LARGE
 
 
-class NotFound(Refused):
+class NotFoundError(ApiError):
     """The object that it names does not exist."""
 
 
-class KindMissing(Refused):
+class KindMissingError(ApiError):
     """A server that is starting up, or lacks the CRDs, says 404 without naming any object."""
 
     @property
-    def passing(self) -> bool:
+    def is_transient(self) -> bool:
         return True
 
 
-class Conflict(Refused):
+class ConflictError(ApiError):
     pass
 
 
@@ -78,7 +78,7 @@ class Listing:
                 yield item
 
 
-class Client:
+class KubeClient:
     def __init__(
         self, session: aiohttp.ClientSession, server: str, timeout: float = 15, longest_pause: float = 30
     ) -> None:
@@ -88,7 +88,7 @@ class Client:
         self._longest_pause = longest_pause
         self._quiet_until = 0.0
 
-    async def wait_turn(self) -> None:
+    async def wait_until_unthrottled(self) -> None:
         """When the server asks one request to wait, all of them do."""
         if (pause := self._quiet_until - time.monotonic()) > 0:
             await asyncio.sleep(pause)
@@ -140,7 +140,7 @@ class Client:
                     "preconditions": preconditions,
                 },
             )
-        except NotFound:
+        except NotFoundError:
             return None
 
     def list(
@@ -186,7 +186,7 @@ class Client:
                 return answer
 
     async def _send(self, method: str, path: str, seconds: float, **request: Any) -> aiohttp.ClientResponse:
-        await self.wait_turn()
+        await self.wait_until_unthrottled()
         timeout = aiohttp.ClientTimeout(total=seconds)
         response = await self._session.request(method, self.server + path, timeout=timeout, **request)
         if response.ok:
@@ -197,13 +197,13 @@ class Client:
                 self._quiet_until = time.monotonic() + min(
                     int(asked) if asked.isdigit() else 1, self._longest_pause
                 )
-            raise refusal(response.status, _message(await response.read()) or f"HTTP {response.status}")
+            raise api_error_for(response.status, _message(await response.read()) or f"HTTP {response.status}")
 
 
-def refusal(status: int, message: str) -> Refused:
+def api_error_for(status: int, message: str) -> ApiError:
     if status == HTTPStatus.NOT_FOUND:
-        return (NotFound if '"' in message else KindMissing)(status, message)
-    return (Conflict if status == HTTPStatus.CONFLICT else Refused)(status, message)
+        return (NotFoundError if '"' in message else KindMissingError)(status, message)
+    return (ConflictError if status == HTTPStatus.CONFLICT else ApiError)(status, message)
 
 
 def _message(answer: bytes) -> str:

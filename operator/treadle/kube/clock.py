@@ -8,9 +8,9 @@ from email.utils import parsedate_to_datetime
 
 import aiohttp
 
-from treadle.core.clock import Offset
-from treadle.kube.client import Client
-from treadle.kube.patience import persist
+from treadle.core.timing.clock_offset import ClockOffset
+from treadle.kube.backoff import retry_until_success
+from treadle.kube.client import KubeClient
 
 # Seconds of doubt that are not worth another request, and how often to look again in any case.
 _CLOSE_ENOUGH = 0.02
@@ -20,7 +20,7 @@ _PROBES_A_ROUND = 8
 
 class ServerClock:
     def __init__(self) -> None:
-        self._offset: Offset | None = None
+        self._offset: ClockOffset | None = None
 
     def now(self) -> datetime:
         """Never ahead of the API server, and within some 20 ms of it once a few probes are made."""
@@ -41,17 +41,17 @@ class ServerClock:
         # Without the header, as behind some proxies, this machine's clock is all there is.
         header = response.headers.get("Date")
         date = parsedate_to_datetime(header).timestamp() if header else int(time.time())
-        sample = Offset.sampled(date, sent, time.monotonic())
+        sample = ClockOffset.sampled(date, sent, time.monotonic())
         self._offset = self._offset.narrowed_by(sample) if self._offset else sample
         return response
 
-    async def run(self, client: Client) -> None:
+    async def run(self, client: KubeClient) -> None:
         """`client` must have this clock's middleware."""
         while True:
             for _ in range(_PROBES_A_ROUND):
                 if self._offset:
                     await asyncio.sleep(self._offset.until_best_probe(time.monotonic()))
-                await persist(lambda: client.get("/version"), "read the API server's clock")
+                await retry_until_success(lambda: client.get("/version"), "read the API server's clock")
                 if self._offset and self._offset.high - self._offset.low < _CLOSE_ENOUGH:
                     break
             await asyncio.sleep(_RECHECK_INTERVAL)

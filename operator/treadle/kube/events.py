@@ -6,11 +6,11 @@ import secrets
 from datetime import datetime
 
 from treadle.api import names
-from treadle.api.limits import clip
+from treadle.api.limits import truncate
 from treadle.api.task import Task
-from treadle.core.decision import Notice
-from treadle.core.wording import stamp
-from treadle.kube.client import Client, KubeError
+from treadle.core.status.messages import format_time
+from treadle.core.task.decision import Event
+from treadle.kube.client import KubeClient, KubeError
 from treadle.kube.resources import EVENTS, TASKS, Body
 
 log = logging.getLogger(__name__)
@@ -19,19 +19,19 @@ _BACKLOG = 1000
 
 
 class EventRecorder:
-    def __init__(self, client: Client, replica: str) -> None:
+    def __init__(self, client: KubeClient, replica: str) -> None:
         self._client = client
         self._replica = replica
         self._unsent: asyncio.Queue[Body] = asyncio.Queue(_BACKLOG)
 
-    def record(self, task: Task, run_id: str, notice: Notice, now: datetime) -> None:
+    def record(self, task: Task, run_id: str, notice: Event, now: datetime) -> None:
         if self._unsent.full():
             return
         about = task.metadata
         self._unsent.put_nowait(
             {
                 "metadata": {
-                    "name": names.suffixed(about.name, secrets.token_hex(8)),
+                    "name": names.name_with_suffix(about.name, secrets.token_hex(8)),
                     "namespace": about.namespace,
                     "labels": {names.RUN_ID_LABEL: run_id},
                 },
@@ -44,10 +44,10 @@ class EventRecorder:
                 },
                 "type": "Warning" if notice.warning else "Normal",
                 "reason": notice.reason,
-                "message": f"{clip(notice.message, 900)} (run {run_id})",
+                "message": f"{truncate(notice.message, 900)} (run {run_id})",
                 "source": {"component": "treadle", "host": self._replica},
-                "firstTimestamp": stamp(now),
-                "lastTimestamp": stamp(now),
+                "firstTimestamp": format_time(now),
+                "lastTimestamp": format_time(now),
                 "count": 1,
             }
         )

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from http import HTTPStatus
 from typing import Any
 
-from treadle.kube.client import Client, KubeError, Refused, refusal
-from treadle.kube.patience import persist
-from treadle.kube.store import Store
-from treadle.kube.vitals import Watched
+from treadle.kube.backoff import retry_until_success
+from treadle.kube.cache import ObjectCache
+from treadle.kube.client import ApiError, KubeClient, KubeError, api_error_for
+from treadle.kube.watch_monitor import WatchTarget
 
 # A watch that outlasts the time that the server was given by this much has gone silent.
 WATCH_GRACE = 2
@@ -18,8 +18,8 @@ WATCH_GRACE = 2
 class Informer:
     def __init__(
         self,
-        client: Client,
-        store: Store[Any],
+        client: KubeClient,
+        store: ObjectCache[Any],
         namespace: str | None,
         selectors: Mapping[str, str],
         watch_seconds: int,
@@ -31,12 +31,12 @@ class Informer:
         self._store = store
         self._selectors = selectors
         self._watch_seconds = watch_seconds
-        self.watched = Watched(store.resource, namespace, selectors.get("labelSelector", ""))
+        self.watched = WatchTarget(store.resource, namespace, selectors.get("labelSelector", ""))
         self._version: str | None = None
 
     async def run(self) -> None:
         while True:
-            await persist(self._noting_faults, f"watch {self._store.resource.plural}")
+            await retry_until_success(self._noting_faults, f"watch {self._store.resource.plural}")
             # A server that ends each watch at once must not be hammered.
             await asyncio.sleep(0.05)
 
@@ -54,7 +54,7 @@ class Informer:
             self.synced.set()
         try:
             await self._watch(self._version)
-        except Refused as error:
+        except ApiError as error:
             if error.status != HTTPStatus.GONE:
                 raise
             self._version = None
@@ -73,7 +73,7 @@ class Informer:
                 event = json.loads(line)
                 body = event["object"]
                 if event["type"] == "ERROR":
-                    raise refusal(body.get("code", 0), body.get("message", "the watch failed"))
+                    raise api_error_for(body.get("code", 0), body.get("message", "the watch failed"))
                 if event["type"] == "DELETED":
                     self._store.drop(body["metadata"]["uid"])
                 elif event["type"] != "BOOKMARK":

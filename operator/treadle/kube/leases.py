@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from treadle.api import names
-from treadle.core.ownership import Replica
-from treadle.core.policy import QueueKey
-from treadle.kube.client import Client, NotFound
+from treadle.core.queues.ownership import Replica
+from treadle.core.task_types.policy import QueueKey
+from treadle.kube.cache import ObjectCache, StorageRewoundError
+from treadle.kube.client import KubeClient, NotFoundError
 from treadle.kube.resources import LEASES, Body
-from treadle.kube.store import RewoundError, Store
 
 SELECTOR = {"labelSelector": names.LEASE_LABEL}
 
@@ -45,20 +45,20 @@ def _read(body: Body) -> Lease:
     )
 
 
-class Leases:
-    def __init__(self, client: Client, namespace: str, me: Replica, seconds: int) -> None:
+class LeaseClient:
+    def __init__(self, client: KubeClient, namespace: str, me: Replica, seconds: int) -> None:
         self.namespace = namespace
         self.listeners: list[Callable[[Lease | None, Lease | None], None]] = []
-        self.store = Store(LEASES, _read, self._changed, minds_rewinds=True)
+        self.store = ObjectCache(LEASES, _read, self._changed, detect_rewinds=True)
         self._client = client
         self._me = me
         self._seconds = seconds
 
     def of_queue(self, queue: QueueKey) -> Lease | None:
-        return self.store.named(self.namespace, _queue_lease_name(queue))
+        return self.store.get_by_name(self.namespace, _queue_lease_name(queue))
 
     def of_replica(self, replica: str) -> Lease | None:
-        return self.store.named(self.namespace, replica)
+        return self.store.get_by_name(self.namespace, replica)
 
     async def read_all(self) -> None:
         await self.store.relist(self._client, self.namespace, SELECTOR)
@@ -68,12 +68,12 @@ class Leases:
         renewal, newest = {"renewTime": _micro_time(now)}, self.store.newest_version
         try:
             lease = self._keep(await self._client.patch(self._path(self._me.id), {"spec": renewal}))
-        except NotFound:
+        except NotFoundError:
             notes = {names.SERVED_ANNOTATION: " ".join(sorted(self._me.namespaces))}
             notes |= {names.CORDON_ANNOTATION: "true"} if cordoned else {}
             lease = await self._create(self._me.id, "replica", notes, renewal)
         if int(lease.version) < newest:
-            raise RewoundError(LEASES.plural, newest, int(lease.version))
+            raise StorageRewoundError(LEASES.plural, newest, int(lease.version))
 
     async def stop_beating(self) -> None:
         await self._client.delete(self._path(self._me.id))

@@ -4,30 +4,30 @@ import json
 from datetime import datetime
 
 from treadle.api.task import Task
-from treadle.core.policy import CheckedType, QueueKey
-from treadle.core.queues import Share
-from treadle.core.runs import claim_of
-from treadle.core.sightings import Exited, Leased, Lost, Sighting
-from treadle.runners.base import Remains
+from treadle.core.attempts.states import AttemptObservation, Exited, RunningExternally, WorkerLost
+from treadle.core.queues.dispatch import Usage
+from treadle.core.status.runs import claim_of
+from treadle.core.task_types.policy import QueueKey, ValidatedTaskType
+from treadle.runners.interface import Leftovers
 
 
 class ExternalRunner:
-    def sight(self, task: Task) -> Sighting:
+    def observe(self, task: Task) -> AttemptObservation:
         claim = claim_of(task)
         if claim.returned is None:
-            return Sighting(Leased())
+            return AttemptObservation(RunningExternally())
         if claim.returned.report is None:
-            return Sighting(Lost(f"{claim.owner} gave it up"))
-        return Sighting(Exited(None, json.dumps(claim.returned.report).encode()))
+            return AttemptObservation(WorkerLost(f"{claim.owner} gave it up"))
+        return AttemptObservation(Exited(None, json.dumps(claim.returned.report).encode()))
 
-    def remains(self, uid: str, task: Task | None, now: datetime) -> Remains | None:
+    def leftovers(self, uid: str, task: Task | None, now: datetime) -> Leftovers | None:
         if task is None or (claim := task.status.revoked) is None or claim.deadline <= now:
             return None
         queue = QueueKey(task.metadata.namespace, claim.queue)
-        share = Share(uid, queue, claim.task_type, claim.cost, leaving=True)
-        return Remains(task.metadata.name, queue, (share,), wake_at=claim.deadline, certain=True)
+        usage = Usage(uid, queue, claim.task_type, claim.cost, leaving=True)
+        return Leftovers(task.metadata.name, queue, (usage,), requeue_at=claim.deadline, certain=True)
 
-    async def start(self, task: Task, task_type: CheckedType) -> None:
+    async def start(self, task: Task, task_type: ValidatedTaskType) -> None:
         """The worker that claims an attempt starts it."""
 
     async def inspect(self, task: Task) -> None:

@@ -7,7 +7,8 @@ from datetime import datetime
 from typing import Any
 
 from treadle.api import names
-from treadle.api.limits import clip
+from treadle.api.limits import truncate
+from treadle.api.reasons import Reason
 from treadle.api.task_status import Cause
 
 Body = Mapping[str, Any]
@@ -51,19 +52,23 @@ def start_problem(status: Body) -> Cause | None:
     scheduled = _condition(status, "PodScheduled")
     if scheduled.get("status") == "False":
         return clipped_cause(
-            scheduled.get("reason", "Unschedulable"), scheduled.get("message", "No node fits.")
+            scheduled.get("reason", Reason.UNSCHEDULABLE), scheduled.get("message", "No node fits.")
         )
     before = status.get("initContainerStatuses", ())
     for container in before:
         if code := container["state"].get("terminated", {}).get("exitCode"):
-            return clipped_cause("InitFailed", f"Init container {container['name']} exited with code {code}.")
+            return clipped_cause(
+                Reason.INIT_FAILED, f"Init container {container['name']} exited with code {code}."
+            )
     for container in (*before, *work):
         waiting = container["state"].get("waiting", {})
         reason, message = waiting.get("reason"), waiting.get("message", "")
         if reason in ("ErrImagePull", "ImagePullBackOff"):
             # The kubelet swings between the two, and each swing would be a write.
             detail = re.sub(r'^Back-off pulling image "[^"]*"(: ErrImagePull: )?', "", message)
-            return clipped_cause("ErrImagePull", f"Image {container['image']} cannot be pulled: {detail}")
+            return clipped_cause(
+                Reason.ERR_IMAGE_PULL, f"Image {container['image']} cannot be pulled: {detail}"
+            )
         if reason not in _ORDINARY_WAITS:
             return clipped_cause(reason, f"Container {container['name']} cannot start: {message}")
     return None
@@ -91,11 +96,11 @@ def disruption(status: Body) -> str | None:
     condition = _condition(status, "DisruptionTarget")
     if condition.get("status") != "True":
         return None
-    return clip(condition.get("message") or condition.get("reason", "disrupted"), 300)
+    return truncate(condition.get("message") or condition.get("reason", "disrupted"), 300)
 
 
 def clipped_cause(reason: str, message: str) -> Cause:
-    return Cause(reason=reason, message=clip(message))
+    return Cause(reason=reason, message=truncate(message))
 
 
 def read_time(text: str | None) -> datetime | None:

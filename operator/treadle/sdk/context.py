@@ -10,7 +10,7 @@ from typing import Any, Generic
 
 from typing_extensions import TypeVar
 
-from treadle.api.limits import clip
+from treadle.api.limits import truncate
 
 Params = TypeVar("Params", default=dict[str, Any])
 State = TypeVar("State", default=dict[str, Any])
@@ -97,5 +97,5 @@ def progress_report(
                 raise ValueError(f"progress: {name} must be a finite number")
             report[name] = float(number)
     if message is not None:
-        report["message"] = clip(str(message), _MAX_PROGRESS_MESSAGE)
+        report["message"] = truncate(str(message), _MAX_PROGRESS_MESSAGE)
     return report

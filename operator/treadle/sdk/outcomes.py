@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, asdict, dataclass, is_dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
-from treadle.api.limits import clip, within_limits
+from treadle.api.limits import check_json_limits, truncate
 
 Report = dict[str, Any]
 
@@ -79,7 +79,7 @@ def report_of_error(error: BaseException) -> Report:
 
 
 def failure(message: str, *, retry: bool | str = True) -> Report:
-    return {"error": {"message": clip(message) or "The handler failed.", "retry": retry}}
+    return {"error": {"message": truncate(message) or "The handler failed.", "retry": retry}}
 
 
 def describe(error: BaseException) -> str:
@@ -95,7 +95,7 @@ def storable(value: Any, what: str) -> Any:
     except (TypeError, ValueError, RecursionError) as error:
         raise ValueError(f"{what} is not JSON: {error}") from None
     try:
-        return within_limits(plain)
+        return check_json_limits(plain)
     except ValueError as error:
         raise ValueError(f"{what} {error}") from None
 

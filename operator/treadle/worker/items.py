@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
-from treadle.api.limits import as_variable
+from treadle.api.limits import as_env_value
 from treadle.worker.journal import Journal
 
 Message = dict[str, Any]
@@ -32,5 +32,5 @@ def variables(context: Mapping[str, Any]) -> dict[str, str]:
     """For commands. An item that is no short scalar is only in the context file."""
     if "index" not in context:
         return {}
-    text = as_variable(context["item"])
+    text = as_env_value(context["item"])
     return {"TREADLE_INDEX": str(context["index"])} | ({} if text is None else {"TREADLE_ITEM": text})

@@ -13,6 +13,7 @@ from contextlib import suppress
 from typing import Any
 
 from treadle.api.limits import MAX_OUTPUT_BYTES
+from treadle.api.reasons import Reason
 from treadle.worker.commands import exit_code
 from treadle.worker.output import Output
 from treadle.worker.processes import kill_session
@@ -174,7 +175,7 @@ class Nursery:
     def _on_message(self, message: Message) -> None:
         if "ready" in message:
             self.ready.set_result(
-                None if message["ready"] else StartError("HandlerImportFailed", message["why"])
+                None if message["ready"] else StartError(Reason.HANDLER_IMPORT_FAILED, message["why"])
             )
         elif "exited" in message:
             self._processes.pop(message["exited"]).mourn(message["code"])
@@ -195,12 +196,12 @@ class Nursery:
         channel.close()
         os.close(output)
         if not spawned.cancelled():
-            spawned.set_result(StartError("WorkerError", f"The worker cannot start a process: {why}"))
+            spawned.set_result(StartError(Reason.WORKER_ERROR, f"The worker cannot start a process: {why}"))
 
     def _abandon(self, code: int) -> None:
         if not self.ready.done():
             why = f"Importing {self._handler or 'the worker'} ended the interpreter with exit code {code}"
-            self.ready.set_result(StartError("HandlerImportFailed", why))
+            self.ready.set_result(StartError(Reason.HANDLER_IMPORT_FAILED, why))
         while self._expected:
             self._refuse(self._expected.pop(), f"its parent exited with code {code}")
         while self._processes:

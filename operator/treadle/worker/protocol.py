@@ -1,4 +1,4 @@
-"""The wire between the operator and a pool's worker. docs/protocol.md is its specification."""
+"""The wire between the operator and a pool's worker. docs/reference/worker-protocol.md is its specification."""
 
 import asyncio
 import hmac

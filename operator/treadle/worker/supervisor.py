@@ -11,6 +11,7 @@ from contextlib import suppress
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from treadle.api.reasons import Reason
 from treadle.sdk.invocation import log_fields
 from treadle.sdk.outcomes import failure
 from treadle.worker.journal import Journal
@@ -147,7 +148,7 @@ class Supervisor:
             return None
         if not nursery.ready.done():
             await nursery.close()
-        raise StartError("StartTimeout", f"The handler was not imported within {seconds:g}s")
+        raise StartError(Reason.START_TIMEOUT, f"The handler was not imported within {seconds:g}s")
 
 
 async def _first(*futures: asyncio.Future[Any], seconds: float) -> None:

@@ -12,9 +12,9 @@ import yaml
 
 from tests.cluster.harness.proxy import Proxy
 from tests.cluster.harness.waiting import until
-from treadle.core.ownership import Replica as Member
-from treadle.core.ownership import rightful_owner
-from treadle.core.policy import QueueKey
+from treadle.core.queues.ownership import Replica as Member
+from treadle.core.queues.ownership import desired_owner
+from treadle.core.task_types.policy import QueueKey
 
 LEASE_SECONDS = 6
 SETTINGS = {"leaseDurationSeconds": LEASE_SECONDS, "queues": {"capacity": {"small": 4, "single": 2}}}
@@ -156,7 +156,7 @@ class Replicas:
 
     def _owner_first(self, both, queue):
         ids = [lease["metadata"]["name"] for lease in self.leases("replica")]
-        rightful = rightful_owner(QueueKey(self._space.name, queue), map(Member, ids))
+        rightful = desired_owner(QueueKey(self._space.name, queue), map(Member, ids))
         if len(ids) != len(both) or self.holder(queue) != rightful:
             return None
         return sorted(both, key=lambda replica: not rightful.startswith(replica.name))

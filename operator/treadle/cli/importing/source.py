@@ -5,14 +5,14 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, StrictBool, StrictInt, model_validator
 
-from treadle.api.base import OpenModel
+from treadle.api.base import PassthroughModel
 from treadle.cli.notation import Place
 
 Count = Annotated[StrictInt, Field(ge=0)]
 Seconds = Annotated[StrictInt, Field(ge=1)]
 
 
-class Part(OpenModel):
+class Part(PassthroughModel):
     @model_validator(mode="before")
     @classmethod
     def _without_nulls(cls, raw: Any) -> Any:

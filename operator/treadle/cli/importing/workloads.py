@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from treadle.api.base import explain
+from treadle.api.base import format_validation_error
 from treadle.api.durations import LONGEST, format_duration
 from treadle.api.names import API_VERSION
 from treadle.cli.importing.pods import JOB_LABELS, pod_fields, without_empty
@@ -92,7 +92,7 @@ def _read(model: type[P], raw: Any, *prefix: str) -> P:
     try:
         return model.model_validate({} if raw is None else raw, by_name=False)
     except ValidationError as error:
-        raise MalformedError(explain(error, *prefix)) from None
+        raise MalformedError(format_validation_error(error, *prefix)) from None
 
 
 def _from_cron_job(

@@ -7,7 +7,7 @@ from typing import Any
 
 from treadle.api.fields import RESOURCE_NAME_PATTERN
 from treadle.api.names import API_VERSION
-from treadle.api.schemas import SPECS, whole_object
+from treadle.api.openapi import SPECS, resource_schema
 from treadle.cli.validation.structure import Fault, Structure
 
 _NAME_PART = r"[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?"
@@ -40,7 +40,7 @@ def check_object(body: dict[str, Any]) -> tuple[dict[str, Any], list[Fault]]:
 
 @cache
 def _structure(kind: str) -> Structure:
-    return Structure(whole_object(kind))
+    return Structure(resource_schema(kind))
 
 
 def _metadata_faults(metadata: dict[str, Any]) -> Iterator[Fault]:

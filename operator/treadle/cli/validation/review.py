@@ -8,18 +8,18 @@ from datetime import datetime
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
-from treadle.api.limits import clip
+from treadle.api.limits import truncate
 from treadle.api.settings import Settings
 from treadle.cli.files import Document
 from treadle.cli.notation import Place
 from treadle.cli.validation.objects import check_object, is_foreign
-from treadle.core.checks import check_task, read_type
-from treadle.core.policy import CheckedType
+from treadle.core.task_types.policy import ValidatedTaskType
+from treadle.core.validation.manifests import parse_task_type, validate_task
 
 Severity = Literal["error", "warning"]
 
 # By name, then namespace. One that the schema refuses is there, as None.
-_Types = dict[str, dict[str | None, CheckedType | None]]
+_Types = dict[str, dict[str | None, ValidatedTaskType | None]]
 
 
 class Remark(NamedTuple):
@@ -47,7 +47,7 @@ class Review:
 def subject(body: dict[str, Any]) -> str:
     """What a message about this manifest starts with."""
     name = _stated(body, "name") or _stated(body, "generateName")
-    return f"{clip(str(body['kind']), 40)} {clip(name, 80)}: " if name and body.get("kind") else ""
+    return f"{truncate(str(body['kind']), 40)} {truncate(name, 80)}: " if name and body.get("kind") else ""
 
 
 def review(documents: Iterable[Document], namespace: str | None, settings: Settings, now: datetime) -> Review:
@@ -73,13 +73,13 @@ def review(documents: Iterable[Document], namespace: str | None, settings: Setti
         if name and (first := first_seen.setdefault((kind, home, name), document)) is not document:
             found.add(document, "warning", f"is also at {first.where()}; the last to be applied wins")
         if kind == "TaskType":
-            checked = types[name or ""][home] = None if faults else read_type(body, settings, now)
+            checked = types[name or ""][home] = None if faults else parse_task_type(body, settings, now)
             if checked and checked.fault:
                 found.add(document, "error", checked.fault)
         elif not faults:
             tasks.append((document, body, home))
     for document, body, home in tasks:
-        findings = check_task(body, partial(_find, types, home), settings, now)
+        findings = validate_task(body, partial(_find, types, home), settings, now)
         for message in findings.faults:
             found.add(document, "error", message)
         for message in findings.warnings:
@@ -87,14 +87,14 @@ def review(documents: Iterable[Document], namespace: str | None, settings: Setti
     return found
 
 
-def _in_reach(types: _Types, home: str | None, name: str) -> list[CheckedType | None]:
+def _in_reach(types: _Types, home: str | None, name: str) -> list[ValidatedTaskType | None]:
     by_home = types.get(name, {})
     if home in by_home:
         return [by_home[home]]
     return [checked for other, checked in by_home.items() if None in (home, other)]
 
 
-def _find(types: _Types, home: str | None, name: str) -> CheckedType | None:
+def _find(types: _Types, home: str | None, name: str) -> ValidatedTaskType | None:
     return next(iter(_in_reach(types, home, name)), None)
 
 

@@ -12,8 +12,8 @@ import jsonschema_rs
 
 from treadle.api import durations
 from treadle.api.fields import RESOURCE_NAME_PATTERN
-from treadle.api.limits import clip, compact_json
-from treadle.api.schemas import Schema
+from treadle.api.limits import compact_json, truncate
+from treadle.api.openapi import Schema
 from treadle.cli.notation import Place
 
 _KINDS = {
@@ -32,7 +32,9 @@ class Fault(NamedTuple):
     what: str
 
     def __str__(self) -> str:
-        path = "".join(f"[{step}]" if isinstance(step, int) else f".{clip(step, 80)}" for step in self.place)
+        path = "".join(
+            f"[{step}]" if isinstance(step, int) else f".{truncate(step, 80)}" for step in self.place
+        )
         return f"{path[1:]}: {self.what}" if path else self.what
 
 
@@ -53,7 +55,7 @@ class Structure:
         place, node = tuple(error.instance_path), self._schema
         for step in route:
             node = node[str(step)]
-        shown = clip(compact_json(error.instance), 60)
+        shown = truncate(compact_json(error.instance), 60)
         if keyword == "type":
             timed = any(
                 rule["message"] == durations.HINT for rule in node.get("x-kubernetes-validations", ())

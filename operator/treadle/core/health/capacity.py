@@ -10,10 +10,10 @@ from statistics import fmean
 from treadle.api.schedule import Schedule
 from treadle.api.task import Task
 from treadle.api.task_status import Phase
-from treadle.core.health.facts import Facts, busy_span
-from treadle.core.health.shapes import Need
-from treadle.core.recurrence import schedule_of
-from treadle.core.schedules.compiling import slots_of
+from treadle.core.health.inputs import HealthInputs, busy_period
+from treadle.core.health.models import CapacityEstimate
+from treadle.core.schedules.compiler import compile_schedule
+from treadle.core.schedules.recurrence import schedule_of
 from treadle.core.schedules.slots import ScheduleError
 
 COMFORTABLE_LOAD = 0.8
@@ -28,7 +28,7 @@ _SLOTS_SAMPLED = 25
 _INACTIVE = (Phase.SUSPENDED, Phase.BLOCKED)
 
 
-def need_of(facts: Facts, tasks: Sequence[Task]) -> Need | None:
+def estimate_capacity(facts: HealthInputs, tasks: Sequence[Task]) -> CapacityEstimate | None:
     """Of one queue's Tasks. None if none of them recurs."""
     rates = [(task, rate) for task in tasks if (rate := _runs_per_second(task, facts.now))]
     if not rates:
@@ -43,7 +43,7 @@ def need_of(facts: Facts, tasks: Sequence[Task]) -> Need | None:
             loads.append(cost * min(rate * seconds, 1))
             largest = max(largest, cost)
     load = math.fsum(loads)
-    return Need(
+    return CapacityEstimate(
         tasks=len(rates),
         unmeasured=len(rates) - len(loads),
         runs_per_minute=round(60 * math.fsum(rate for _, rate in rates), 3),
@@ -53,11 +53,11 @@ def need_of(facts: Facts, tasks: Sequence[Task]) -> Need | None:
 
 
 def _run_times(task: Task) -> list[float]:
-    spans = filter(None, map(busy_span, task.status.history or ()))
+    spans = filter(None, map(busy_period, task.status.history or ()))
     return [max((end - start).total_seconds(), 0) for start, end in spans]
 
 
-def _mean_by_type(facts: Facts, tasks: Sequence[Task]) -> dict[str | None, float]:
+def _mean_by_type(facts: HealthInputs, tasks: Sequence[Task]) -> dict[str | None, float]:
     times: dict[str | None, list[float]] = defaultdict(list)
     for task in tasks:
         if facts.cost_of_a_run(task):
@@ -82,7 +82,7 @@ def _rate_of(schedule: Schedule, anchor: datetime, now: datetime) -> float:
     """Over its next slots, so that one which rests at night is taken at its daytime pace."""
     coming: list[datetime] = []
     try:
-        slots = slots_of(schedule, "", anchor)
+        slots = compile_schedule(schedule, "", anchor)
         while len(coming) < _SLOTS_SAMPLED and (slot := slots.after(coming[-1] if coming else now)):
             coming.append(slot)
     except ScheduleError:

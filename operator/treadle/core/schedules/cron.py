@@ -14,8 +14,8 @@ from typing import NamedTuple, Self
 
 from croniter import CroniterError, croniter
 
-from treadle.api.limits import clip
-from treadle.api.names import digest
+from treadle.api.limits import truncate
+from treadle.api.names import short_hash
 from treadle.core.schedules.slots import ScheduleError
 
 DayTest = Callable[[date], bool]
@@ -52,7 +52,7 @@ _YEAR = _Field("year", 6, range(1970, 2100))
 
 
 @dataclass(frozen=True, slots=True)
-class Cron:
+class CronExpression:
     seconds: list[int]
     minutes: list[int]
     hours: list[int]
@@ -74,7 +74,7 @@ class Cron:
                 if text.startswith("@every")
                 else "write five fields, or Quartz's six or seven, or @daily and the like"
             )
-            raise _error(f"{clip(expression, 80)!r} is not a cron expression; {hint}")
+            raise _error(f"{truncate(expression, 80)!r} is not a cron expression; {hint}")
         quartz = len(fields) > 5
         second, minute, hour, day, month, weekday, year = [*([] if quartz else ["0"]), *fields, "*"][:7]
         return cls(
@@ -137,14 +137,14 @@ def _term_values(term: str, field: _Field, seed: str) -> list[int] | range:
     try:
         # `R` is refused: it would mean something else to each replica.
         if re.fullmatch(r"(\*|[0-9]+|[a-z]{3}|h(\([0-9]+-[0-9]+\))?)(-([0-9]+|[a-z]{3}))?(/[0-9]+)?", asked):
-            found = croniter.expand(" ".join(columns), hash_id=digest(seed, field.name, length=32).encode())[
-                0
-            ][field.column]
+            found = croniter.expand(
+                " ".join(columns), hash_id=short_hash(seed, field.name, length=32).encode()
+            )[0][field.column]
             return field.allowed if found == ["*"] else [int(value) for value in found]
     except (CroniterError, ValueError):
         pass
     bounds = f"{field.allowed[0]} to {field.allowed[-1]}"
-    raise _error(f"{clip(term, 40)!r} is not a {field.name}: those go from {bounds}, with * , - / and H")
+    raise _error(f"{truncate(term, 40)!r} is not a {field.name}: those go from {bounds}, with * , - / and H")
 
 
 def _day_test(day: str, weekday: str, seed: str, *, quartz: bool) -> DayTest:
@@ -198,7 +198,7 @@ def _from_quartz(term: str) -> str:
     def shift(number: re.Match[str]) -> str:
         if not 1 <= int(number[0]) <= 7:
             raise _error(
-                f"{clip(term, 40)!r} is not a day of week: in Quartz's form they go from 1, Sunday, to 7"
+                f"{truncate(term, 40)!r} is not a day of week: in Quartz's form they go from 1, Sunday, to 7"
             )
         return str(int(number[0]) - 1)
 

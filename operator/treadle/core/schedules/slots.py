@@ -14,7 +14,7 @@ class ScheduleError(Exception):
     """Says which field is wrong, and how."""
 
 
-class NeverAgainError(ScheduleError):
+class NoFutureSlotError(ScheduleError):
     def __init__(self, field: str, *, has_fired: bool) -> None:
         super().__init__(f"schedule.{field}: it can never fire from now on; check its days, months and end")
         self.has_fired = has_fired
@@ -27,7 +27,7 @@ class Slots(Protocol):
 
 
 @dataclass(frozen=True, slots=True)
-class Every:
+class IntervalSlots:
     """Each slot is worked out from the anchor, so lateness never adds up."""
 
     anchor: datetime
@@ -37,27 +37,27 @@ class Every:
         return self.anchor + max((time - self.anchor) // self.interval + 1, 0) * self.interval
 
 
-class Never:
+class OnDemandSlots:
     def after(self, time: datetime) -> None:
         return None
 
 
 @dataclass(frozen=True, slots=True)
-class Arrears:
+class MissedSlots:
     """The slots from one that is due up to now."""
 
     passed_over: int
     oldest_kept: datetime
 
 
-def arrears(slots: Slots, first: datetime, now: datetime, keep: int) -> Arrears:
+def find_missed_slots(slots: Slots, first: datetime, now: datetime, keep: int) -> MissedSlots:
     """Keeps the latest `keep` of them."""
-    if isinstance(slots, Every):
+    if isinstance(slots, IntervalSlots):
         passed_over = max((now - first) // slots.interval + 1 - keep, 0)
-        return Arrears(passed_over, first + passed_over * slots.interval)
+        return MissedSlots(passed_over, first + passed_over * slots.interval)
     due = [first, *_between(slots, first, now, EXACT_UP_TO)]
     if len(due) <= EXACT_UP_TO:
-        return Arrears(max(len(due) - keep, 0), due[-keep:][0])
+        return MissedSlots(max(len(due) - keep, 0), due[-keep:][0])
 
     # The latest slots are found by halving: the earliest time after which no more than `keep` are left.
     too_early, late_enough = first - timedelta(seconds=1), now
@@ -69,7 +69,7 @@ def arrears(slots: Slots, first: datetime, now: datetime, keep: int) -> Arrears:
             late_enough = middle
     oldest_kept = slots.after(late_enough)
     assert oldest_kept
-    return Arrears(round(EXACT_UP_TO * ((oldest_kept - first) / (due[-1] - first))), oldest_kept)
+    return MissedSlots(round(EXACT_UP_TO * ((oldest_kept - first) / (due[-1] - first))), oldest_kept)
 
 
 def _between(slots: Slots, start: datetime, end: datetime, most: int) -> list[datetime]:

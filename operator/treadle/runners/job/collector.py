@@ -13,7 +13,8 @@ from typing import Any
 
 from treadle.api.limits import MAX_OUTPUT_BYTES
 from treadle.api.names import GROUP
-from treadle.api.settings import Collector
+from treadle.api.reasons import Reason
+from treadle.api.settings import CollectorSettings
 from treadle.api.task_status import Cause
 
 NAME = "treadle-result"
@@ -65,7 +66,7 @@ exit 0
 """
 
 
-def container(settings: Collector, pod: Mapping[str, Any], work: Mapping[str, Any]) -> dict[str, Any]:
+def container(settings: CollectorSettings, pod: Mapping[str, Any], work: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "name": NAME,
         "image": settings.image,
@@ -98,7 +99,7 @@ def read_output(printed: bytes) -> bytes | Cause | None:
         return None
     if _UNREADABLE in lines:
         return Cause(
-            reason="InvalidResult",
+            reason=Reason.INVALID_RESULT,
             message="TREADLE_RESULT_FILE is not a plain file that others may read. "
             "Make it so, or state runAsUser in the type's podTemplate.",
         )
@@ -110,5 +111,5 @@ def read_output(printed: bytes) -> bytes | Cause | None:
 
 def result_lost(why: str) -> Cause:
     return Cause(
-        reason="ResultLost", message=f"The work succeeded, but any result that it wrote is lost: {why}."
+        reason=Reason.RESULT_LOST, message=f"The work succeeded, but any result that it wrote is lost: {why}."
     )

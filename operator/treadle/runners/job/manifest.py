@@ -8,11 +8,11 @@ from treadle.api import names
 from treadle.api.limits import compact_json
 from treadle.api.settings import Settings
 from treadle.api.task import Task
-from treadle.core.params import param_variables
-from treadle.core.policy import CheckedType
-from treadle.core.runs import attempt_number, claim_of, context_for, params_of
+from treadle.core.attempts.environment import params_as_env
+from treadle.core.status.runs import attempt_number, build_attempt_context, claim_of, params_of
+from treadle.core.task_types.policy import ValidatedTaskType
 from treadle.runners.job import collector
-from treadle.runners.pods import Manifest, merge, owner_reference, pod_template, run_worker
+from treadle.runners.pod_templates import Manifest, merge, owner_reference, pod_template, run_worker
 
 JOB_LABEL = f"{names.GROUP}/job"
 COST_ANNOTATION = f"{names.GROUP}/cost"
@@ -49,11 +49,11 @@ _MAX_NAME_LENGTH = 57
 
 def job_name(task: Task) -> str:
     """The same for whoever starts this claim, so that it is started once."""
-    unique = names.digest(task.metadata.uid, claim_of(task).token)
-    return names.suffixed(task.metadata.name, unique, _MAX_NAME_LENGTH)
+    unique = names.short_hash(task.metadata.uid, claim_of(task).token)
+    return names.name_with_suffix(task.metadata.name, unique, _MAX_NAME_LENGTH)
 
 
-def build_job(task: Task, task_type: CheckedType, settings: Settings) -> Manifest:
+def build_job(task: Task, task_type: ValidatedTaskType, settings: Settings) -> Manifest:
     about = task.metadata
     marks = _marks(task)
     return {
@@ -84,14 +84,14 @@ def _marks(task: Task) -> Manifest:
     }
 
 
-def _pod(task: Task, task_type: CheckedType, settings: Settings) -> Manifest:
+def _pod(task: Task, task_type: ValidatedTaskType, settings: Settings) -> Manifest:
     claim = claim_of(task)
-    context = compact_json(context_for(task, task_type.source.spec).manifest())
+    context = compact_json(build_attempt_context(task, task_type.source.spec).manifest())
     annotated = len(context.encode()) <= _MAX_ANNOTATION_BYTES
     env = {
         "TREADLE_CONTEXT_FILE": f"{collector.IN_DIR}/context.json" if annotated else _UNPACKED_CONTEXT,
         "TREADLE_RESULT_FILE": collector.RESULT_FILE,
-        **param_variables(params_of(task)),
+        **params_as_env(params_of(task)),
     }
     template = pod_template(task_type.source.spec, settings, claim.cost, env)
     pod = template["spec"]

@@ -3,13 +3,14 @@
 from datetime import datetime, timedelta
 from http import HTTPStatus
 
-from treadle.api.limits import MAX_OUTPUT_BYTES, clip
+from treadle.api.limits import MAX_OUTPUT_BYTES, truncate
+from treadle.api.reasons import Reason
 from treadle.api.task_status import Cause
-from treadle.kube.client import Client, KubeError, Refused
+from treadle.kube.cache import ObjectCache
+from treadle.kube.client import ApiError, KubeClient, KubeError
 from treadle.kube.resources import PODS
-from treadle.kube.store import Store
 from treadle.runners.job import collector
-from treadle.runners.job.reading import Attempt
+from treadle.runners.job.attempt_state import JobAttempt
 from treadle.runners.job.views import PodView
 
 _GIVE_UP_AFTER = timedelta(minutes=5)
@@ -20,7 +21,7 @@ class NotHandedOverError(KubeError):
     pass
 
 
-async def collect(client: Client, pods: Store[PodView], attempt: Attempt, now: datetime) -> None:
+async def collect(client: KubeClient, pods: ObjectCache[PodView], attempt: JobAttempt, now: datetime) -> None:
     """Sets the attempt's output, or raises so as to be tried again."""
     pod = attempt.pod
     assert pod
@@ -29,12 +30,12 @@ async def collect(client: Client, pods: Store[PodView], attempt: Attempt, now: d
     except KubeError as error:
         # While the API server itself is away, the result is safe where it is.
         await pods.refresh(client, pod.origin.queue.namespace, pod.name)
-        if isinstance(error, Refused) and error.status in (
+        if isinstance(error, ApiError) and error.status in (
             HTTPStatus.UNAUTHORIZED,
             HTTPStatus.TOO_MANY_REQUESTS,
         ):
             raise
-        why = clip(str(error), 500)
+        why = truncate(str(error), 500)
         if attempt.collect_failing_since is None:
             attempt.collect_failing_since = now
         elif now - attempt.collect_failing_since > _GIVE_UP_AFTER:
@@ -42,11 +43,13 @@ async def collect(client: Client, pods: Store[PodView], attempt: Attempt, now: d
             return
         else:
             message = f"The work has ended, and its result cannot be read yet: {why}"
-            attempt.collect_problem = Cause(reason="CollectingResult", message=message)
+            attempt.collect_problem = Cause(reason=Reason.COLLECTING_RESULT, message=message)
         raise
 
 
-async def _fetch(client: Client, pods: Store[PodView], pod: PodView, now: datetime) -> bytes | Cause:
+async def _fetch(
+    client: KubeClient, pods: ObjectCache[PodView], pod: PodView, now: datetime
+) -> bytes | Cause:
     path = PODS.path(pod.origin.queue.namespace, pod.name)
     if not pod.collector.ended and not pod.terminal:
         # A new value each time: the kubelet now and then misses a change, until its resync a minute later.
@@ -76,5 +79,5 @@ async def _fetch(client: Client, pods: Store[PodView], pod: PodView, now: dateti
     raise NotHandedOverError(why)
 
 
-async def _signal(client: Client, pods: Store[PodView], path: str, word: str) -> None:
+async def _signal(client: KubeClient, pods: ObjectCache[PodView], path: str, word: str) -> None:
     pods.put(await client.patch(path, {"metadata": {"annotations": {collector.SIGNAL_ANNOTATION: word}}}))

@@ -2,15 +2,15 @@
 
 from datetime import datetime
 
-from treadle.api.settings import Jobs
-from treadle.core.policy import TypeKey
+from treadle.api.settings import JobSettings
+from treadle.core.task_types.policy import TaskTypeKey
 from treadle.runners.job.views import JobView
 
 
-class Retention:
-    def __init__(self, settings: Jobs) -> None:
+class JobRetention:
+    def __init__(self, settings: JobSettings) -> None:
         self._settings = settings
-        self._kept: dict[TypeKey, dict[str, JobView]] = {}
+        self._kept: dict[TaskTypeKey, dict[str, JobView]] = {}
         self._expiry: dict[str, datetime] = {}
 
     def admit(self, job: JobView, finished_at: datetime) -> JobView | None:
@@ -35,5 +35,5 @@ class Retention:
             self._kept.pop(_type_of(job), None)
 
 
-def _type_of(job: JobView) -> TypeKey:
-    return TypeKey(job.origin.queue.namespace, job.origin.task_type)
+def _type_of(job: JobView) -> TaskTypeKey:
+    return TaskTypeKey(job.origin.queue.namespace, job.origin.task_type)

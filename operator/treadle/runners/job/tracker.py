@@ -4,33 +4,35 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from treadle.api.task_status import Cause
+from treadle.kube.cache import ObjectCache
 from treadle.kube.resources import JOBS, PODS
-from treadle.kube.store import Store
+from treadle.runners.job.attempt_state import JobAttempt
 from treadle.runners.job.manifest import JOB_LABEL
-from treadle.runners.job.reading import Attempt
-from treadle.runners.job.retention import Retention
+from treadle.runners.job.retention import JobRetention
 from treadle.runners.job.views import JobView, Origin, PodView, view_job, view_pod
-from treadle.runners.warnings import Warnings
+from treadle.runners.warning_events import WarningEvents
 
 OURS = {"labelSelector": JOB_LABEL}
 
 
-class Tracker:
-    def __init__(self, retention: Retention, warnings: Warnings, changed: Callable[[str], None]) -> None:
-        self.jobs = Store(JOBS, view_job, self._job_changed)
-        self.pods = Store(PODS, view_pod, self._pod_changed)
+class JobTracker:
+    def __init__(
+        self, retention: JobRetention, warnings: WarningEvents, changed: Callable[[str], None]
+    ) -> None:
+        self.jobs = ObjectCache(JOBS, view_job, self._job_changed)
+        self.pods = ObjectCache(PODS, view_pod, self._pod_changed)
         self._warnings = warnings
         self._retention = retention
         self._changed = changed
-        self._attempts: dict[str, dict[str, Attempt]] = {}
+        self._attempts: dict[str, dict[str, JobAttempt]] = {}
         warnings.listeners.append(self._warned)
 
-    def attempts(self, task_uid: str) -> dict[str, Attempt]:
+    def attempts(self, task_uid: str) -> dict[str, JobAttempt]:
         """By the name of their Job."""
         return self._attempts.get(task_uid, {})
 
-    def attempt(self, task_uid: str, job: str) -> Attempt:
-        return self._attempts.setdefault(task_uid, {}).setdefault(job, Attempt())
+    def attempt(self, task_uid: str, job: str) -> JobAttempt:
+        return self._attempts.setdefault(task_uid, {}).setdefault(job, JobAttempt())
 
     def forget_empty(self, task_uid: str, *, but: str | None) -> None:
         attempts = self.attempts(task_uid)
@@ -39,7 +41,7 @@ class Tracker:
         if not attempts:
             self._attempts.pop(task_uid, None)
 
-    def warning_about(self, attempt: Attempt) -> Cause | None:
+    def warning_about(self, attempt: JobAttempt) -> Cause | None:
         subject = attempt.pod or attempt.job
         return self._warnings.about(subject.uid) if subject else None
 
@@ -62,7 +64,7 @@ class Tracker:
         if subject := self.pods.get(uid) or self.jobs.get(uid):
             self._changed(subject.origin.task_uid)
 
-    def _touch(self, origin: Origin) -> Attempt:
+    def _touch(self, origin: Origin) -> JobAttempt:
         attempt = self.attempt(origin.task_uid, origin.job)
         attempt.confirmed_at = None
         self._changed(origin.task_uid)

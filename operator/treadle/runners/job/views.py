@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from treadle.api import names
-from treadle.api.limits import clip
+from treadle.api.limits import truncate
 from treadle.api.task_status import Cause
-from treadle.core.policy import QueueKey
+from treadle.core.task_types.policy import QueueKey
 from treadle.runners.job import collector
 from treadle.runners.job.manifest import COST_ANNOTATION, JOB_LABEL
 from treadle.runners.pod_status import (
@@ -104,7 +104,7 @@ def view_pod(body: Body) -> PodView:
         cut_off=is_cut_off(status),
         terminal=status.get("phase") in ("Succeeded", "Failed"),
         reason=status.get("reason", ""),
-        message=clip(status.get("message", "")),
+        message=truncate(status.get("message", "")),
         work=work,
         collector=beside,
         others_running=any(not other.ended for other in containers.values()),

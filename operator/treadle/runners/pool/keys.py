@@ -9,14 +9,14 @@ import secrets
 from contextlib import suppress
 
 from treadle.api import names
-from treadle.kube.client import Client, Conflict, NotFound
+from treadle.kube.client import ConflictError, KubeClient, NotFoundError
 from treadle.kube.resources import SECRETS
 
 _NAME = "treadle-pool-key"
 
 
 class PoolKeys:
-    def __init__(self, client: Client, namespace: str) -> None:
+    def __init__(self, client: KubeClient, namespace: str) -> None:
         self._client = client
         self._namespace = namespace
         self._key = b""
@@ -26,14 +26,14 @@ class PoolKeys:
         path = SECRETS.path(self._namespace, _NAME)
         try:
             stored = await self._client.get(path)
-        except NotFound:
+        except NotFoundError:
             metadata = {
                 "name": _NAME,
                 "namespace": self._namespace,
                 "labels": {names.MANAGED_BY_LABEL: names.MANAGED_BY},
             }
             data = {"key": base64.b64encode(self._key or secrets.token_bytes(32)).decode()}
-            with suppress(Conflict):
+            with suppress(ConflictError):
                 await self._client.create(SECRETS, {"metadata": metadata, "immutable": True, "data": data})
             stored = await self._client.get(path)
         self._key = base64.b64decode(stored["data"]["key"])

@@ -7,10 +7,10 @@ from typing import Self
 
 from treadle.api import names
 from treadle.api.limits import compact_json
-from treadle.api.settings import DefaultPool, Settings
-from treadle.core.policy import CheckedType
-from treadle.core.pools import shape_of
-from treadle.runners.pods import Manifest, merge, owner_reference, pod_template, run_worker
+from treadle.api.settings import PoolSettings, Settings
+from treadle.core.queues.worker_pools import pool_settings_of
+from treadle.core.task_types.policy import ValidatedTaskType
+from treadle.runners.pod_templates import Manifest, merge, owner_reference, pod_template, run_worker
 from treadle.worker import protocol
 
 POOL_LABEL = f"{names.GROUP}/pool"
@@ -27,11 +27,11 @@ _MESH_BYPASSES = ("traffic.sidecar.istio.io/excludeInboundPorts", "config.linker
 
 
 @dataclass(frozen=True, slots=True)
-class Blueprint:
+class WorkerTemplate:
     """What the workers of one pool should be."""
 
-    host: CheckedType
-    shape: DefaultPool
+    host: ValidatedTaskType
+    shape: PoolSettings
     start_timeout: timedelta
     template: Manifest
     secret: Manifest
@@ -39,9 +39,9 @@ class Blueprint:
     """Changes only with what is in a worker's pod, so that a new timeout, say, replaces no worker."""
 
     @classmethod
-    def of(cls, host: CheckedType, settings: Settings, secret: str) -> Self:
-        about, shape = host.source.metadata, shape_of(host, settings)
-        secret_name = names.suffixed(about.name, f"pool-{names.digest(secret)}")
+    def of(cls, host: ValidatedTaskType, settings: Settings, secret: str) -> Self:
+        about, shape = host.source.metadata, pool_settings_of(host, settings)
+        secret_name = names.name_with_suffix(about.name, f"pool-{names.short_hash(secret)}")
         template = _template(host, shape, settings, secret_name)
         return cls(
             host,
@@ -49,17 +49,17 @@ class Blueprint:
             host.source.spec.start_timeout or settings.defaults.start_timeout,
             template,
             {"metadata": _owned(host, secret_name), "immutable": True, "stringData": {"secret": secret}},
-            revision=names.digest(compact_json(template, sort_keys=True), str(shape.capacity)),
+            revision=names.short_hash(compact_json(template, sort_keys=True), str(shape.capacity)),
         )
 
     def pod(self, unique: str) -> Manifest:
-        name = names.suffixed(self.host.key.name, f"worker-{unique}")
+        name = names.name_with_suffix(self.host.key.name, f"worker-{unique}")
         marks = merge(_owned(self.host, name), {"labels": {REVISION_LABEL: self.revision}})
         pod: Manifest = merge(self.template, {"metadata": marks})
         return pod
 
 
-def _owned(host: CheckedType, name: str) -> Manifest:
+def _owned(host: ValidatedTaskType, name: str) -> Manifest:
     about = host.source.metadata
     return {
         "name": name,
@@ -73,7 +73,7 @@ def _owned(host: CheckedType, name: str) -> Manifest:
     }
 
 
-def _template(host: CheckedType, shape: DefaultPool, settings: Settings, secret_name: str) -> Manifest:
+def _template(host: ValidatedTaskType, shape: PoolSettings, settings: Settings, secret_name: str) -> Manifest:
     spec, grace = host.source.spec, shape.grace_period.total_seconds()
     template = pod_template(spec, settings, shape.capacity, env={})
     pod = template["spec"]

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from treadle.api import names
+from treadle.api.reasons import Reason
 from treadle.api.task_status import Cause
-from treadle.core.policy import QueueKey
+from treadle.core.task_types.policy import QueueKey
 from treadle.runners.pod_status import (
     Body,
     ContainerView,
@@ -68,7 +69,7 @@ def _death(work: ContainerView, status: Body) -> Cause:
     if status.get("reason"):
         return clipped_cause(status["reason"], status.get("message", "The pod failed on its node."))
     if work.exit_code == IMPORT_FAILED_EXIT_CODE:
-        return clipped_cause("HandlerImportFailed", work.message.strip())
+        return clipped_cause(Reason.HANDLER_IMPORT_FAILED, work.message.strip())
     last_line = work.message.strip().rpartition("\n")[2]
     # A worker that was killed has no last words, only whatever it happened to log.
     said = f": {last_line}" if last_line and not last_line.startswith('{"time"') else ""
@@ -76,5 +77,5 @@ def _death(work: ContainerView, status: Body) -> Cause:
         " The image needs python3 with the treadle package." if "treadle" in said or "python3" in said else ""
     )
     return clipped_cause(
-        "WorkerCrashed", f"A worker exited with code {work.exit_code} ({work.reason}){said}.{hint}"
+        Reason.WORKER_CRASHED, f"A worker exited with code {work.exit_code} ({work.reason}){said}.{hint}"
     )

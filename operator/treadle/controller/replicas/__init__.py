@@ -1,0 +1,1 @@
+"""Heartbeats and queue ownership, both of which are stored in Leases."""

@@ -1,0 +1,87 @@
+"""The webhook's certificate. The replicas make it and publish it, so the chart holds nothing that drifts."""
+
+import asyncio
+import base64
+import os
+import ssl
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+
+from treadle.api import names
+from treadle.kube.backoff import retry_until_success
+from treadle.kube.client import ConflictError, KubeClient, NotFoundError
+from treadle.kube.resources import SECRETS, Resource
+
+_CONFIGURATIONS = Resource(
+    "admissionregistration.k8s.io/v1", "MutatingWebhookConfiguration", "mutatingwebhookconfigurations"
+)
+# It vouches only for this one Service to this one cluster, and an expiry would be an outage waiting.
+_LIFETIME = timedelta(days=36500)
+_CHECK_EVERY = 30
+
+
+class WebhookCertificate:
+    def __init__(self, client: KubeClient, service: str, namespace: str) -> None:
+        self.tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        self.published = asyncio.Event()
+        self._client = client
+        self._service = service
+        self._namespace = namespace
+        self._loaded = ""
+
+    async def run(self) -> None:
+        """Checks again and again, since a GitOps tool may replace the configuration whole."""
+        while True:
+            await retry_until_success(self._publish, "publish the webhook's certificate")
+            self.published.set()
+            await asyncio.sleep(_CHECK_EVERY)
+
+    async def _publish(self) -> None:
+        data = await self._stored()
+        if (bundle := data["tls.crt"]) != self._loaded:
+            # The library reads only files, and the root is read-only.
+            with os.fdopen(os.memfd_create("certificate"), "wb", buffering=0) as file:
+                file.write(base64.b64decode(bundle) + base64.b64decode(data["tls.key"]))
+                self.tls.load_cert_chain(f"/proc/self/fd/{file.fileno()}")
+            self._loaded = bundle
+        path = _CONFIGURATIONS.path(None, f"{self._service}.{self._namespace}")
+        configuration = await self._client.get(path)
+        if any(webhook["clientConfig"].get("caBundle") != bundle for webhook in configuration["webhooks"]):
+            for webhook in configuration["webhooks"]:
+                webhook["clientConfig"]["caBundle"] = bundle
+            with suppress(ConflictError):
+                await self._client.put(path, configuration)
+
+    async def _stored(self) -> dict[str, str]:
+        path = SECRETS.path(self._namespace, self._service)
+        try:
+            secret = await self._client.get(path)
+        except NotFoundError:
+            labels = {names.MANAGED_BY_LABEL: names.MANAGED_BY}
+            made = await asyncio.to_thread(_self_signed, f"{self._service}.{self._namespace}.svc")
+            metadata = {"name": self._service, "namespace": self._namespace, "labels": labels}
+            with suppress(ConflictError):
+                await self._client.create(
+                    SECRETS, {"metadata": metadata, "type": "kubernetes.io/tls", "stringData": made}
+                )
+            secret = await self._client.get(path)
+        return dict(secret["data"])
+
+
+def _self_signed(host: str) -> dict[str, str]:
+    # Only the first replica of an installation ever pays for this import.
+    from cryptography import x509
+    from cryptography.hazmat.primitives import hashes, serialization
+    from cryptography.hazmat.primitives.asymmetric import ec
+
+    key, now, pem = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC), serialization.Encoding.PEM
+    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "treadle")])
+    certificate = (
+        x509.CertificateBuilder(name, name, key.public_key(), x509.random_serial_number())
+        .not_valid_before(now - timedelta(days=365))
+        .not_valid_after(now + _LIFETIME)
+        .add_extension(x509.SubjectAlternativeName([x509.DNSName(host)]), critical=False)
+        .sign(key, hashes.SHA256())
+    )
+    private = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    return {"tls.crt": certificate.public_bytes(pem).decode(), "tls.key": private.decode()}

@@ -1,0 +1,1 @@
+"""Keeps the cache of Tasks and TaskTypes up to date."""

@@ -1,0 +1,1 @@
+"""Dependencies between Tasks: `dependsOn`, selectors, batches and cycles."""

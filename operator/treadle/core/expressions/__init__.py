@@ -1,0 +1,1 @@
+"""CEL expressions, and the limits on the work that they may do."""

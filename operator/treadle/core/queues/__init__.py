@@ -1,0 +1,1 @@
+"""Decides which waiting Tasks start next, which replica owns a queue, and how large a pool is."""

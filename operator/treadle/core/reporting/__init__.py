@@ -1,0 +1,1 @@
+"""Derives metrics, webhook events and a TaskType's status from Tasks."""

@@ -1,0 +1,1 @@
+"""The transitions of a Task's status. No other package changes a status field directly."""

@@ -1,0 +1,1 @@
+"""The lifecycle of one Task. Start reading at `lifecycle.decide`."""

@@ -1,0 +1,1 @@
+"""Validates a TaskType once, and combines its settings with those of a Task."""

@@ -1,0 +1,1 @@
+"""Validates manifests, for the admission webhook and for `treadle validate`."""

@@ -1,0 +1,46 @@
+"""Waiting: for a signal, or for the API server to recover."""
+
+import asyncio
+import logging
+import random
+from collections.abc import Awaitable, Callable, Collection
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from treadle.kube.client import KubeError
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+
+def retry_delay(failures: int, longest: float = 5) -> float:
+    """Seconds to wait after so many failures in a row."""
+    return float(min(0.1 * 2 ** min(failures, 16), longest) * random.uniform(0.5, 1))
+
+
+async def retry_until_success(action: Callable[[], Awaitable[T]], purpose: str) -> T:
+    """Repeats `action` for as long as the API server fails it."""
+    failures = 0
+    while True:
+        try:
+            return await action()
+        except KubeError as error:
+            failures += 1
+            log.warning("Could not %s: %s", purpose, error)
+            await asyncio.sleep(retry_delay(failures))
+
+
+async def wait_and_clear(signal: asyncio.Event, seconds: float) -> None:
+    """Waits until the event is set or the time is up, and clears it."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await signal.wait()
+    signal.clear()
+
+
+async def cancel_all(tasks: Collection[asyncio.Task[Any]]) -> None:
+    """Returns when they have ended, however they do."""
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
