@@ -102,7 +102,7 @@ def test_overdue_tasks_are_a_warning_behind_a_limit_and_an_error_behind_none():
     assert reasons(report(missed.snapshot.task, types=limited)) == [("Error", "Stalled")]
     offered = TaskScenario(task_type=make_task_type(runner="External"))
     offered.claim()
-    assert "external workers" in report(offered.at.task).causes[0].message
+    assert "external workers" in report(offered.snapshot.task).causes[0].message
 
 
 @pytest.mark.parametrize(
