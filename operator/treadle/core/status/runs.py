@@ -218,3 +218,13 @@ def _with_whole_numbers(value: object) -> object:
 
 def _clear_attempt_fields(status: TaskStatus) -> TaskStatus:
     return copy_with(status, claim=None, offer=None, retry=None, run_at=None, plan=None, inputs=None)
+
+
+def clear_pending_triggers(status: TaskStatus) -> TaskStatus:
+    """Records that every Task in `pendingTriggers` has been asked to run."""
+    return copy_with(status, pending_triggers=None)
+
+
+def clear_revoked_claim(status: TaskStatus) -> TaskStatus:
+    """Records that the revoked attempt has ended, so that the next attempt may start."""
+    return copy_with(status, revoked=None)
