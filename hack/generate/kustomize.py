@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from hack.generate import crds
-from treadle.cli.notation import dump_yaml, parse
+from treadle.cli.input.kubectl_yaml import dump_yaml, parse_documents
 
 _ROOT = Path(__file__).parents[2]
 _HEADER = "# Made by `make generate` from charts/treadle. Do not edit.\n"
@@ -35,7 +35,9 @@ def files() -> dict[str, str]:
             _KUSTOMIZATION | {"resources": ["../../crds", "operator.yaml"], "configMapGenerator": [generator]}
         ],
         "deploy/kustomize/operator.yaml": [namespace, *objects],
-        f"deploy/kustomize/{_SETTINGS}": [each.value for each in parse(settings["data"][_SETTINGS])],
+        f"deploy/kustomize/{_SETTINGS}": [
+            each.value for each in parse_documents(settings["data"][_SETTINGS])
+        ],
     }
     return {name: _HEADER + dump_yaml(documents) for name, documents in made.items()}
 
@@ -44,7 +46,7 @@ def _rendered() -> list[dict[str, Any]]:
     # The values' schema may be about to be rewritten by this same run.
     options = ("--namespace", _NAMESPACE, "--no-hooks", "--kube-version=1.32.0", "--skip-schema-validation")
     command = (_ROOT / "hack/helm", "template", _NAME, _ROOT / "charts/treadle", *options)
-    return [each.value for each in parse(subprocess.check_output(command, encoding="utf-8"))]
+    return [each.value for each in parse_documents(subprocess.check_output(command, encoding="utf-8"))]
 
 
 def _without_helm(value: Any) -> Any:

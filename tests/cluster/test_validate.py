@@ -6,9 +6,9 @@ from datetime import UTC, datetime
 from tests.cluster.harness.cluster import path
 from tests.manifests import BAD, GOOD
 from treadle.api.settings import Settings
-from treadle.cli.files import Document, read_documents
-from treadle.cli.notation import Parsed
-from treadle.cli.validation.review import review
+from treadle.cli.input.files import SourceManifest, read_manifests
+from treadle.cli.input.kubectl_yaml import ParsedDocument
+from treadle.cli.validation.manifests import validate_manifests
 
 AWKWARD = """\
 apiVersion: treadle.dev/v1alpha1
@@ -46,8 +46,10 @@ def test_it_agrees_with_the_api_server(space):
             "POST", where, manifest, params={"dryRun": "All", "fieldValidation": "Strict"}
         )
         assert answer.status_code in (201, 400, 403, 422), answer.text
-        found = review([Document("", manifest, Parsed(lines={(): 1}))], None, Settings(), datetime.now(UTC))
-        return answer.ok, all(remark.severity != "error" for remark in found.remarks)
+        found = validate_manifests(
+            [SourceManifest("", manifest, ParsedDocument(lines={(): 1}))], None, Settings(), datetime.now(UTC)
+        )
+        return answer.ok, all(diagnostic.severity != "error" for diagnostic in found.diagnostics)
 
     assert [(each, said) for each in GOOD if (said := verdicts(each)) != (True, True)] == []
     assert [(each, said) for each in BAD if (said := verdicts(each)) != (False, False)] == []
@@ -59,7 +61,7 @@ def test_a_file_is_read_as_kubectl_reads_it(space, tmp_path):
     shown = space.kubectl("label", "--local", "-f", file, "a=b", "-o", 'jsonpath={.spec}{"\\n"}').stdout
     theirs, ours = (
         map(json.loads, shown.splitlines()),
-        (each.body["spec"] for each in read_documents(str(file))),
+        (each.body["spec"] for each in read_manifests(str(file))),
     )
     # As text, since Python takes 1, 1.0 and true for equal.
     assert json.dumps(list(ours), sort_keys=True) == json.dumps(list(theirs), sort_keys=True)

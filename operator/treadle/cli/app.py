@@ -99,7 +99,7 @@ def operator(
 ) -> None:
     """Run one replica of the operator, in a pod or against any kubeconfig."""
     with _needing_operator_extra():
-        from treadle.cli.config import ConfigError, load_settings
+        from treadle.cli.input.files import InputFileError, load_settings
         from treadle.controller import logs
         from treadle.controller.operator import OperatorOptions, run_operator
         from treadle.kube.cache import StorageRewoundError
@@ -122,7 +122,7 @@ def operator(
                 webhook_service,
             )
         )
-    except (ConfigError, CredentialsError, StorageRewoundError, OSError) as error:
+    except (InputFileError, CredentialsError, StorageRewoundError, OSError) as error:
         fail(str(error))
 
 

@@ -67,8 +67,8 @@ def manifest(
     runner: Annotated[RunnerChoice, typer.Option(help="For handlers that name none.")] = RunnerChoice.POOL,
 ) -> None:
     """Print a TaskType for each handler in a module, with schemas taken from its models."""
+    from treadle.cli.input.kubectl_yaml import dump_yaml
     from treadle.cli.manifests import task_types
-    from treadle.cli.notation import dump_yaml
 
     _import_from_here()
     try:
@@ -169,9 +169,9 @@ def _duration(text: str, option: str, least: float = 0) -> timedelta:
 
 
 def _object(text: str, option: str) -> dict[str, Any]:
-    from treadle.cli.files import FileError, read_option
+    from treadle.cli.input.files import InputFileError, read_option
 
     try:
         return read_option(text, option)
-    except FileError as error:
+    except InputFileError as error:
         fail(str(error))

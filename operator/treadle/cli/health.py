@@ -56,7 +56,7 @@ def health(
 
     from treadle.api.durations import parse_duration
     from treadle.cli.health_facts import read_facts
-    from treadle.cli.health_text import as_text
+    from treadle.cli.render.health_report import format_health_report
     from treadle.core.health.report import build_health_report
 
     try:
@@ -74,5 +74,5 @@ def health(
     if output:
         print_data(report.model_dump(mode="json", by_alias=True), Format(output))
     else:
-        typer.echo(as_text(report, with_namespaces=all_namespaces))
+        typer.echo(format_health_report(report, with_namespaces=all_namespaces))
     raise typer.Exit(report.level.rank)

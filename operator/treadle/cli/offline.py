@@ -11,7 +11,7 @@ from treadle.cli.common import checked_namespace, fail, note
 from treadle.cli.terminal import one_line
 
 if TYPE_CHECKING:
-    from treadle.cli.files import Document, FileError
+    from treadle.cli.input.files import InputFileError, SourceManifest
 
 commands = typer.Typer()
 
@@ -35,16 +35,16 @@ def validate(
     strict: Annotated[bool, typer.Option("--strict", help="Fail on warnings too.")] = False,
 ) -> None:
     """Check Tasks and TaskTypes with no cluster. Exits 1 on an error in them, and 2 if a file is missing."""
-    from treadle.cli.config import ConfigError, load_settings
-    from treadle.cli.validation.review import Remark, review
+    from treadle.cli.input.files import InputFileError, load_settings
+    from treadle.cli.validation.manifests import Remark, validate_manifests
 
     try:
         settings = load_settings(config, None)
-    except ConfigError as error:
+    except InputFileError as error:
         fail(str(error), 2)
     documents, unparsed = _read(files, recursive)
-    found = review(documents, namespace, settings, datetime.now(UTC))
-    remarks = [Remark(error.where, "error", error.what) for error in unparsed] + found.remarks
+    found = validate_manifests(documents, namespace, settings, datetime.now(UTC))
+    remarks = [Remark(error.where, "error", error.what) for error in unparsed] + found.diagnostics
     for remark in sorted(remarks, key=lambda remark: _in_order(remark.where)):
         typer.echo(one_line(str(remark)))
     counts = Counter(remark.severity for remark in remarks)
@@ -66,7 +66,7 @@ def import_(
     from treadle.api.durations import parse_duration
     from treadle.cli.importing.batch import import_all
     from treadle.cli.importing.workloads import ALWAYS_DIFFERENT
-    from treadle.cli.notation import dump_yaml
+    from treadle.cli.input.kubectl_yaml import dump_yaml
 
     try:
         limit = parse_duration(timeout)
@@ -89,18 +89,20 @@ def import_(
     typer.echo(dump_yaml(manifests).encode(), nl=False)
 
 
-def _read(arguments: list[str], recursive: bool) -> tuple[list["Document"], list["FileError"]]:
+def _read(arguments: list[str], recursive: bool) -> tuple[list["SourceManifest"], list["InputFileError"]]:
     """One file's bad syntax does not hide the faults of the others."""
-    from treadle.cli.files import FileError, UnreadableError, files_in, read_documents
+    from treadle.cli.input.files import InputFileError, UnreadableError, list_manifest_files, read_manifests
 
     documents, unparsed = [], []
     try:
-        for file in dict.fromkeys(each for name in arguments for each in files_in(name, recursive=recursive)):
+        for file in dict.fromkeys(
+            each for name in arguments for each in list_manifest_files(name, recursive=recursive)
+        ):
             try:
-                documents += read_documents(file)
+                documents += read_manifests(file)
             except UnreadableError:
                 raise
-            except FileError as error:
+            except InputFileError as error:
                 unparsed.append(error)
     except UnreadableError as error:
         fail(str(error), 2)

@@ -39,7 +39,7 @@ def print_data(value: Any, output: Format) -> None:
         text = json.dumps(value, indent=2, ensure_ascii=False)
         typer.echo(_UNSAFE_IN_JSON.sub(lambda found: f"\\u{ord(found[0]):04x}", text))
     else:
-        from treadle.cli.notation import dump_yaml
+        from treadle.cli.input.kubectl_yaml import dump_yaml
 
         typer.echo(dump_yaml([value]), nl=False)
 

@@ -9,7 +9,7 @@ from typing import Any
 from treadle.api.durations import parse_duration
 from treadle.api.limits import truncate
 from treadle.cli.common import USAGE, fail
-from treadle.cli.files import FileError, read_option
+from treadle.cli.input.files import InputFileError, read_option
 
 
 def read_value(text: str) -> Any:
@@ -79,5 +79,5 @@ def _pair(argument: str, option: str, form: str) -> tuple[str, str]:
 def _object(argument: str, option: str) -> dict[str, Any]:
     try:
         return read_option(argument, option)
-    except FileError as error:
+    except InputFileError as error:
         fail(str(error))

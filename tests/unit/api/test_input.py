@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from tests.unit.builders import after, make_task, make_task_type
 from treadle.api.durations import format_duration, parse_duration
 from treadle.api.names import label_value
-from treadle.cli.config import ConfigError, load_settings
+from treadle.cli.input.files import InputFileError, load_settings
 from treadle.core.attempts.environment import params_as_env
 from treadle.core.attempts.results import AttemptSuccess, interpret_exit
 from treadle.core.attempts.states import Exited
@@ -179,5 +179,5 @@ def test_settings_are_read_however_they_were_saved(tmp_path, encoding):
 )
 def test_bad_settings_name_the_field(tmp_path, text, complaint):
     (tmp_path / "s.yaml").write_text(text)
-    with pytest.raises(ConfigError, match=complaint):
+    with pytest.raises(InputFileError, match=complaint):
         load_settings(tmp_path / "s.yaml", None)

@@ -7,8 +7,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from treadle.cli.files import FileError, UnreadableError, files_in, read_documents, read_option
-from treadle.cli.notation import dump_yaml, parse
+from treadle.cli.input.files import (
+    InputFileError,
+    UnreadableError,
+    list_manifest_files,
+    read_manifests,
+    read_option,
+)
+from treadle.cli.input.kubectl_yaml import dump_yaml, parse_documents
 
 TWO = "kind: A\nspec:\n  script: |\n    café\n    two\n---\n# nothing\n--- # next\nkind: B\n"
 
@@ -19,7 +25,7 @@ def read(tmp_path, monkeypatch):
 
     def read(data):
         (tmp_path / "f.yaml").write_bytes(data.encode() if isinstance(data, str) else data)
-        return read_documents("f.yaml")
+        return read_manifests("f.yaml")
 
     return read
 
@@ -69,7 +75,7 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for 
     ids=lambda value: repr(value)[:30],
 )
 def test_what_cannot_be_read_is_refused_with_its_line(read, data, said):
-    with pytest.raises(FileError, match=said):
+    with pytest.raises(InputFileError, match=said):
         read(data)
 
 
@@ -87,12 +93,12 @@ def test_a_folder_gives_its_manifests(tmp_path):
     (tmp_path / "outer/inner").mkdir(parents=True)
     for name in ("outer/b.yml", "outer/a.json", "outer/notes.md", "outer/inner/c.yaml"):
         (tmp_path / name).touch()
-    assert files_in(f"{tmp_path}/outer") == [f"{tmp_path}/outer/a.json", f"{tmp_path}/outer/b.yml"]
-    assert len(files_in(str(tmp_path), recursive=True)) == 3
+    assert list_manifest_files(f"{tmp_path}/outer") == [f"{tmp_path}/outer/a.json", f"{tmp_path}/outer/b.yml"]
+    assert len(list_manifest_files(str(tmp_path), recursive=True)) == 3
     with pytest.raises(UnreadableError, match="--recursive"):
-        files_in(str(tmp_path))
+        list_manifest_files(str(tmp_path))
 
 
 @given(st.text() | st.text("yn01eox._-+:<~ \n\r\ufeff") | st.sampled_from(["<<", ".inf", "a\n---\nb"]))
 def test_text_that_is_written_is_read_back(text):
-    assert [each.value for each in parse(dump_yaml([{text: text}]))] == [{text: text}]
+    assert [each.value for each in parse_documents(dump_yaml([{text: text}]))] == [{text: text}]

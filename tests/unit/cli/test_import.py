@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 from treadle.cli.app import app
 from treadle.cli.importing.workloads import imported
-from treadle.cli.notation import dump_yaml, parse
+from treadle.cli.input.kubectl_yaml import dump_yaml, parse_documents
 from treadle.core.schedules.cron import CronExpression
 
 SIZED = {"requests": {"cpu": "1", "memory": "1Gi"}}
@@ -118,7 +118,7 @@ def test_manifests_go_to_the_pipe_and_notes_to_the_person():
     done = command(
         cron_job(job(parallelism=2), schedule="@every 90m", suspend=True), options=["--timeout=1h"]
     )
-    task_type, task = (each.value["spec"] for each in parse(done.stdout))
+    task_type, task = (each.value["spec"] for each in parse_documents(done.stdout))
     assert (task_type["args"], task_type["timeout"]) == (["n"], "1h")
     assert task == {"taskType": "report", "schedule": {"interval": "90m"}, "suspend": True}
     assert "dropped: CronJob report: spec.jobTemplate.spec.parallelism: a run is one pod" in done.stderr

@@ -6,7 +6,7 @@ from typer.testing import CliRunner
 from tests.cluster.harness.cluster import ROOT
 from tests.manifests import BAD, GOOD, about, staged, task, task_type
 from treadle.cli.app import app
-from treadle.cli.notation import dump_yaml
+from treadle.cli.input.kubectl_yaml import dump_yaml
 
 TYPE = task_type(paramsSchema={"properties": {"size": {"type": "integer"}}})
 

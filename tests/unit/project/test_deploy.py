@@ -9,8 +9,7 @@ import yaml
 from tests.cluster.harness.cluster import CHART, ROOT
 from tests.manifests import task, task_type
 from treadle.api.settings import Settings
-from treadle.cli.config import load_settings
-from treadle.cli.files import files_in, read_documents
+from treadle.cli.input.files import list_manifest_files, load_settings, read_manifests
 
 
 def editor_accepts(manifest):
@@ -19,7 +18,9 @@ def editor_accepts(manifest):
 
 
 def test_an_editor_accepts_the_examples():
-    bodies = [each.body for file in files_in(str(ROOT / "examples")) for each in read_documents(file)]
+    bodies = [
+        each.body for file in list_manifest_files(str(ROOT / "examples")) for each in read_manifests(file)
+    ]
     assert {editor_accepts(body) for body in bodies if body["kind"] in ("Task", "TaskType")} == {True}
 
 
@@ -32,7 +33,7 @@ def test_an_editor_marks_a_slip(manifest):
 
 def test_the_flux_example_gives_the_chart_values_that_it_takes():
     _, release = (
-        each.body["spec"] for each in read_documents(str(ROOT / "deploy/flux/operator/release.yaml"))
+        each.body["spec"] for each in read_manifests(str(ROOT / "deploy/flux/operator/release.yaml"))
     )
     assert ROOT / release["chart"]["spec"]["chart"] == CHART
     values = yaml.safe_load((CHART / "values.yaml").read_text()) | release["values"]

@@ -5,20 +5,20 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from treadle.api.settings import Settings
-from treadle.cli.files import Document
 from treadle.cli.importing.workloads import MalformedError, imported
-from treadle.cli.notation import Parsed
-from treadle.cli.validation.review import review, subject
+from treadle.cli.input.files import SourceManifest
+from treadle.cli.input.kubectl_yaml import ParsedDocument
+from treadle.cli.validation.manifests import subject, validate_manifests
 from treadle.cli.validation.structure import Fault
 
 
 def import_all(
-    documents: Iterable[Document], timeout: timedelta, now: datetime
+    documents: Iterable[SourceManifest], timeout: timedelta, now: datetime
 ) -> tuple[list[dict[str, Any]], list[tuple[str, str, str]]]:
     """The manifests, and lines of where, `changed`, `dropped`, `warning` or `error`, and what."""
     manifests: list[dict[str, Any]] = []
     lines: list[tuple[str, str, str]] = []
-    first_seen: dict[tuple[str | None, str], Document] = {}
+    first_seen: dict[tuple[str | None, str], SourceManifest] = {}
     for document in documents:
         about, here = subject(document.body), document.where()
         try:
@@ -37,8 +37,8 @@ def import_all(
             lines.append(
                 (here, "error", f"{about}its TaskType would replace that of {first.where()}; rename one")
             )
-        results = [Document("", body, Parsed(lines={(): 0})) for body in made.manifests]
-        for remark in review(results, None, Settings(), now).remarks:
+        results = [SourceManifest("", body, ParsedDocument(lines={(): 0})) for body in made.manifests]
+        for remark in validate_manifests(results, None, Settings(), now).diagnostics:
             if remark.severity == "error":
                 lines.append((here, "error", f"{about}it would make an invalid {remark.what}"))
         manifests += made.manifests

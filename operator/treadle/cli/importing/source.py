@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 from pydantic import Field, StrictBool, StrictInt, model_validator
 
 from treadle.api.base import PassthroughModel
-from treadle.cli.notation import Place
+from treadle.cli.input.kubectl_yaml import Place
 
 Count = Annotated[StrictInt, Field(ge=0)]
 Seconds = Annotated[StrictInt, Field(ge=1)]

@@ -14,7 +14,7 @@ from treadle.api import durations
 from treadle.api.fields import RESOURCE_NAME_PATTERN
 from treadle.api.limits import compact_json, truncate
 from treadle.api.openapi import Schema
-from treadle.cli.notation import Place
+from treadle.cli.input.kubectl_yaml import Place
 
 _KINDS = {
     "string": "text",

@@ -10,7 +10,7 @@ from treadle.api.base import copy_with
 from treadle.api.settings import Settings
 from treadle.api.task_status import Cause, Phase, RunRecord
 from treadle.api.task_type import WaitingStatus
-from treadle.cli.health_text import as_text
+from treadle.cli.render.health_report import format_health_report
 from treadle.core.attempts.states import Exited, FailedToStart, WorkerLost
 from treadle.core.health.inputs import HealthInputs, ObservedReplica
 from treadle.core.health.percentiles import percentiles
@@ -161,7 +161,7 @@ def test_unknown_settings_give_no_verdict_on_capacity():
         HealthInputs(tasks, [make_task_type().source], None, None, after(NOW), unread=("No rights.",))
     )
     assert (made.level, made.queues[0].capacity, made.queues[0].recurring.capacity) == ("OK", None, 250)
-    assert "No rights." in as_text(made, with_namespaces=True)
+    assert "No rights." in format_health_report(made, with_namespaces=True)
 
 
 def test_tasks_and_types_that_need_a_hand_are_named_with_their_own_advice():
@@ -182,4 +182,4 @@ def test_tasks_and_types_that_need_a_hand_are_named_with_their_own_advice():
     found = {cause.reason: cause.message for cause in made.causes}
     assert list(found) == ["Paused", "TypeNotReady", "Blocked", "CannotStart", "Held", "NoLongerRecurring"]
     assert "Task shop/task and 1 more. There is no TaskType work" in found["Blocked"]
-    assert "bad \\x1b[2J" in as_text(made, with_namespaces=False)
+    assert "bad \\x1b[2J" in format_health_report(made, with_namespaces=False)

@@ -10,7 +10,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from treadle.cli.notation import NotationError, Parsed, Place, parse
+from pydantic import ValidationError
+
+from treadle.api.base import format_validation_error
+from treadle.api.settings import Settings
+from treadle.cli.input.kubectl_yaml import NotationError, ParsedDocument, Place, parse_documents
 
 _SUFFIXES = (".json", ".yaml", ".yml")
 # UTF-32's little-endian mark starts with UTF-16's.
@@ -22,21 +26,21 @@ _MARKS = {
 }
 
 
-class FileError(Exception):
+class InputFileError(Exception):
     def __init__(self, where: str, what: str) -> None:
         super().__init__(f"{where}: {what}")
         self.where, self.what = where, what
 
 
-class UnreadableError(FileError):
+class UnreadableError(InputFileError):
     """The fault is in the path, not in what it holds."""
 
 
 @dataclass(frozen=True, slots=True)
-class Document:
+class SourceManifest:
     source: str
     body: dict[str, Any]
-    parsed: Parsed
+    parsed: ParsedDocument
     root: Place = ()
     """Where the body is in what was parsed: an item of a List is not at the top."""
 
@@ -54,7 +58,7 @@ class Document:
         return [(f"{self.source}:{line}", what) for line, what in self.parsed.surprises if first]
 
 
-def files_in(argument: str, *, recursive: bool = False) -> list[str]:
+def list_manifest_files(argument: str, *, recursive: bool = False) -> list[str]:
     """A folder's manifests. Anything else stands for itself."""
     folder = Path(argument)
     if argument == "-" or not folder.is_dir():
@@ -67,7 +71,7 @@ def files_in(argument: str, *, recursive: bool = False) -> list[str]:
     return found
 
 
-def read_documents(file: str) -> list[Document]:
+def read_manifests(file: str) -> list[SourceManifest]:
     """The objects in a file, or in standard input for `-`, with each List opened."""
     source = _name(file)
     return [
@@ -87,7 +91,7 @@ def read_option(argument: str, option: str) -> dict[str, Any]:
     file = argument[1:]
     text, source = (_text(file), _name(file)) if argument.startswith("@") else (argument, option)
     if (found := _only_map(text, source)) is None:
-        raise FileError(source, "is empty; write {} for nothing")
+        raise InputFileError(source, "is empty; write {} for nothing")
     return found
 
 
@@ -96,18 +100,18 @@ def _only_map(text: str, source: str) -> dict[str, Any] | None:
     if not found:
         return None
     if len(found) > 1:
-        raise FileError(f"{source}:{found[1].lines[()]}", "a second document starts here; give only one")
+        raise InputFileError(f"{source}:{found[1].lines[()]}", "a second document starts here; give only one")
     if not isinstance(value := found[0].value, dict):
-        raise FileError(source, """expected a map, such as {"name": "value"}""")
+        raise InputFileError(source, """expected a map, such as {"name": "value"}""")
     for line, what in found[0].surprises:
         print(f"warning: {source}:{line}: {what}", file=sys.stderr)
     return value
 
 
-def _opened(source: str, parsed: Parsed, body: Any, root: Place = ()) -> Iterator[Document]:
-    document = Document(source, body, parsed, root)
+def _opened(source: str, parsed: ParsedDocument, body: Any, root: Place = ()) -> Iterator[SourceManifest]:
+    document = SourceManifest(source, body, parsed, root)
     if not isinstance(body, dict):
-        raise FileError(
+        raise InputFileError(
             document.where(), "expected an object with apiVersion and kind; part several with ---"
         )
     kind, items = body.get("kind"), body.get("items") or []
@@ -121,11 +125,11 @@ def _opened(source: str, parsed: Parsed, body: Any, root: Place = ()) -> Iterato
         yield from _opened(source, parsed, whole, (*root, "items", index))
 
 
-def _parse(text: str, source: str) -> list[Parsed]:
+def _parse(text: str, source: str) -> list[ParsedDocument]:
     try:
-        return parse(text.replace("\r\n", "\n").replace("\r", "\n"))
+        return parse_documents(text.replace("\r\n", "\n").replace("\r", "\n"))
     except NotationError as error:
-        raise FileError(f"{source}:{error.line}", str(error)) from None
+        raise InputFileError(f"{source}:{error.line}", str(error)) from None
 
 
 def _name(file: str) -> str:
@@ -139,10 +143,18 @@ def _text(file: str) -> str:
         raise UnreadableError(file, f"cannot be read: {error.strerror}") from None
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
-        raise FileError(_name(file), "looks like UTF-16 with no byte-order mark; save it as UTF-8")
+        raise InputFileError(_name(file), "looks like UTF-16 with no byte-order mark; save it as UTF-8")
     try:
         return data.decode(encoding).removeprefix("\ufeff")
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding, "replace").count("\n") + 1
         what = f"the byte 0x{data[error.start]:02X} is not {encoding.upper()}; save the file as UTF-8"
-        raise FileError(f"{_name(file)}:{line}", what) from None
+        raise InputFileError(f"{_name(file)}:{line}", what) from None
+
+
+def load_settings(path: Path | None, namespaces: list[str] | None) -> Settings:
+    fields = read_map(str(path)) if path else {}
+    try:
+        return Settings.model_validate(fields | ({"namespaces": namespaces} if namespaces else {}))
+    except ValidationError as error:
+        raise InputFileError(str(path or "--namespace"), format_validation_error(error)) from None

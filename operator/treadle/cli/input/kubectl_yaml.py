@@ -44,16 +44,16 @@ class NotationError(Exception):
 
 
 @dataclass(slots=True)
-class Parsed:
+class ParsedDocument:
     value: Any = None
     lines: dict[Place, int] = field(default_factory=dict)
     surprises: list[tuple[int, str]] = field(default_factory=list)
     """By line, what kubectl reads otherwise than its author can have meant."""
 
 
-def parse(text: str) -> list[Parsed]:
+def parse_documents(text: str) -> list[ParsedDocument]:
     """Each document that is not empty. Lines must end in a line feed."""
-    found: list[Parsed] = []
+    found: list[ParsedDocument] = []
     line = 1
     for part in _SEPARATOR.split(text):
         # Files that were joined each keep their byte-order mark.
@@ -96,7 +96,7 @@ def _number(text: str) -> int | float:
     return int(number) if number.is_integer() and abs(number) < 2**63 else number
 
 
-def _json_stream(text: str, first_line: int) -> list[Parsed]:
+def _json_stream(text: str, first_line: int) -> list[ParsedDocument]:
     """Nothing unless it is all JSON, of which YAML lacks surrogate pairs and one object after another."""
     found, at, line, counted = [], 0, first_line, 0
 
@@ -123,11 +123,11 @@ def _json_stream(text: str, first_line: int) -> list[Parsed]:
             lines = next(_Builder(text[start:at], line).documents()).lines
         if repeated:
             raise NotationError(line, f"the key {repeated[0]!r} is given twice; keep one")
-        found.append(Parsed(value, lines))
+        found.append(ParsedDocument(value, lines))
     return found
 
 
-def _yaml_stream(text: str, first_line: int) -> list[Parsed]:
+def _yaml_stream(text: str, first_line: int) -> list[ParsedDocument]:
     try:
         return list(_Builder(text if text.endswith("\n") else text + "\n", first_line).documents())
     except yaml.MarkedYAMLError as error:
@@ -149,13 +149,13 @@ class _Builder:
         self._first_line = first_line
         self._anchors: dict[str, tuple[Any, int]] = {}
         self._built = self._aliased = 0
-        self._parsed = Parsed()
+        self._parsed = ParsedDocument()
 
-    def documents(self) -> Iterator[Parsed]:
+    def documents(self) -> Iterator[ParsedDocument]:
         for event in self._events:
             if isinstance(event, yaml.DocumentStartEvent):
                 root = next(self._events)
-                self._parsed = Parsed(lines={(): self._line(root)})
+                self._parsed = ParsedDocument(lines={(): self._line(root)})
                 self._parsed.value = self._value(root, ())
                 yield self._parsed
 

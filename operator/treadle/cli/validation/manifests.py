@@ -10,8 +10,8 @@ from typing import Any, Literal, NamedTuple
 
 from treadle.api.limits import truncate
 from treadle.api.settings import Settings
-from treadle.cli.files import Document
-from treadle.cli.notation import Place
+from treadle.cli.input.files import SourceManifest
+from treadle.cli.input.kubectl_yaml import Place
 from treadle.cli.validation.objects import check_object, is_foreign
 from treadle.core.task_types.policy import ValidatedTaskType
 from treadle.core.validation.manifests import parse_task_type, validate_task
@@ -34,14 +34,16 @@ class Remark(NamedTuple):
 
 @dataclass(slots=True)
 class Review:
-    remarks: list[Remark] = field(default_factory=list)
+    diagnostics: list[Remark] = field(default_factory=list)
     kinds: Counter[str] = field(default_factory=Counter)
     skipped: int = 0
 
-    def add(self, document: Document, severity: Severity, what: str, place: Place | None = None) -> None:
+    def add(
+        self, document: SourceManifest, severity: Severity, what: str, place: Place | None = None
+    ) -> None:
         """Without `place`, it is taken from the path that the message starts with."""
         where = document.where(_place_in(document.body, what) if place is None else place)
-        self.remarks.append(Remark(where, severity, subject(document.body) + what))
+        self.diagnostics.append(Remark(where, severity, subject(document.body) + what))
 
 
 def subject(body: dict[str, Any]) -> str:
@@ -50,12 +52,14 @@ def subject(body: dict[str, Any]) -> str:
     return f"{truncate(str(body['kind']), 40)} {truncate(name, 80)}: " if name and body.get("kind") else ""
 
 
-def review(documents: Iterable[Document], namespace: str | None, settings: Settings, now: datetime) -> Review:
+def validate_manifests(
+    documents: Iterable[SourceManifest], namespace: str | None, settings: Settings, now: datetime
+) -> Review:
     """`namespace` is for those that name none. If it is unknown, such a one may be in any."""
     found = Review()
     types: _Types = defaultdict(dict)
     tasks = []
-    first_seen: dict[tuple[str, str | None, str], Document] = {}
+    first_seen: dict[tuple[str, str | None, str], SourceManifest] = {}
     for document in documents:
         if is_foreign(document.body):
             found.skipped += 1
@@ -67,7 +71,7 @@ def review(documents: Iterable[Document], namespace: str | None, settings: Setti
             _stated(body, "name"),
         )
         found.kinds[kind] += 1
-        found.remarks += (Remark(where, "warning", what) for where, what in document.surprises)
+        found.diagnostics += (Remark(where, "warning", what) for where, what in document.surprises)
         for fault in faults:
             found.add(document, "error", str(fault), fault.place)
         if name and (first := first_seen.setdefault((kind, home, name), document)) is not document:

@@ -10,7 +10,7 @@ from treadle.core.health.models import CapacityEstimate, HealthReport, Percentil
 _WIDTH = 100
 
 
-def as_text(report: HealthReport, *, with_namespaces: bool) -> str:
+def format_health_report(report: HealthReport, *, with_namespaces: bool) -> str:
     def named(part: QueueHealth | TypeHealth) -> str:
         name = part.name or "(joins,stages)"
         return f"{part.namespace}/{name}" if with_namespaces else name

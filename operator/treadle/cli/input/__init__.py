@@ -1,0 +1,1 @@
+"""Reads what the user gives a command: options, values and files."""
