@@ -1,6 +1,6 @@
 """Manifests on which `treadle validate` and the API server must agree."""
 
-from tests.cluster.harness.space import manifest
+from tests.cluster.harness.namespace import manifest
 from tests.cluster.test_schema import BAD_TASKS, BAD_TYPES
 
 

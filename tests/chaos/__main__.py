@@ -9,15 +9,15 @@ from pathlib import Path
 
 from tests.chaos import checker
 from tests.chaos.trial import FULL, run_trial
-from tests.cluster.harness.cluster import Api
-from tests.cluster.harness.space import Space
+from tests.cluster.harness.cluster import AdminClient
+from tests.cluster.harness.namespace import TaskNamespace
 
 seed = int(sys.argv[1]) if sys.argv[1:] else secrets.randbelow(10_000)
-space, folder = Space(Api()), Path(tempfile.mkdtemp(prefix="treadle-chaos-"))
+namespace, folder = TaskNamespace(AdminClient()), Path(tempfile.mkdtemp(prefix="treadle-chaos-"))
 try:
-    evidence = run_trial(space, folder, FULL, seed, partial(print, flush=True))
+    evidence = run_trial(namespace, folder, FULL, seed, partial(print, flush=True))
 finally:
-    space.close()
+    namespace.close()
 (folder / "evidence.pickle").write_bytes(pickle.dumps(evidence))
 
 print(f"\n{len(evidence.specs)} Tasks, {len(evidence.attempts)} starts. The evidence is in {folder}.\n")

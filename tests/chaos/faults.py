@@ -4,7 +4,7 @@ import json
 import time
 
 from tests.chaos.checker import Harm
-from tests.cluster.harness.cluster import SYSTEM, run
+from tests.cluster.harness.cluster import OPERATOR_NAMESPACE, run
 from tests.cluster.harness.release import deploy, operator_pods
 from tests.cluster.harness.waiting import until
 
@@ -36,7 +36,10 @@ _REFUSE_THE_OPERATOR = [
             "rules": [
                 {
                     "subjects": [
-                        {"kind": "ServiceAccount", "serviceAccount": {"name": "treadle", "namespace": SYSTEM}}
+                        {
+                            "kind": "ServiceAccount",
+                            "serviceAccount": {"name": "treadle", "namespace": OPERATOR_NAMESPACE},
+                        }
                     ],
                     "resourceRules": [
                         {
@@ -55,9 +58,9 @@ _REFUSE_THE_OPERATOR = [
 
 
 class Faults:
-    def __init__(self, space, outside, values, lease_seconds, chance):
+    def __init__(self, namespace, outside, values, lease_seconds, chance):
         self.harms = []
-        self._space, self._outside, self._values, self._chance = space, outside, values, chance
+        self._namespace, self._outside, self._values, self._chance = namespace, outside, values, chance
         self._past_the_lease = lease_seconds + 3
 
     def kill_replica(self):
@@ -73,8 +76,8 @@ class Faults:
         _for_a_while("cut", "mend", self._owner(), self._past_the_lease)
 
     def evict_replica(self):
-        pod = self._chance.choice(_running(operator_pods(self._space.api)))
-        run("kubectl", "delete", "pod", "-n", SYSTEM, pod["metadata"]["name"], "--wait=false")
+        pod = self._chance.choice(_running(operator_pods(self._namespace.api)))
+        run("kubectl", "delete", "pod", "-n", OPERATOR_NAMESPACE, pod["metadata"]["name"], "--wait=false")
 
     def kill_worker(self):
         _cluster("signal", "KILL", _container(self._victim("treadle.dev/pool", 2)))
@@ -88,10 +91,10 @@ class Faults:
         _for_a_while("cut", "mend", _container(pod), _WORKER_AWAY)
 
     def evict_worker(self):
-        self._space.evict(self._victim("treadle.dev/pool", _DRAIN))
+        self._namespace.evict(self._victim("treadle.dev/pool", _DRAIN))
 
     def evict_job(self):
-        self._space.evict(self._victim("treadle.dev/job", _DRAIN))
+        self._namespace.evict(self._victim("treadle.dev/job", _DRAIN))
 
     def kill_external_worker(self):
         now = time.time()
@@ -121,10 +124,12 @@ class Faults:
             run("kubectl", "delete", "-f", "-", stdin=manifests)
 
     def upgrade(self):
-        deploy(self._space.api, 3, *self._values, f"--set-string=podAnnotations.upgraded={time.time_ns()}")
+        deploy(
+            self._namespace.api, 3, *self._values, f"--set-string=podAnnotations.upgraded={time.time_ns()}"
+        )
 
     def _refusals(self):
-        lines = self._space.api.request("GET", "/metrics").text.splitlines()
+        lines = self._namespace.api.request("GET", "/metrics").text.splitlines()
         refused = (line for line in lines if line.startswith("apiserver_flowcontrol_rejected_requests_total"))
         return sum(float(line.split()[-1]) for line in refused if "treadle-chaos" in line)
 
@@ -132,13 +137,15 @@ class Faults:
         """The container of a replica that has one of the queues."""
 
         def owners():
-            leases = self._space.api.items("leases", SYSTEM, labelSelector="treadle.dev/lease=queue")
+            leases = self._namespace.api.items(
+                "leases", OPERATOR_NAMESPACE, labelSelector="treadle.dev/lease=queue"
+            )
             holders = [
                 lease["spec"]["holderIdentity"]
                 for lease in leases
-                if self._space.name in lease["metadata"]["name"]
+                if self._namespace.name in lease["metadata"]["name"]
             ]
-            pods = _running(operator_pods(self._space.api))
+            pods = _running(operator_pods(self._namespace.api))
             return [
                 pod for pod in pods if any(holder.startswith(pod["metadata"]["name"]) for holder in holders)
             ]
@@ -147,7 +154,8 @@ class Faults:
 
     def _victim(self, label, seconds, cut_off=False):
         pods = until(
-            lambda: _running(self._space.api.items("pods", self._space.name, labelSelector=label)), label
+            lambda: _running(self._namespace.api.items("pods", self._namespace.name, labelSelector=label)),
+            label,
         )
         pod = self._chance.choice(pods)
         self.harms.append(Harm(pod["metadata"]["name"], time.time(), time.time() + seconds, cut_off))

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from tests.chaos import checker, workload
 from tests.chaos.faults import Faults
-from tests.cluster.harness.cluster import SYSTEM, path
-from tests.cluster.harness.record import Record
+from tests.cluster.harness.cluster import OPERATOR_NAMESPACE, api_path
+from tests.cluster.harness.namespace import FINISHED_PHASES, manifest
 from tests.cluster.harness.release import deploy, operator_pods
-from tests.cluster.harness.space import FINISHED, manifest
 from tests.cluster.harness.waiting import until
+from tests.cluster.harness.work_log import WorkLog
 from tests.cluster.harness.workers import ExternalWorkers
 
 
@@ -44,8 +44,8 @@ FULL = Form(
 class Outside:
     """The external worker."""
 
-    def __init__(self, space, folder):
-        self._space, self._workers, self._number = space, ExternalWorkers(folder), 0
+    def __init__(self, namespace, folder):
+        self._namespace, self._workers, self._number = namespace, ExternalWorkers(folder), 0
         self._start()
 
     def replace(self):
@@ -60,48 +60,48 @@ class Outside:
     def _start(self):
         self._number += 1
         env = {"RECORD": str(self._workers.folder), "RECORD_AS": f"outside-{self._number}"}
-        self._process = self._workers.start(self._space, "outside=3", env=env)
+        self._process = self._workers.start(self._namespace, "outside=3", env=env)
 
 
-def run_trial(space, folder, form, seed, say=print):
+def run_trial(namespace, folder, form, seed, say=print):
     chance = random.Random(seed)
     values = (
         "--set",
         f"replicaCount=3,leaseDurationSeconds={form.lease_seconds},queues.defaultCapacity={workload.CAPACITY}",
     )
-    deploy(space.api, 3, *values)
-    in_pods = Record(space)
+    deploy(namespace.api, 3, *values)
+    in_pods = WorkLog(namespace)
     for task_type in workload.types(in_pods):
-        space.create("tasktypes", task_type)
-    outside, exits = Outside(space, folder), set()
+        namespace.create("tasktypes", task_type)
+    outside, exits = Outside(namespace, folder), set()
     try:
         specs = workload.tasks(form.pooled_tasks, form.seconds, chance)
         for name, spec in specs.items():
-            space.create("tasks", manifest("Task", name, spec))
-        say(f"Seed {seed}: {len(specs)} Tasks are in namespace {space.name}")
-        faults = Faults(space, outside, values, form.lease_seconds, chance)
+            namespace.create("tasks", manifest("Task", name, spec))
+        say(f"Seed {seed}: {len(specs)} Tasks are in namespace {namespace.name}")
+        faults = Faults(namespace, outside, values, form.lease_seconds, chance)
         for fault in chance.sample(form.faults, len(form.faults)):
             say(f"{time.strftime('%H:%M:%S')} {fault.replace('_', ' ')}")
-            exits |= _replica_exits(space.api)
+            exits |= _replica_exits(namespace.api)
             getattr(faults, fault)()
             time.sleep(form.pause)
         say("Waiting for the work to end")
-        _wait_for_the_end(space)
-        exits |= _replica_exits(space.api)
+        _wait_for_the_end(namespace)
+        exits |= _replica_exits(namespace.api)
     finally:
         outside.close()
     record = in_pods.read() + (folder / "record").read_text()
     (folder / "whole-record").write_text(record)
-    statuses = space.statuses()
+    statuses = namespace.statuses()
     return checker.Evidence(
-        specs, statuses, checker.read_record(record), faults.harms, workload.LIMITS, _leaks(space), exits
+        specs, statuses, checker.read_record(record), faults.harms, workload.LIMITS, _leaks(namespace), exits
     )
 
 
-def _wait_for_the_end(space):
+def _wait_for_the_end(namespace):
     """What is still unfinished after this is for the checker to count as lost."""
-    unfinished = ",".join(f"status.phase!={phase}" for phase in FINISHED)
-    _within(300, lambda: not space.api.items("tasks", space.name, fieldSelector=unfinished, limit=1))
+    unfinished = ",".join(f"status.phase!={phase}" for phase in FINISHED_PHASES)
+    _within(300, lambda: not namespace.api.items("tasks", namespace.name, fieldSelector=unfinished, limit=1))
 
 
 def _replica_exits(api):
@@ -113,22 +113,24 @@ def _replica_exits(api):
     }
 
 
-def _leaks(space):
+def _leaks(namespace):
     """Work that is live though its Task has finished, then whatever outlives the Tasks and their types."""
-    _within(40, lambda: not space.live_pods())
-    live = [f"live pod {pod['metadata']['name']}" for pod in space.live_pods()]
+    _within(40, lambda: not namespace.live_pods())
+    live = [f"live pod {pod['metadata']['name']}" for pod in namespace.live_pods()]
     for plural in ("tasks", "tasktypes"):
-        _within(300, lambda plural=plural: space.api.request("DELETE", path(plural, space.name)).ok)
+        _within(
+            300, lambda plural=plural: namespace.api.request("DELETE", api_path(plural, namespace.name)).ok
+        )
 
     def left():
         ours = "app.kubernetes.io/managed-by=treadle"
         found = [
             each
             for plural in ("jobs", "pods")
-            for each in space.api.items(plural, space.name, labelSelector=ours)
+            for each in namespace.api.items(plural, namespace.name, labelSelector=ours)
         ]
-        leases = space.api.items("leases", SYSTEM, labelSelector="treadle.dev/lease")
-        found += [lease for lease in leases if space.name in lease["metadata"]["name"]]
+        leases = namespace.api.items("leases", OPERATOR_NAMESPACE, labelSelector="treadle.dev/lease")
+        found += [lease for lease in leases if namespace.name in lease["metadata"]["name"]]
         heartbeats = [
             lease for lease in leases if lease["metadata"]["labels"]["treadle.dev/lease"] == "replica"
         ]

@@ -3,7 +3,7 @@
 from datetime import UTC, datetime, timedelta
 
 from tests.chaos.checker import Limit
-from tests.cluster.harness.space import manifest
+from tests.cluster.harness.namespace import manifest
 
 CAPACITY, CONCURRENCY, RATE, RATE_WINDOW = 24, 2, 10, 30
 # An attempt reaches its worker at most 1 s after the time that it is counted under, whatever the faults.

@@ -1,9 +1,13 @@
-"""Tests on a real cluster. Each gets its operator from one of four fixtures:
+"""Fixtures for the tests that run on a real cluster.
 
-`space`     a namespace served by the Helm release, with two replicas
-`replicas`  local processes to kill, freeze and cut off, serving the namespace `bare`
-`alone`     the whole cluster, to upgrade, uninstall or restart things in
-`nodes`     the whole cluster with two more nodes, which the tests of one file share; use it with `space`
+Almost every test uses `namespace`, a new namespace of its own. By default the Helm release serves it, with
+two replicas. A test gets a different operator by using one of these fixtures as well:
+
+`no_operator`        The release is scaled to zero, so nothing serves the namespace.
+`replicas`           As `no_operator`, and the test starts replicas as local processes, which it can kill,
+                     freeze and disconnect.
+`exclusive_cluster`  No other test runs meanwhile, so the test can upgrade, uninstall or restart things.
+`nodes`              As `exclusive_cluster`, with two more nodes that the tests of one file share.
 """
 
 import os
@@ -11,104 +15,118 @@ from contextlib import ExitStack, closing, nullcontext
 
 import pytest
 
-from tests.cluster.harness.cluster import KUBECONFIG, ROOT, Api, run
+from tests.cluster.harness.cluster import KUBECONFIG, ROOT, AdminClient, run
+from tests.cluster.harness.namespace import TaskNamespace
 from tests.cluster.harness.nodes import EXTRA_NODES, Nodes
-from tests.cluster.harness.proxy import Proxy
-from tests.cluster.harness.release import release_in
-from tests.cluster.harness.replicas import Replicas
-from tests.cluster.harness.space import Space
+from tests.cluster.harness.proxy import FaultProxy
+from tests.cluster.harness.release import hold_release
+from tests.cluster.harness.replicas import LocalReplicas
 from tests.cluster.harness.workers import ExternalWorkers
+
+# Each of these fixtures needs the Helm release in a different state.
+_RELEASE_FIXTURES = ("exclusive_cluster", "nodes", "no_operator")
+_RUN_ORDER = ("exclusive_cluster", "nodes", None, "namespace", "no_operator")
+
+
+def _release_fixture(item):
+    """Returns the fixture that decides the state of the release, or None if the test needs no release."""
+    used = [name for name in _RELEASE_FIXTURES if name in item.fixturenames]
+    if len(used) > 1:
+        raise pytest.UsageError(f"{item.nodeid} uses {' and '.join(used)}, which cannot be combined.")
+    return next((name for name in (*used, "namespace") if name in item.fixturenames), None)
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Each change of the release's state is a rollout, so tests that share one go together.
+    """Groups the tests by the state of the release that they need, because each change is a rollout.
 
-    `make test` first runs those that need the cluster alone in one process, and those that need no release
-    in another. Then it runs those marked `shared`, several at a time.
+    `make test` first runs the tests that need exclusive use of the cluster in one process, and those that
+    need no release in another. Then it runs the tests marked `shared`, several at a time.
     """
-    order = ("alone", "nodes", None, "space", "bare")
-    items.sort(key=lambda item: order.index(next((f for f in order if f in item.fixturenames), None)))
+    items.sort(key=lambda item: _RUN_ORDER.index(_release_fixture(item)))
     for item in items:
-        if "nodes" in item.fixturenames and {"alone", "bare"} & set(item.fixturenames):
-            raise pytest.UsageError(f"{item.nodeid} would wait for itself: use `nodes` only with `space`")
-        if {"nodes", "alone"} & set(item.fixturenames):
-            item.add_marker(pytest.mark.xdist_group("alone"))
-        elif {"space", "bare"} & set(item.fixturenames):
+        if _release_fixture(item) in ("exclusive_cluster", "nodes"):
+            item.add_marker(pytest.mark.xdist_group("exclusive"))
+        elif _release_fixture(item):
             item.add_marker(pytest.mark.shared)
 
 
 @pytest.fixture(scope="session")
 def api():
-    # The API server is not asked: a test in another process may have stopped it.
+    # This check avoids the API server, because a test in another process may have stopped it.
     if (
         not (KUBECONFIG.exists() and (ROOT / ".cluster/image-id").exists())
         or run("hack/cluster", "running", check=False).returncode
     ):
-        pytest.fail("No cluster. `make test` sets one up; `make test-unit` needs none.", pytrace=False)
-    api = Api()
+        pytest.fail(
+            "There is no cluster. `make test` sets one up; `make test-unit` needs none.", pytrace=False
+        )
+    api = AdminClient()
     with api.session:
         yield api
 
 
 @pytest.fixture(scope="session")
 def shared_folder(tmp_path_factory):
+    """A temporary folder that all pytest-xdist processes of this run share."""
     base = tmp_path_factory.getbasetemp()
     return base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
 
 
-class Spaces(ExitStack):
-    """Closed while the release is still held, since the next test may stop the API server."""
+class NamespaceFactory(ExitStack):
+    """Creates namespaces, and deletes them all on exit."""
 
     def __init__(self, api):
         super().__init__()
         self._api = api
 
     def __call__(self, **options):
-        return self.enter_context(closing(Space(self._api, **options)))
+        return self.enter_context(closing(TaskNamespace(self._api, **options)))
 
 
 @pytest.fixture
-def new_space(api):
-    return Spaces(api)
+def new_namespace(api):
+    """Creates further namespaces for a test that also uses `namespace`, which deletes them."""
+    return NamespaceFactory(api)
 
 
 @pytest.fixture
-def space(api, shared_folder, new_space, request):
-    # The `nodes` fixture holds the release already.
-    held = nullcontext() if "nodes" in request.fixturenames else release_in("installed", api, shared_folder)
-    with held, new_space:
-        yield new_space(labels={"unchecked": "yes"} if request.node.get_closest_marker("unchecked") else None)
+def namespace(api, shared_folder, new_namespace, request):
+    fixture = _release_fixture(request.node)
+    state = "idle" if fixture == "no_operator" else "installed"
+    release = hold_release(state, api, shared_folder, exclusive=fixture == "exclusive_cluster")
+    # The `nodes` fixture holds the release already. The namespaces are deleted before the release is given
+    # up, because the next test may stop the API server.
+    with nullcontext() if fixture == "nodes" else release, new_namespace:
+        unchecked = request.node.get_closest_marker("unchecked")
+        yield new_namespace(labels={"unchecked": "yes"} if unchecked else None)
 
 
 @pytest.fixture
-def bare(api, shared_folder, new_space):
-    with release_in("idle", api, shared_folder), new_space:
-        yield new_space()
+def no_operator(namespace):
+    """Makes `namespace` scale the release to zero replicas."""
 
 
 @pytest.fixture
-def replicas(bare, tmp_path):
-    replicas = Replicas(bare, tmp_path)
-    yield replicas
-    replicas.close()
+def exclusive_cluster(namespace):
+    """Makes `namespace` keep every other test off the cluster."""
 
 
 @pytest.fixture
-def alone(api, shared_folder, new_space):
-    with release_in("installed", api, shared_folder, alone=True), new_space:
-        yield new_space()
+def replicas(namespace, no_operator, tmp_path):
+    with closing(LocalReplicas(namespace, tmp_path)) as replicas:
+        yield replicas
 
 
 @pytest.fixture(scope="module")
 def three_nodes(api, shared_folder):
-    with release_in("installed", api, shared_folder, alone=True), closing(Nodes(api)) as nodes:
+    with hold_release("installed", api, shared_folder, exclusive=True), closing(Nodes(api)) as nodes:
         yield nodes
 
 
 @pytest.fixture
 def nodes(three_nodes):
-    """Each test starts with all three running, whatever the one before did to them."""
+    """Makes sure that all three nodes are running, whatever the previous test did to them."""
     for name in EXTRA_NODES:
         if name in three_nodes.names:
             three_nodes.restore(name)
@@ -118,15 +136,14 @@ def nodes(three_nodes):
 
 
 @pytest.fixture
-def proxy(space, tmp_path):
-    """For a client."""
-    with closing(Proxy(space.api.configuration)) as proxy:
+def proxy(namespace, tmp_path):
+    """A proxy to put between a client and the API server. Connect with `proxy.kubeconfig`."""
+    with closing(FaultProxy(namespace.api.configuration)) as proxy:
         proxy.kubeconfig = proxy.write_kubeconfig(tmp_path)
         yield proxy
 
 
 @pytest.fixture
 def external_workers(tmp_path):
-    workers = ExternalWorkers(tmp_path)
-    yield workers
-    workers.close()
+    with closing(ExternalWorkers(tmp_path)) as workers:
+        yield workers

@@ -5,8 +5,8 @@ import json
 import pytest
 import yaml
 
-from tests.cluster.harness.cluster import CHART, KUBECONFIG, SYSTEM, path, run
-from tests.cluster.harness.space import manifest, shell_type
+from tests.cluster.harness.cluster import CHART, KUBECONFIG, OPERATOR_NAMESPACE, api_path, run
+from tests.cluster.harness.namespace import manifest, shell_type
 from tests.cluster.harness.waiting import until
 from treadle.client import Client, ForbiddenError
 
@@ -15,10 +15,10 @@ WAITS = {"stages": [{"name": "answer", "waitForMessage": {}}]}
 
 
 class User:
-    def __init__(self, space, name, role=None, verbs=None):
-        self._space, self._name = space, name
+    def __init__(self, namespace, name, role=None, verbs=None):
+        self._namespace, self._name = namespace, name
         if verbs:
-            space.kubectl(
+            namespace.kubectl(
                 "create",
                 "-f",
                 "-",
@@ -33,7 +33,7 @@ class User:
                     }
                 ),
             )
-        space.kubectl(
+        namespace.kubectl(
             "create",
             "rolebinding",
             name,
@@ -43,8 +43,8 @@ class User:
         until(lambda: self.ask("GET", "tasks", "nothing").status_code == 404, f"{name}'s rights")
 
     def ask(self, method, plural, name=None, body=None, **params):
-        where = path(plural, self._space.name, *filter(None, [name]))
-        return self._space.api.request(method, where, body, user=self._name, params=params)
+        where = api_path(plural, self._namespace.name, *filter(None, [name]))
+        return self._namespace.api.request(method, where, body, user=self._name, params=params)
 
     def create(self, name, spec=WAITS, **metadata):
         return self.ask("POST", "tasks", body=manifest("Task", name, spec, **metadata))
@@ -59,11 +59,11 @@ def noting(**annotations):
     return {"metadata": {"annotations": annotations}}
 
 
-def creator(space, name):
-    return space.get("tasks", name)["metadata"].get("annotations", {}).get(CREATOR)
+def creator(namespace, name):
+    return namespace.get("tasks", name)["metadata"].get("annotations", {}).get(CREATOR)
 
 
-def test_mistakes_fail_at_apply_and_a_missing_type_is_only_warned_of(space):
+def test_mistakes_fail_at_apply_and_a_missing_type_is_only_warned_of(namespace):
     strict = shell_type("strict", "true", paramsSchema={"required": ["count"]})
     wrong = {
         '"count" is a required property': {"taskType": "strict"},
@@ -73,7 +73,7 @@ def test_mistakes_fail_at_apply_and_a_missing_type_is_only_warned_of(space):
     }
     tasks = [manifest("Task", f"bad-{i}", spec) for i, spec in enumerate(wrong.values())]
     bad_type = shell_type("bad", "true", paramsSchema={"type": "nothing"})
-    said = space.apply(
+    said = namespace.apply(
         strict, *tasks, bad_type, manifest("Task", "early", {"taskType": "later"}), check=False
     ).stderr
     assert [
@@ -81,33 +81,33 @@ def test_mistakes_fail_at_apply_and_a_missing_type_is_only_warned_of(space):
         for text in (*wrong, "spec.paramsSchema", "Warning: spec.taskType: TaskType later")
         if text not in said
     ] == []
-    assert list(space.statuses()) == ["early"]
+    assert list(namespace.statuses()) == ["early"]
 
 
-def test_a_task_that_its_type_has_made_invalid_can_still_be_cancelled(space):
-    space.submit()
-    space.define(paramsSchema={"required": ["n"]}, suspend=True)
-    space.edit(cancel=True)
-    space.reaches(phase="Cancelled")
+def test_a_task_that_its_type_has_made_invalid_can_still_be_cancelled(namespace):
+    namespace.submit()
+    namespace.create_type(paramsSchema={"required": ["n"]}, suspend=True)
+    namespace.edit_task(cancel=True)
+    namespace.wait_for_status(phase="Cancelled")
 
 
-def test_the_creator_is_recorded_kept_and_causes_no_drift(space):
-    editor = User(space, "editor", "edit")
+def test_the_creator_is_recorded_kept_and_causes_no_drift(namespace):
+    editor = User(namespace, "editor", "edit")
     assert editor.create("copied", annotations={CREATOR: "someone-else"}).ok
     assert not editor.may("copied", noting(**{CREATOR: "someone-else"}))
-    space.kubectl("replace", "-f", "-", stdin=json.dumps(manifest("Task", "copied", WAITS)))
-    assert creator(space, "copied") == "editor"
+    namespace.kubectl("replace", "-f", "-", stdin=json.dumps(manifest("Task", "copied", WAITS)))
+    assert creator(namespace, "copied") == "editor"
     for name, flags in (("client", []), ("server", ["--server-side"])):
         task = manifest("Task", name, WAITS)
-        space.apply(task, flags=flags)
-        assert creator(space, name)
-        assert space.kubectl("diff", *flags, "-f", "-", stdin=json.dumps(task)).stdout == ""
+        namespace.apply(task, flags=flags)
+        assert creator(namespace, name)
+        assert namespace.kubectl("diff", *flags, "-f", "-", stdin=json.dumps(task)).stdout == ""
 
 
-def test_the_chart_does_not_drift_from_what_is_installed(space):
+def test_the_chart_does_not_drift_from_what_is_installed(namespace):
     only = "--show-only=templates/webhook.yaml"
     values = "--values=tests/cluster/harness/values.yaml"
-    rendered = run("helm", "template", "treadle", CHART, "-n", SYSTEM, values, only).stdout
+    rendered = run("helm", "template", "treadle", CHART, "-n", OPERATOR_NAMESPACE, values, only).stdout
     assert "caBundle:" not in rendered
     assert (
         "caBundle"
@@ -115,32 +115,36 @@ def test_the_chart_does_not_drift_from_what_is_installed(space):
     )
 
 
-def test_the_creator_cannot_be_forged_while_the_webhook_is_down(bare):
-    editor = User(bare, "editor", "edit")
+@pytest.mark.usefixtures("no_operator")
+def test_the_creator_cannot_be_forged_while_the_webhook_is_down(namespace):
+    editor = User(namespace, "editor", "edit")
     assert "must be your own" in editor.create("forged", annotations={CREATOR: "someone-else"}).text
     assert editor.create("own", annotations={CREATOR: "editor"}).ok
     assert editor.create("nobodys").ok
-    assert (creator(bare, "nobodys"), editor.may("nobodys", noting(**{CREATOR: "editor"}))) == (None, False)
+    assert (creator(namespace, "nobodys"), editor.may("nobodys", noting(**{CREATOR: "editor"}))) == (
+        None,
+        False,
+    )
     assert not editor.may("own", noting(**{CREATOR: None}))
 
 
 @pytest.mark.parametrize(
     ("role", "tasks", "types"), [("view", False, False), ("edit", True, False), ("admin", True, True)]
 )
-def test_the_built_in_roles_gain_their_share(space, role, tasks, types):
-    user = User(space, "user", role)
+def test_the_built_in_roles_gain_their_share(namespace, role, tasks, types):
+    user = User(namespace, "user", role)
     assert [user.ask("GET", plural).ok for plural in ("tasks", "tasktypes")] == [True, True]
     assert (user.create("task").ok, user.ask("POST", "tasktypes", body=shell_type("work", "true")).ok) == (
         tasks,
         types,
     )
     assert user.ask("PUT", "tasks", "task/status", {}).status_code == 403
-    assert space.api.request("GET", path("tasks", "default"), user="user").status_code == 403
+    assert namespace.api.request("GET", api_path("tasks", "default"), user="user").status_code == 403
 
 
-def test_each_control_is_a_verb_of_its_own(space, new_space, tmp_path):
-    strict = new_space(labels={"permissions": "yes"})
-    strict.submit(of=None, **WAITS)
+def test_each_control_is_a_verb_of_its_own(namespace, new_namespace, tmp_path):
+    strict = new_namespace(labels={"permissions": "yes"})
+    strict.submit(task_type=None, **WAITS)
     strict.submit("held", None, suspend=True, **WAITS)
     changes = {
         "suspend": ("task", {"spec": {"suspend": True}}),
@@ -165,11 +169,11 @@ def test_each_control_is_a_verb_of_its_own(space, new_space, tmp_path):
         with pytest.raises(ForbiddenError, match="verb cancel"):
             approver.cancel("task")
         approver.send_message("task", "answer", "yes")
-    assert strict.succeeds()["result"] == "yes"
+    assert strict.wait_for_success()["result"] == "yes"
 
 
-def test_users_change_only_their_own_tasks_and_the_system_still_cleans_up(space, new_space):
-    strict = new_space(labels={"permissions": "yes", "unchecked": "yes"})
+def test_users_change_only_their_own_tasks_and_the_system_still_cleans_up(namespace, new_namespace):
+    strict = new_namespace(labels={"permissions": "yes", "unchecked": "yes"})
     one, two, admin = (
         User(strict, name, role) for name, role in (("one", "edit"), ("two", "edit"), ("admin", "admin"))
     )

@@ -6,22 +6,22 @@ from itertools import count
 import pytest
 
 from tests.chaos.workload import RATE_LIMIT_TOLERANCE
-from tests.cluster.harness.space import GATE, soon, when
+from tests.cluster.harness.namespace import BLOCKING_SCRIPT, from_now, parse_time
 from tests.cluster.harness.waiting import until
-from tests.cluster.harness.workers import define_handler
+from tests.cluster.harness.workers import create_handler_type
 
 
-def test_a_slow_job_creation_makes_one_job(bare, replicas):
-    bare.define()
+def test_a_slow_job_creation_makes_one_job(namespace, replicas):
+    namespace.create_type()
     replica = replicas.start()
-    slow = replica.proxy.inject(lambda call: call.makes_job)
-    bare.submit()
+    slow = replica.proxy.inject(lambda call: call.creates_job)
+    namespace.submit()
     until(lambda: slow.hits, "the request for the Job")
-    bare.annotate("example.com/touched", "yes")
-    bare.settle()
-    slow.lift()
-    bare.succeeds()
-    assert len(bare.children("jobs")) == 1
+    namespace.annotate("example.com/touched", "yes")
+    namespace.wait_for_operator()
+    slow.remove()
+    namespace.wait_for_success()
+    assert len(namespace.children("jobs")) == 1
 
 
 @pytest.mark.parametrize(
@@ -29,109 +29,116 @@ def test_a_slow_job_creation_makes_one_job(bare, replicas):
     [(b'"claim"', 4), (b'"recentStarts"', 4), (b'"claim"', 6.5)],
     ids=["a slow claim", "a slow count", "a claim that is slower than the window"],
 )
-def test_a_slow_write_does_not_bring_rate_limited_starts_closer_together(bare, replicas, slow, delay):
+def test_a_slow_write_does_not_bring_rate_limited_starts_closer_together(namespace, replicas, slow, delay):
     window = 6
-    define_handler(bare, "brief", name="host")
-    define_handler(bare, "brief", pool={"sharedWith": "host"}, rateLimit={"runs": 1, "per": f"{window}s"})
+    create_handler_type(namespace, "brief", name="host")
+    create_handler_type(
+        namespace, "brief", pool={"sharedWith": "host"}, rateLimit={"runs": 1, "per": f"{window}s"}
+    )
     proxy = replicas.start().proxy
-    bare.submit("warm-up", of="host")
-    bare.succeeds("warm-up")
+    namespace.submit("warm-up", task_type="host")
+    namespace.wait_for_success("warm-up")
     held = proxy.inject(lambda call: call.method == "PUT" and slow in call.body, times=1)
-    bare.submit("first")
-    bare.submit("second")
+    namespace.submit("first")
+    namespace.submit("second")
     until(lambda: held.hits, "the write")
     # The length is the fault.
     time.sleep(delay)
-    held.lift()
-    starts = [bare.succeeds(name)["result"][0] for name in ("first", "second")]
+    held.remove()
+    starts = [namespace.wait_for_success(name)["result"][0] for name in ("first", "second")]
     assert abs(starts[1] - starts[0]) >= window - RATE_LIMIT_TOLERANCE
 
 
-def test_a_job_that_cannot_be_created_yet_keeps_its_place_under_the_rate_limit(bare, replicas):
-    bare.define(GATE, rateLimit={"runs": 1, "per": "3s"})
+def test_a_job_that_cannot_be_created_yet_keeps_its_place_under_the_rate_limit(namespace, replicas):
+    namespace.create_type(BLOCKING_SCRIPT, rateLimit={"runs": 1, "per": "3s"})
     proxy = replicas.start().proxy
-    failing = proxy.inject(lambda call: call.makes_job and b'"first"' in call.body, status=504)
-    bare.submit("first")
+    failing = proxy.inject(lambda call: call.creates_job and b'"first"' in call.body, status=504)
+    namespace.submit("first")
     until(lambda: failing.hits, "the request for the Job")
-    bare.submit("second")
-    bare.reaches("work", lambda status: "waiting" in status, plural="tasktypes")
-    held = proxy.inject(lambda call: call.makes_job and b'"first"' in call.body, times=1)
-    failing.lift()
+    namespace.submit("second")
+    namespace.wait_for_status("work", lambda status: "waiting" in status, plural="tasktypes")
+    held = proxy.inject(lambda call: call.creates_job and b'"first"' in call.body, times=1)
+    failing.remove()
     until(lambda: held.hits, "the request to be made again")
-    (counted,) = bare.status("work", "tasktypes")["recentStarts"]
-    until(lambda: (when(soon(0)) - when(counted["at"])).total_seconds() > 4, "the count to leave the window")
-    assert bare.status("second")["phase"] == "Pending"
-    held.lift()
+    (counted,) = namespace.status("work", "tasktypes")["recentStarts"]
+    until(
+        lambda: (parse_time(from_now(0)) - parse_time(counted["at"])).total_seconds() > 4,
+        "the count to leave the window",
+    )
+    assert namespace.status("second")["phase"] == "Pending"
+    held.remove()
     # The place is given up once the Job exists, and not only when it ends.
-    bare.works("second")
-    bare.works("first")
+    namespace.wait_until_working("second")
+    namespace.wait_until_working("first")
 
 
-def test_rate_limited_work_starts_in_turn_while_every_write_is_slow(bare, replicas):
-    bare.define(rateLimit={"runs": 100, "per": "1h"})
+def test_rate_limited_work_starts_in_turn_while_every_write_is_slow(namespace, replicas):
+    namespace.create_type(rateLimit={"runs": 100, "per": "1h"})
     names = [f"task-{number}" for number in range(5)]
     for name in names:
-        bare.submit(name)
+        namespace.submit(name)
     proxy = replicas.proxy()
     proxy.inject(lambda call: call.method == "PUT" and "/tasktypes/" in call.path, delay=1.1)
     replicas.start(proxy=proxy)
     for name in names:
-        bare.succeeds(name)
-    assert sum(starts["count"] for starts in bare.status("work", "tasktypes")["recentStarts"]) == len(names)
-    order = [call.makes_job for call in proxy.calls if call.makes_job or call.claims]
+        namespace.wait_for_success(name)
+    assert sum(starts["count"] for starts in namespace.status("work", "tasktypes")["recentStarts"]) == len(
+        names
+    )
+    order = [call.creates_job for call in proxy.calls if call.creates_job or call.writes_claim]
     assert order[: order.index(True)].count(False) < len(names), "the first start waited for all the claims"
 
 
-def test_a_pod_ends_though_it_never_hears_that_its_result_was_received(bare, replicas):
-    bare.define("""printf '{"result": 1 %4000s}' '' >$TREADLE_RESULT_FILE""")
+def test_a_pod_ends_though_it_never_hears_that_its_result_was_received(namespace, replicas):
+    namespace.create_type("""printf '{"result": 1 %4000s}' '' >$TREADLE_RESULT_FILE""")
     proxy = replicas.start().proxy
     # A dry run gets the usual answer and changes nothing, as when the kubelet misses the change.
     missed = proxy.inject(
         lambda call: call.method == "PATCH" and b'"received"' in call.body, query={"dryRun": "All"}
     )
-    bare.submit()
-    assert bare.succeeds()["result"] == 1
-    until(lambda: not bare.live_pods(), "the pod to end")
-    assert (missed.hits, bare.children("pods")[0]["status"]["phase"]) == (1, "Succeeded")
+    namespace.submit()
+    assert namespace.wait_for_success()["result"] == 1
+    until(lambda: not namespace.live_pods(), "the pod to end")
+    assert (missed.hits, namespace.children("pods")[0]["status"]["phase"]) == (1, "Succeeded")
 
 
-def test_writes_that_succeed_but_report_failure_run_the_work_once(bare, replicas):
-    bare.define(onWorkerLoss="Close")
+def test_writes_that_succeed_but_report_failure_run_the_work_once(namespace, replicas):
+    namespace.create_type(onWorkerLoss="Close")
     proxy = replicas.start().proxy
     lies = [
         proxy.inject(matches, status=status, after=True, times=1)
         for matches, status in (
-            (lambda call: call.claims, 504),
-            (lambda call: call.makes_job, 500),
+            (lambda call: call.writes_claim, 504),
+            (lambda call: call.creates_job, 500),
             (lambda call: call.method == "PUT" and b'"phase": "Succeeded"' in call.body, 504),
         )
     ]
-    bare.submit()
-    assert bare.succeeds()["attempts"] == 1
-    bare.settle()
+    namespace.submit()
+    assert namespace.wait_for_success()["attempts"] == 1
+    namespace.wait_for_operator()
     assert [lie.hits for lie in lies] == [1, 1, 1]
-    assert len(bare.children("jobs")) == 1
+    assert len(namespace.children("jobs")) == 1
 
 
-def test_old_events_start_nothing(bare, replicas):
-    bare.define(GATE)
+def test_old_events_start_nothing(namespace, replicas):
+    namespace.create_type(BLOCKING_SCRIPT)
     replica = replicas.start()
-    bare.submit()
-    pod = bare.pod()
-    delayed = replica.proxy.mute("tasks")
-    bare.annotate("example.com/touched", "yes")
-    bare.release(pod=pod)
-    done = bare.succeeds()
-    delayed.lift()
-    bare.settle()
+    namespace.submit()
+    pod = namespace.wait_for_task_pod()
+    delayed = replica.proxy.stall_watches("tasks")
+    namespace.annotate("example.com/touched", "yes")
+    namespace.unblock(wait_for_task_pod=pod)
+    done = namespace.wait_for_success()
+    delayed.remove()
+    namespace.wait_for_operator()
     assert delayed.hits
-    assert bare.status() == done
-    assert sum(call.makes_job for call in replica.proxy.calls) == 1
+    assert namespace.status() == done
+    assert sum(call.creates_job for call in replica.proxy.calls) == 1
 
 
-def test_everything_is_handled_through_429s(bare, replicas):
-    bare.define()
-    bare.submit("before")
+def test_everything_is_handled_through_429s(namespace, replicas):
+    namespace.create_type()
+    namespace.submit("before")
     proxy = replicas.proxy()
     seen = {}
 
@@ -140,51 +147,51 @@ def test_everything_is_handled_through_429s(bare, replicas):
 
     busy = proxy.inject(lambda call: "/leases/" not in call.path and first_of_every_three(call), status=429)
     replicas.start(proxy=proxy)
-    bare.submit("after")
-    assert [bare.succeeds(name)["attempts"] for name in ("before", "after")] == [1, 1]
+    namespace.submit("after")
+    assert [namespace.wait_for_success(name)["attempts"] for name in ("before", "after")] == [1, 1]
     assert busy.hits > 10
-    assert bare.ran(2)
+    assert namespace.started_exactly(2)
 
 
-def test_work_runs_while_events_cannot_be_listed(bare, replicas):
-    bare.define()
+def test_work_runs_while_events_cannot_be_listed(namespace, replicas):
+    namespace.create_type()
     proxy = replicas.proxy()
     refused = proxy.inject(lambda call: call.method == "GET" and call.path.endswith("/events"), status=504)
     replicas.start(proxy=proxy)
-    bare.submit()
-    bare.succeeds()
+    namespace.submit()
+    namespace.wait_for_success()
     assert refused.hits
 
 
-def test_a_silent_watch_is_reopened(bare, replicas):
-    bare.define()
+def test_a_silent_watch_is_reopened(namespace, replicas):
+    namespace.create_type()
     replica = replicas.start(watchTimeoutSeconds=3)
-    silence = replica.proxy.mute("tasks", drop=True)
+    silence = replica.proxy.stall_watches("tasks", drop=True)
     until(
         lambda: any(call.is_watch and call.path.endswith("/tasks") for call in replica.proxy.calls), "a watch"
     )
-    bare.submit()
+    namespace.submit()
     until(lambda: silence.hits, "the watch to go silent")
-    silence.lift()
-    bare.succeeds()
+    silence.remove()
+    namespace.wait_for_success()
 
 
-def test_probes_fail_while_a_watch_stays_stuck_and_finished_work_is_not_timed_out(bare, replicas):
-    bare.define(GATE, timeout="10s", maxAttempts=1)
+def test_probes_fail_while_a_watch_stays_stuck_and_finished_work_is_not_timed_out(namespace, replicas):
+    namespace.create_type(BLOCKING_SCRIPT, timeout="10s", maxAttempts=1)
     replica = replicas.start(watchTimeoutSeconds=3, leaseDurationSeconds=30)
-    bare.submit()
-    pod = bare.pod()
-    silence = replica.proxy.mute("pods", drop=True)
-    bare.release(pod=pod)
+    namespace.submit()
+    pod = namespace.wait_for_task_pod()
+    silence = replica.proxy.stall_watches("pods", drop=True)
+    namespace.unblock(wait_for_task_pod=pod)
     until(lambda: "/pods is stuck" in replica.probe("healthz").text, "the liveness probe to fail")
     assert replica.probe("readyz").status_code == replica.probe("healthz").status_code == 503
     assert replica.has_logged("/pods is stuck")
-    bare.succeeds()
-    silence.lift()
-    replica.ready()
+    namespace.wait_for_success()
+    silence.remove()
+    replica.wait_until_ready()
 
 
-def test_the_two_watches_of_pods_are_judged_apart(bare, replicas):
+def test_the_two_watches_of_pods_are_judged_apart(namespace, replicas):
     def of_pods(label):
         return lambda call: call.is_watch and call.path.endswith("/pods") and label in call.query.values()
 
@@ -199,84 +206,87 @@ def test_the_two_watches_of_pods_are_judged_apart(bare, replicas):
     until(lambda: opened("treadle.dev/pool") > 5, "five watches to end in silence")
     assert replica.probe("readyz").text == "ok\n"
 
-    quiet.lift()
+    quiet.remove()
     proxy.inject(of_pods("treadle.dev/job"))
     until(lambda: not replica.probe("healthz").ok, "the liveness probe to fail")
-    stuck = f"the watch of treadle.dev/job in /api/v1/namespaces/{bare.name}/pods is stuck\n"
+    stuck = f"the watch of treadle.dev/job in /api/v1/namespaces/{namespace.name}/pods is stuck\n"
     assert replica.probe("healthz").text == stuck
 
 
-def test_a_watch_that_is_refused_makes_a_replica_unready_and_does_not_restart_it(bare, replicas):
+def test_a_watch_that_is_refused_makes_a_replica_unready_and_does_not_restart_it(namespace, replicas):
     replica = replicas.start(watchTimeoutSeconds=3)
     refused = replica.proxy.inject(lambda call: call.is_watch and call.path.endswith("/jobs"), status=503)
     until(lambda: "/jobs is stuck" in replica.probe("readyz").text, "the readiness probe to fail")
-    replicas.heartbeats(replica, 2)
+    replicas.wait_for_heartbeats(replica, 2)
     assert replica.probe("healthz").ok
-    refused.lift()
-    replica.ready()
+    refused.remove()
+    replica.wait_until_ready()
 
 
-def test_a_namespace_that_is_forbidden_stops_no_other(bare, new_space, replicas):
+def test_a_namespace_that_is_forbidden_stops_no_other(namespace, new_namespace, replicas):
     """Deleting a served namespace deletes the operator's rights there."""
-    other, proxy = new_space(), replicas.proxy()
+    other, proxy = new_namespace(), replicas.proxy()
 
     def forbid():
         return proxy.inject(lambda call: f"/namespaces/{other.name}/" in call.path, status=403)
 
     def has_queue():
-        return bare.get("leases", f"queue.{other.name}.default")
+        return namespace.get("leases", f"queue.{other.name}.default")
 
-    for space in (bare, other):
-        space.define()
-        space.submit()
+    for served in (namespace, other):
+        served.create_type()
+        served.submit()
     forbidden = forbid()
     replica = replicas.start(proxy=proxy, also_serves=[other], watchTimeoutSeconds=3)
-    bare.succeeds()
+    namespace.wait_for_success()
     assert replica.has_logged("Not serving the namespace")
     assert not has_queue()
 
-    forbidden.lift()
-    other.succeeds()
+    forbidden.remove()
+    other.wait_for_success()
     forbid()
     until(lambda: not has_queue(), "its queue to be given up")
     # Longer than a watch may be silent.
-    replicas.heartbeats(replica, 10)
+    replicas.wait_for_heartbeats(replica, 10)
     assert replica.probe("readyz").text == replica.probe("healthz").text == "ok\n"
 
 
-def test_a_pod_that_no_watch_has_shown_still_holds_back_the_next_attempt(bare, replicas):
-    bare.define("sleep 600; true")
-    replicas.start().proxy.mute("pods")
-    bare.submit()
-    until(lambda: any(pod["status"]["phase"] == "Running" for pod in bare.children("pods")), "the pod to run")
-    bare.edit(suspend=True)
-    until(lambda: not bare.children("jobs"), "its Job to be deleted")
-    bare.edit(suspend=False)
-    bare.reaches(reason="WaitingForStop")
-    bare.settle()
-    assert not bare.children("jobs")
+def test_a_pod_that_no_watch_has_shown_still_holds_back_the_next_attempt(namespace, replicas):
+    namespace.create_type("sleep 600; true")
+    replicas.start().proxy.stall_watches("pods")
+    namespace.submit()
+    until(
+        lambda: any(pod["status"]["phase"] == "Running" for pod in namespace.children("pods")),
+        "the pod to run",
+    )
+    namespace.edit_task(suspend=True)
+    until(lambda: not namespace.children("jobs"), "its Job to be deleted")
+    namespace.edit_task(suspend=False)
+    namespace.wait_for_status(reason="WaitingForStop")
+    namespace.wait_for_operator()
+    assert not namespace.children("jobs")
 
 
-def test_a_deletion_missed_in_a_gap_is_noticed(bare, replicas):
-    bare.define(GATE, maxConcurrency=1)
+def test_a_deletion_missed_in_a_gap_is_noticed(namespace, replicas):
+    namespace.create_type(BLOCKING_SCRIPT, maxConcurrency=1)
     replica = replicas.start(watchTimeoutSeconds=3)
-    bare.submit("gone", runAt=soon(3600))
-    bare.reaches("work", plural="tasktypes", tasks={"Scheduled": 1})
-    silence = replica.proxy.mute("tasks", drop=True)
-    bare.delete("tasks", "gone")
+    namespace.submit("gone", runAt=from_now(3600))
+    namespace.wait_for_status("work", plural="tasktypes", tasks={"Scheduled": 1})
+    silence = replica.proxy.stall_watches("tasks", drop=True)
+    namespace.delete("tasks", "gone")
     # kopf gives up at a 404, as an API server that is starting may answer, and must list afresh.
     gap = replica.proxy.inject(
         lambda call: call.is_watch and call.path.endswith("/tasks"), status=404, times=1
     )
     until(lambda: gap.hits, "the watch to be refused")
-    silence.lift()
-    bare.reaches("work", plural="tasktypes", tasks={})
+    silence.remove()
+    namespace.wait_for_status("work", plural="tasktypes", tasks={})
     assert replica.terminate() == 0
 
 
-def test_a_watch_that_is_refused_and_then_too_old_goes_on(bare, replicas):
+def test_a_watch_that_is_refused_and_then_too_old_goes_on(namespace, replicas):
     """An API server does both as it starts."""
-    bare.define()
+    namespace.create_type()
     replica = replicas.start(watchTimeoutSeconds=3)
 
     def of_tasks(call):
@@ -285,78 +295,82 @@ def test_a_watch_that_is_refused_and_then_too_old_goes_on(bare, replicas):
     busy = replica.proxy.inject(of_tasks, status=429, times=2)
     too_old = replica.proxy.inject(of_tasks, query={"resourceVersion": "1"}, times=1)
     until(lambda: busy.hits == 2 and too_old.hits, "the watch to be refused")
-    bare.submit()
-    bare.succeeds()
+    namespace.submit()
+    namespace.wait_for_success()
     assert not replica.has_logged("starting it again")
 
 
-def test_a_watcher_that_kopf_drops_is_started_again(bare, replicas):
-    bare.define()
-    replica = replicas.start(fragile_part="watcher for tasks.")
-    bare.settle()
-    replica.cancel_its_fragile_part()
+def test_a_watcher_that_kopf_drops_is_started_again(namespace, replicas):
+    namespace.create_type()
+    replica = replicas.start(task_to_cancel="watcher for tasks.")
+    namespace.wait_for_operator()
+    replica.cancel_asyncio_task()
     until(lambda: replica.has_logged("starting it again"), "a new watch")
-    bare.submit()
-    bare.succeeds()
+    namespace.submit()
+    namespace.wait_for_success()
 
 
-def test_kinds_that_a_starting_server_lacks_are_looked_for_again(bare, replicas):
-    bare.define()
+def test_kinds_that_a_starting_server_lacks_are_looked_for_again(namespace, replicas):
+    namespace.create_type()
     replica = replicas.start(watchTimeoutSeconds=3)
     discovery = replica.proxy.inject(lambda call: call.path.endswith("/v1alpha1"), status=404, times=1)
     replica.proxy.inject(lambda call: call.is_watch and call.path.endswith("/tasks"), status=404, times=1)
     until(lambda: discovery.hits, "kopf to look for the kinds")
-    bare.submit()
-    bare.succeeds()
+    namespace.submit()
+    namespace.wait_for_success()
 
 
-def test_a_step_that_is_cancelled_is_taken_again(bare, replicas):
-    bare.define()
-    replica = replicas.start(fragile_part="Loop._hold")
-    held = replica.proxy.inject(lambda call: call.makes_job, times=1)
-    bare.submit()
+def test_a_step_that_is_cancelled_is_taken_again(namespace, replicas):
+    namespace.create_type()
+    replica = replicas.start(task_to_cancel="Loop._hold")
+    held = replica.proxy.inject(lambda call: call.creates_job, times=1)
+    namespace.submit()
     until(lambda: held.hits, "the request for the Job")
-    replica.cancel_its_fragile_part()
-    assert bare.succeeds()["attempts"] == 1
+    replica.cancel_asyncio_task()
+    assert namespace.wait_for_success()["attempts"] == 1
     assert not any(line["message"].startswith("Will try again") for line in replica.logs())
 
 
-def test_a_passing_401_does_not_stop_the_replica(bare, replicas):
-    bare.define()
+def test_a_passing_401_does_not_stop_the_replica(namespace, replicas):
+    namespace.create_type()
     replica = replicas.start(watchTimeoutSeconds=3)
     refused = replica.proxy.inject(
         lambda call: call.is_watch and call.path.endswith("/tasks"), status=401, times=2
     )
     until(lambda: refused.hits == 2, "two refusals")
-    bare.submit()
-    bare.succeeds()
+    namespace.submit()
+    namespace.wait_for_success()
 
 
-def test_nothing_but_heartbeats_is_written_while_500_tasks_wait(bare, replicas):
-    bare.define(GATE, queue="single")
+def test_nothing_but_heartbeats_is_written_while_500_tasks_wait(namespace, replicas):
+    namespace.create_type(BLOCKING_SCRIPT, queue="single")
     replica = replicas.start(watchTimeoutSeconds=3, leaseDurationSeconds=15)
-    bare.submit("gate")
-    bare.works("gate")
-    bare.submit("later", runAt=soon(3600))
-    versions = {f"task-{i}": bare.submit(f"task-{i}")["metadata"]["resourceVersion"] for i in range(500)}
-    bare.reaches("work", plural="tasktypes", tasks={"Running": 1, "Scheduled": 1, "Pending": 500})
+    namespace.submit("gate")
+    namespace.wait_until_working("gate")
+    namespace.submit("later", runAt=from_now(3600))
+    versions = {f"task-{i}": namespace.submit(f"task-{i}")["metadata"]["resourceVersion"] for i in range(500)}
+    namespace.wait_for_status(
+        "work", plural="tasktypes", tasks={"Running": 1, "Scheduled": 1, "Pending": 500}
+    )
 
     quiet_from = len(replica.proxy.calls)
-    replicas.heartbeats(replica, 3)
+    replicas.wait_for_heartbeats(replica, 3)
     assert [
         call for call in replica.proxy.calls[quiet_from:] if call.is_write and "/leases/" not in call.path
     ] == []
     now = {
         task["metadata"]["name"]: task["metadata"]["resourceVersion"]
-        for task in bare.api.items("tasks", bare.name)
+        for task in namespace.api.items("tasks", namespace.name)
     }
     assert versions.items() <= now.items()
 
 
-def test_a_result_that_cannot_be_read_yet_shows_why_and_is_not_lost(bare, replicas):
-    bare.define("""printf '{"result": "%05000d"}' 0 >$TREADLE_RESULT_FILE""")
+def test_a_result_that_cannot_be_read_yet_shows_why_and_is_not_lost(namespace, replicas):
+    namespace.create_type("""printf '{"result": "%05000d"}' 0 >$TREADLE_RESULT_FILE""")
     no_logs = replicas.start().proxy.inject(lambda call: call.path.endswith("/log"), status=500)
-    bare.submit()
-    assert "injected fault" in bare.reaches(phase="Running", reason="CollectingResult")["message"]
-    no_logs.lift()
-    assert bare.succeeds()["result"] == "0" * 5000
+    namespace.submit()
+    assert (
+        "injected fault" in namespace.wait_for_status(phase="Running", reason="CollectingResult")["message"]
+    )
+    no_logs.remove()
+    assert namespace.wait_for_success()["result"] == "0" * 5000

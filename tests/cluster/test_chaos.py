@@ -1,7 +1,10 @@
+import pytest
+
 from tests.chaos import checker
 from tests.chaos.trial import SHORT, run_trial
 
 
-def test_the_promises_hold_through_the_short_form_of_chaos(alone, tmp_path):
-    found = checker.verdict(run_trial(alone, tmp_path, SHORT, seed=1))
+@pytest.mark.usefixtures("exclusive_cluster")
+def test_the_promises_hold_through_the_short_form_of_chaos(namespace, tmp_path):
+    found = checker.verdict(run_trial(namespace, tmp_path, SHORT, seed=1))
     assert {name: cases for name, cases in found.items() if cases and name != checker.ALLOWED} == {}

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 import treadle
 from tests.cluster.harness.cluster import KUBECONFIG
-from tests.cluster.harness.space import manifest, soon
+from tests.cluster.harness.namespace import from_now, manifest
 from tests.cluster.harness.waiting import until
 from treadle.client import (
     AsyncClient,
@@ -41,26 +41,26 @@ class Invoice(BaseModel):
     note: str | None = None
 
 
-def connected(space, kubeconfig=KUBECONFIG, **options):
-    return Client(space.name, kubeconfig=str(kubeconfig), **options)
+def connected(namespace, kubeconfig=KUBECONFIG, **options):
+    return Client(namespace.name, kubeconfig=str(kubeconfig), **options)
 
 
 @pytest.fixture
-def client(space):
-    with connected(space) as client:
+def client(namespace):
+    with connected(namespace) as client:
         yield client
 
 
 @contextmanager
-def owned(space):
+def owned(namespace):
     """Holds the next attempt of the external type `work`, and gives a function that completes it."""
-    with ExternalClient(space.name, kubeconfig=str(KUBECONFIG)) as worker:
+    with ExternalClient(namespace.name, kubeconfig=str(KUBECONFIG)) as worker:
         (mine,) = until(lambda: worker.own("work"), "an offer")
         yield lambda result: worker.complete(mine.name, mine.token, result)
 
 
-def define(space, name="work", **spec):
-    space.create("tasktypes", manifest("TaskType", name, {"runner": "External", **spec}))
+def define(namespace, name="work", **spec):
+    namespace.create("tasktypes", manifest("TaskType", name, {"runner": "External", **spec}))
 
 
 def names(tasks):
@@ -75,16 +75,18 @@ def is_waiting(task):
     return task.status.phase == "Waiting"
 
 
-def test_a_task_is_scheduled_waited_for_and_removed(space, client):
-    define(space)
+def test_a_task_is_scheduled_waited_for_and_removed(namespace, client):
+    define(namespace)
     made = client.schedule("work", Invoice(number=17), priority="High")
-    stored = space.get("tasks", made.metadata.name)
+    stored = namespace.get("tasks", made.metadata.name)
     params = {"number": 17, "note": None}
     assert stored["spec"] == {"taskType": "work", "params": params, "priority": 100, "ttlAfterFinished": "1d"}
-    assert made.creator == space.kubectl("auth", "whoami", "-o=jsonpath={.status.userInfo.username}").stdout
+    assert (
+        made.creator == namespace.kubectl("auth", "whoami", "-o=jsonpath={.status.userInfo.username}").stdout
+    )
     with pytest.raises(WaitTimeoutError, match=f"{made.metadata.name} is "):
         client.wait(made, 0.5)
-    with owned(space) as complete:
+    with owned(namespace) as complete:
         complete("sent")
     assert client.wait(made, 30).status.result == "sent"
 
@@ -111,12 +113,12 @@ def test_wait_gives_the_new_run_after_each_way_of_asking_for_one(client):
     assert [run.run_id for run in client.get("again").status.history] == runs[::-1]
 
 
-def test_ensure_scheduled_keeps_state_and_writes_only_a_difference(space, proxy):
-    define(space)
-    with connected(space, proxy.kubeconfig) as client:
+def test_ensure_scheduled_keeps_state_and_writes_only_a_difference(namespace, proxy):
+    define(namespace)
+    with connected(namespace, proxy.kubeconfig) as client:
         hourly = task("work", {"ratio": 1.0, "none": None}, name="sync", schedule={"interval": "1h"})
         client.ensure_scheduled(hourly)
-        with owned(space) as complete:
+        with owned(namespace) as complete:
             complete(treadle.Result(state={"seen": 1}))
         client.wait(client.suspend("sync"), 30)
 
@@ -125,11 +127,11 @@ def test_ensure_scheduled_keeps_state_and_writes_only_a_difference(space, proxy)
         assert [call.method for call in proxy.calls] == ["GET"]
         after = client.wait(client.ensure_scheduled(hourly, schedule={"cron": "@daily"}), 30)
     assert (after.status.state, after.spec.suspend) == ({"seen": 1}, True)
-    assert space.get("tasks", "sync")["spec"]["schedule"] == {"cron": "@daily"}
+    assert namespace.get("tasks", "sync")["spec"]["schedule"] == {"cron": "@daily"}
 
 
-def test_replace_and_add_dependencies_are_refused_while_it_runs(space, client):
-    define(space)
+def test_replace_and_add_dependencies_are_refused_while_it_runs(namespace, client):
+    define(namespace)
     first = client.replace("work", {"old": 1}, name="job", depends_on=["missing"])
     client.add_dependencies("job", ["other", {"name": "third", "optional": True}])
     assert [each.name for each in client.get("job").spec.depends_on] == ["missing", "other", "third"]
@@ -138,7 +140,7 @@ def test_replace_and_add_dependencies_are_refused_while_it_runs(space, client):
     assert (second.spec.params, second.spec.depends_on) == ({"new": 2}, None)
 
     client.wait(client.schedule(ASK, name="midway"), 30, until=is_waiting)
-    with owned(space) as complete:
+    with owned(namespace) as complete:
         for name in ("job", "midway"):
             with pytest.raises(TaskRunningError, match=name):
                 client.replace("work", name=name)
@@ -150,7 +152,7 @@ def test_replace_and_add_dependencies_are_refused_while_it_runs(space, client):
         client.replace("work", name="job", unstarted_only=True)
 
 
-def test_tasks_are_steered_one_by_one_and_in_bulk(space, client):
+def test_tasks_are_steered_one_by_one_and_in_bulk(namespace, client):
     made = client.bulk_schedule(ASK.but(name=name) for name in ("a", "b", "c"))
     client.wait_all(client.bulk_suspend(made), 30, until=lambda task: task.status.phase == "Suspended")
     client.bulk_resume(made)
@@ -166,25 +168,25 @@ def test_tasks_are_steered_one_by_one_and_in_bulk(space, client):
     causes = {name: type(error) for name, error in raised.value.failures.items()}
     assert causes == {"c": TaskCancelledError, "nobody": TaskNotFoundError}
     assert names(client.bulk_remove(made)) == ["a", "b", "c"]
-    assert space.statuses() == {}
+    assert namespace.statuses() == {}
 
 
-def test_resume_lifts_a_hold_that_a_result_asked_for(space, client):
-    define(space)
+def test_resume_lifts_a_hold_that_a_result_asked_for(namespace, client):
+    define(namespace)
     client.schedule("work", name="held")
-    with owned(space) as complete:
+    with owned(namespace) as complete:
         complete(treadle.Result(suspend=True))
-    space.reaches("held", phase="Suspended")
+    namespace.wait_for_status("held", phase="Suspended")
     client.resume("held")
-    space.reaches("held", reason="Offered")
+    namespace.wait_for_status("held", reason="Offered")
 
 
-def test_find_pages_filters_and_counts(space, proxy, monkeypatch):
+def test_find_pages_filters_and_counts(namespace, proxy, monkeypatch):
     monkeypatch.setattr(search, "SERVER_PAGE", 2)
-    define(space, "mail", category="outbound")
-    define(space, "index")
-    later = task(run_at=soon(3600))
-    with connected(space, proxy.kubeconfig) as client:
+    define(namespace, "mail", category="outbound")
+    define(namespace, "index")
+    later = task(run_at=from_now(3600))
+    with connected(namespace, proxy.kubeconfig) as client:
         made = client.bulk_schedule(
             [
                 *(later.but("mail", name=f"mail-{n}", scopes=["odd"] * (n % 2)) for n in range(5)),
@@ -194,8 +196,8 @@ def test_find_pages_filters_and_counts(space, proxy, monkeypatch):
             ]
         )
         client.wait_all(made, 30, until=lambda task: task.status.phase != "Pending")
-        space.submit("by-hand", of="unknown")
-        space.reaches("by-hand", phase="Blocked")
+        namespace.submit("by-hand", task_type="unknown")
+        namespace.wait_for_status("by-hand", phase="Blocked")
 
         def found(**criteria):
             return sorted(names(client.find_all(**criteria)))
@@ -222,13 +224,13 @@ def test_find_pages_filters_and_counts(space, proxy, monkeypatch):
     assert (second.cursor, expired.hits) == (None, 1)
 
 
-def test_a_scope_confines_and_middleware_sees_every_draft(space, client):
+def test_a_scope_confines_and_middleware_sees_every_draft(namespace, client):
     client.schedule(ASK, name="theirs")
 
     def stamp(draft):
         return draft.but(labels={**draft.labels, "app": "shop"})
 
-    with connected(space, scope="tenant-a", middleware=[stamp]) as confined:
+    with connected(namespace, scope="tenant-a", middleware=[stamp]) as confined:
         mine = [
             confined.schedule(JOIN),
             confined.ensure_scheduled(JOIN, name="ensured"),
@@ -246,9 +248,9 @@ def test_a_scope_confines_and_middleware_sees_every_draft(space, client):
     assert client.get("theirs").metadata.generation == 1
 
 
-def test_the_async_client_runs_a_workflow(space):
+def test_the_async_client_runs_a_workflow(namespace):
     async def run():
-        async with AsyncClient(space.name, kubeconfig=str(KUBECONFIG)) as client:
+        async with AsyncClient(namespace.name, kubeconfig=str(KUBECONFIG)) as client:
             made = await client.insert(chain(ASK, chord([JOIN, JOIN], task())))
             await client.wait(made[-1], 30, until=lambda task: task.status.reason == "WaitingForDependencies")
             await client.send_message(made[0], "ask", "go")
@@ -260,8 +262,8 @@ def test_the_async_client_runs_a_workflow(space):
     assert {each.spec.batch.size for each in ended} == {4}
 
 
-def test_lost_answers_and_429s_cause_no_duplicate_and_no_false_refusal(space, proxy):
-    with connected(space, proxy.kubeconfig) as client:
+def test_lost_answers_and_429s_cause_no_duplicate_and_no_false_refusal(namespace, proxy):
+    with connected(namespace, proxy.kubeconfig) as client:
         faults = [
             proxy.inject(creates, status=429, times=1),
             proxy.inject(creates, status=504, after=True, times=1),
@@ -271,30 +273,30 @@ def test_lost_answers_and_429s_cause_no_duplicate_and_no_false_refusal(space, pr
         replaced = client.replace(ASK, name=made.metadata.name)
         assert replaced.metadata.generation == 2
         assert [fault.hits for fault in faults] == [1, 1, 1]
-        assert list(space.statuses()) == [made.metadata.name]
+        assert list(namespace.statuses()) == [made.metadata.name]
 
         proxy.inject(creates, status=403)
         with pytest.raises(ForbiddenError):
             client.schedule(JOIN)
 
 
-def test_a_batch_is_made_whole_or_taken_back(space, proxy):
+def test_a_batch_is_made_whole_or_taken_back(namespace, proxy):
     def last(call):
         return creates(call) and b'"last"' in call.body
 
     members = [JOIN, JOIN, JOIN.but(name="last")]
-    with connected(space, proxy.kubeconfig, retry_for=0) as client:
+    with connected(namespace, proxy.kubeconfig, retry_for=0) as client:
         client.schedule(ASK, name="taken")
         with pytest.raises(BatchError, match="nothing is left") as raised:
             client.insert([JOIN, JOIN.but(name="taken"), JOIN])
         assert isinstance(raised.value.failures["taken"], TaskExistsError)
-        assert list(space.statuses()) == ["taken"]
+        assert list(namespace.statuses()) == ["taken"]
 
         proxy.inject(last, status=503, times=1)
         with pytest.raises(BatchError) as raised:
             client.insert(members)
         assert isinstance(raised.value.failures["last"], UnavailableError)
-        assert list(space.statuses()) == ["taken"]
+        assert list(namespace.statuses()) == ["taken"]
 
         proxy.inject(last, status=503, after=True, times=2)
         assert len(client.wait_all(client.insert(members), 30)) == 3
@@ -303,33 +305,33 @@ def test_a_batch_is_made_whole_or_taken_back(space, proxy):
         blind = proxy.inject(lambda call: call.path.endswith("/last"), status=503)
         with pytest.raises(BatchError, match="not known") as raised:
             client.insert(members)
-        blind.lift()
+        blind.remove()
         assert {each.status.phase for each in client.wait_all(raised.value.left, 30)} == {"Succeeded"}
 
 
-def test_an_interrupted_insert_is_taken_back(space, proxy):
+def test_an_interrupted_insert_is_taken_back(namespace, proxy):
     held = proxy.inject(lambda call: creates(call) and b'"last"' in call.body)
 
     async def interrupt():
-        async with AsyncClient(space.name, kubeconfig=str(proxy.kubeconfig)) as client:
+        async with AsyncClient(namespace.name, kubeconfig=str(proxy.kubeconfig)) as client:
             inserting = asyncio.create_task(client.insert([JOIN, JOIN.but(name="last")]))
-            await asyncio.to_thread(until, lambda: held.hits and space.statuses(), "the first member")
+            await asyncio.to_thread(until, lambda: held.hits and namespace.statuses(), "the first member")
             inserting.cancel()
             await inserting
 
     with pytest.raises(asyncio.CancelledError):
         asyncio.run(interrupt())
-    assert space.statuses() == {}
+    assert namespace.statuses() == {}
 
 
-def test_wait_survives_a_failed_watch_and_notices_a_deletion(space, client, proxy):
+def test_wait_survives_a_failed_watch_and_notices_a_deletion(namespace, client, proxy):
     client.bulk_schedule([ASK.but(name="kept"), ASK.but(name="deleted")])
     faults = [proxy.inject(lambda call: call.is_watch, status=status, times=1) for status in (502, 410)]
 
     def watches():
         return sum(call.is_watch for call in proxy.calls)
 
-    with ThreadPoolExecutor() as threads, connected(space, proxy.kubeconfig) as patient:
+    with ThreadPoolExecutor() as threads, connected(namespace, proxy.kubeconfig) as patient:
         waiting = threads.submit(patient.wait, "kept", 30)
         until(lambda: watches() == 3, "a watch that works")
         client.send_message("kept", "ask", 7)

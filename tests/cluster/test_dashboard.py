@@ -6,10 +6,10 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from tests.cluster.harness.browser import browser_page, dashboard
+from tests.cluster.harness.browser import browser_page, run_dashboard
 from tests.cluster.harness.cluster import run
 from tests.cluster.harness.waiting import until
-from tests.cluster.harness.workers import define_handler
+from tests.cluster.harness.workers import create_handler_type
 
 HOSTILE = "<img src=x onerror=alert(1)><script>alert(2)</script><b id=injected>&amp;"
 ASKING = [{"name": "decision", "waitForMessage": {}}]
@@ -29,15 +29,15 @@ def button(page, name):
     return page.get_by_role("button", name=name, exact=True)
 
 
-def test_tasks_are_followed_filtered_approved_and_steered(space, page):
+def test_tasks_are_followed_filtered_approved_and_steered(namespace, page):
     names, panel = page.locator(".tasks [data-task]"), page.locator("aside")
-    with dashboard("-n", space.name) as url:
+    with run_dashboard("-n", namespace.name) as url:
         page.goto(url)
         expect(page.get_by_text("No Tasks yet")).to_be_visible()
         assert "token" not in page.url
-        space.submit("expense", of=None, stages=ASKING, labels={"team": "finance"})
-        space.submit("payment", of=None, dependsOn=[{"name": "expense"}])
-        space.submit("later", of=None, stages=[{"name": "nap", "sleep": "1h"}])
+        namespace.submit("expense", task_type=None, stages=ASKING, labels={"team": "finance"})
+        namespace.submit("payment", task_type=None, dependsOn=[{"name": "expense"}])
+        namespace.submit("later", task_type=None, stages=[{"name": "nap", "sleep": "1h"}])
         expect(page.locator("tr", has=link(page, "payment"))).to_contain_text("Blocked")
 
         button(page, "Blocked 1").click()
@@ -58,42 +58,42 @@ def test_tasks_are_followed_filtered_approved_and_steered(space, page):
         expect(page.get_by_role("dialog")).to_contain_text("message: must be JSON")
         page.get_by_role("textbox", name="Message").fill('{"approved": true, "id": 9007199254740993}')
         button(page, "Send").click()
-        assert space.succeeds("expense")["result"] == {"approved": True, "id": 9007199254740993}
+        assert namespace.wait_for_success("expense")["result"] == {"approved": True, "id": 9007199254740993}
         expect(panel).to_contain_text("9007199254740993")
         expect(page.locator(".node title")).to_have_text(["expense: Succeeded", "payment: Succeeded"])
         link(page, "Timeline").click()
         expect(page.get_by_role("img", name="Succeeded")).to_have_count(1)
 
-        page.goto(url.partition("#")[0] + f"#task={space.name}/later")
+        page.goto(url.partition("#")[0] + f"#task={namespace.name}/later")
         button(page, "Suspend").click()
-        space.reaches("later", phase="Suspended")
+        namespace.wait_for_status("later", phase="Suspended")
         button(page, "Resume").click()
-        space.reaches("later", phase="Waiting")
+        namespace.wait_for_status("later", phase="Waiting")
         button(page, "Run now").click()
-        space.reaches("later", lambda status: "lastRunNow" in status)
+        namespace.wait_for_status("later", lambda status: "lastRunNow" in status)
         for action, done in (
             ("Reset", lambda s: "lastReset" in s),
             ("Cancel", lambda s: s["phase"] == "Cancelled"),
         ):
             button(page, action).click()
             button(page, f"{action} Task").click()
-            space.reaches("later", done)
+            namespace.wait_for_status("later", done)
         button(page, "Delete").click()
         button(page, "Delete Task").click()
         expect(names).to_have_count(2)
-        assert space.get("tasks", "later") is None
+        assert namespace.get("tasks", "later") is None
     expect(page.get_by_role("alert")).to_contain_text("does not answer")
 
 
-def test_hostile_text_stays_text_in_params_logs_and_errors(space, page):
+def test_hostile_text_stays_text_in_params_logs_and_errors(namespace, page):
     handler = (
         "import treadle\ndef say(ctx):\n  print(ctx.params['text'])\n  raise ValueError(ctx.params['text'])"
     )
-    space.create("configmaps", {"metadata": {"name": "handlers"}, "data": {"hostile.py": handler}})
-    define_handler(space, "hostile:say", maxAttempts=1)
-    space.submit(params={"text": HOSTILE}, scopes=[HOSTILE])
-    with dashboard("-A") as url:
-        page.goto(f"{url}&namespace={space.name}")
+    namespace.create("configmaps", {"metadata": {"name": "handlers"}, "data": {"hostile.py": handler}})
+    create_handler_type(namespace, "hostile:say", maxAttempts=1)
+    namespace.submit(params={"text": HOSTILE}, scopes=[HOSTILE])
+    with run_dashboard("-A") as url:
+        page.goto(f"{url}&namespace={namespace.name}")
         expect(page.locator(".tasks")).to_contain_text(HOSTILE)
         page.locator("[data-task]").click()
         for part in ("Error", "Params", "Details"):
@@ -106,36 +106,37 @@ def test_hostile_text_stays_text_in_params_logs_and_errors(space, page):
         assert page.locator("#injected, #app script, aside img").count() == 0
 
         link(page, "Queues").click()
-        expect(page.locator(".queue", has_text=space.name)).to_contain_text(
+        expect(page.locator(".queue", has_text=namespace.name)).to_contain_text(
             re.compile("0 of 80 cost.*1 ready")
         )
 
 
-def test_a_replica_is_cordoned_and_uncordoned(bare, replicas, page):
+def test_a_replica_is_cordoned_and_uncordoned(namespace, replicas, page):
     replicas.start("one")
-    with dashboard("-n", bare.name, "--lease-namespace", bare.name) as url:
+    with run_dashboard("-n", namespace.name, "--lease-namespace", namespace.name) as url:
         page.goto(f"{url}&view=replicas")
         for verb, note, state in (("Cordon", ["true"], "Cordoned"), ("Uncordon", [], "Active")):
             button(page, verb).click()
             button(page.get_by_role("dialog"), verb).click()
             expect(page.locator("tbody")).to_contain_text(state)
             notes = [
-                lease["metadata"].get("annotations", {}) for lease in bare.api.items("leases", bare.name)
+                lease["metadata"].get("annotations", {})
+                for lease in namespace.api.items("leases", namespace.name)
             ]
             assert [each["treadle.dev/cordoned"] for each in notes if "treadle.dev/cordoned" in each] == note
 
 
-def test_a_user_with_few_rights_is_told_what_is_forbidden(space, page, tmp_path):
-    space.kubectl("create", "role", "reader", "--verb=get,list,watch", "--resource=tasks.treadle.dev")
-    space.kubectl(
-        "create", "rolebinding", "reader", "--role=reader", f"--serviceaccount={space.name}:default"
+def test_a_user_with_few_rights_is_told_what_is_forbidden(namespace, page, tmp_path):
+    namespace.kubectl("create", "role", "reader", "--verb=get,list,watch", "--resource=tasks.treadle.dev")
+    namespace.kubectl(
+        "create", "rolebinding", "reader", "--role=reader", f"--serviceaccount={namespace.name}:default"
     )
     config = json.loads(run("kubectl", "config", "view", "--minify", "--flatten", "-o=json").stdout)
-    config["users"][0]["user"] = {"token": space.kubectl("create", "token", "default").stdout.strip()}
+    config["users"][0]["user"] = {"token": namespace.kubectl("create", "token", "default").stdout.strip()}
     (kubeconfig := tmp_path / "kubeconfig").write_text(json.dumps(config))
-    space.submit(of=None, stages=ASKING)
-    until(lambda: space.status().get("startedAt"), "the run to start")
-    with dashboard("-n", space.name, kubeconfig=kubeconfig) as url:
+    namespace.submit(task_type=None, stages=ASKING)
+    until(lambda: namespace.status().get("startedAt"), "the run to start")
+    with run_dashboard("-n", namespace.name, kubeconfig=kubeconfig) as url:
         page.goto(url.partition("#")[0])
         expect(page.get_by_text("This page needs its token")).to_be_visible()
         page.goto(url)

@@ -2,43 +2,52 @@
 
 import pytest
 
-from tests.cluster.harness.cluster import path
-from tests.cluster.harness.space import GATE, most_at_once, reporting, soon, timed, when
+from tests.cluster.harness.cluster import api_path
+from tests.cluster.harness.namespace import (
+    BLOCKING_SCRIPT,
+    from_now,
+    parse_time,
+    peak_concurrency,
+    result_script,
+    timed_script,
+)
 from tests.cluster.harness.waiting import until
 
 HEARTBEATS_A_LEASE = 5
 
 
-def taken_over_by(space, replica, name="task"):
-    return space.reaches(name, lambda status: status.get("claim", {}).get("owner") == replica.name)
+def taken_over_by(namespace, replica, name="task"):
+    return namespace.wait_for_status(
+        name, lambda status: status.get("claim", {}).get("owner") == replica.name
+    )
 
 
-def test_sigterm_hands_over_without_waiting_for_the_lease(bare, replicas):
-    bare.define(GATE)
-    owner, other = replicas.pair(leaseDurationSeconds=600)
-    bare.submit()
-    claim = bare.works()["claim"]
+def test_sigterm_hands_over_without_waiting_for_the_lease(namespace, replicas):
+    namespace.create_type(BLOCKING_SCRIPT)
+    owner, other = replicas.start_pair(leaseDurationSeconds=600)
+    namespace.submit()
+    claim = namespace.wait_until_working()["claim"]
     assert claim["owner"] == owner.name
 
     assert owner.terminate() == 0
-    adopted = taken_over_by(bare, other)["claim"]
+    adopted = taken_over_by(namespace, other)["claim"]
     assert (adopted["token"], adopted["job"]) == (claim["token"], claim["job"])
     assert adopted["epoch"] > claim["epoch"]
-    bare.release()
-    assert bare.succeeds()["attempts"] == 1
+    namespace.unblock()
+    assert namespace.wait_for_success()["attempts"] == 1
     assert other.terminate() == 0
-    assert bare.api.items("leases", bare.name) == []
+    assert namespace.api.items("leases", namespace.name) == []
 
 
-def test_a_replica_that_joins_after_a_death_does_not_delay_the_takeover(bare, replicas):
+def test_a_replica_that_joins_after_a_death_does_not_delay_the_takeover(namespace, replicas):
     # Enough that the newcomer is all but sure to be due one of the dead replica's.
     queues = ["default", *(f"queue-{i}" for i in range(24))]
     for queue in queues:
-        bare.define(name=queue, queue=queue)
-    dead, survivor = replicas.pair(leaseDurationSeconds=12)
-    dead_id = replicas.holder()
+        namespace.create_type(name=queue, queue=queue)
+    dead, survivor = replicas.start_pair(leaseDurationSeconds=12)
+    dead_id = replicas.queue_holder()
     dead.kill()
-    replicas.heartbeats(survivor, 2)
+    replicas.wait_for_heartbeats(survivor, 2)
     newcomer = replicas.start("three", leaseDurationSeconds=12)
 
     def holders():
@@ -52,45 +61,45 @@ def test_a_replica_that_joins_after_a_death_does_not_delay_the_takeover(bare, re
     assert taken_from_the_dead(newcomer) == []
 
 
-def test_a_replica_that_loses_a_part_hands_over_and_stops(bare, replicas):
-    bare.define()
-    replica = replicas.start(fragile_part="Loop.run")
-    until(replicas.holder, "an owner")
-    replica.cancel_its_fragile_part()
+def test_a_replica_that_loses_a_part_hands_over_and_stops(namespace, replicas):
+    namespace.create_type()
+    replica = replicas.start(task_to_cancel="Loop.run")
+    until(replicas.queue_holder, "an owner")
+    replica.cancel_asyncio_task()
     assert replica.process.wait(30) == 1
     assert "Loop.run" in replica.log_file.read_text()
-    assert replicas.holder() is None
+    assert replicas.queue_holder() is None
 
 
-def test_a_new_owner_gets_round_to_finished_tasks(bare, replicas):
-    bare.define()
-    owner, _ = replicas.pair(leaseDurationSeconds=10)
+def test_a_new_owner_gets_round_to_finished_tasks(namespace, replicas):
+    namespace.create_type()
+    owner, _ = replicas.start_pair(leaseDurationSeconds=10)
     for name in ("again", "expiring"):
-        bare.submit(name)
-    first = bare.succeeds("again")
-    bare.succeeds("expiring")
+        namespace.submit(name)
+    first = namespace.wait_for_success("again")
+    namespace.wait_for_success("expiring")
 
     owner.kill()
-    bare.annotate("treadle.dev/run-now", "1", "again")
-    bare.edit("expiring", ttlAfterFinished="1s")
-    bare.reaches("again", lambda status: status["runId"] != first["runId"], phase="Succeeded")
-    until(lambda: "expiring" not in bare.statuses(), "the TTL to delete it")
+    namespace.annotate("treadle.dev/run-now", "1", "again")
+    namespace.edit_task("expiring", ttlAfterFinished="1s")
+    namespace.wait_for_status("again", lambda status: status["runId"] != first["runId"], phase="Succeeded")
+    until(lambda: "expiring" not in namespace.statuses(), "the TTL to delete it")
 
 
-def test_after_sigkill_running_work_is_adopted_and_limits_hold(bare, replicas):
-    bare.define(timed(GATE), maxConcurrency=1, onWorkerLoss="Close")
-    owner, other = replicas.pair()
-    bare.submit()
-    bare.submit("next")
-    bare.works()
+def test_after_sigkill_running_work_is_adopted_and_limits_hold(namespace, replicas):
+    namespace.create_type(timed_script(BLOCKING_SCRIPT), maxConcurrency=1, onWorkerLoss="Close")
+    owner, other = replicas.start_pair()
+    namespace.submit()
+    namespace.submit("next")
+    namespace.wait_until_working()
 
     owner.kill()
-    run_id = taken_over_by(bare, other)["runId"]
-    assert f"{other.name} took over from {owner.name}" in bare.event("TakenOver")["message"]
+    run_id = taken_over_by(namespace, other)["runId"]
+    assert f"{other.name} took over from {owner.name}" in namespace.wait_for_event("TakenOver")["message"]
     for name in ("task", "next"):
-        bare.release(name)
-    assert most_at_once([bare.succeeds(name)["result"] for name in ("task", "next")]) == 1
-    assert bare.ran(2)
+        namespace.unblock(name)
+    assert peak_concurrency([namespace.wait_for_success(name)["result"] for name in ("task", "next")]) == 1
+    assert namespace.started_exactly(2)
     assert any(line.get("runId") == run_id and line.get("phase") == "Succeeded" for line in other.logs())
     until(lambda: len(replicas.leases("replica")) == 1, "the dead replica's Lease to be removed")
 
@@ -99,152 +108,163 @@ def test_after_sigkill_running_work_is_adopted_and_limits_hold(bare, replicas):
     ("job_made", "on_loss", "outcome", "runs"),
     [(False, "Restart", "Succeeded", 1), (True, "Close", "Succeeded", 1), (False, "Close", "Failed", 0)],
 )
-def test_death_between_the_claim_and_the_record_of_its_job(bare, replicas, job_made, on_loss, outcome, runs):
-    bare.define(onWorkerLoss=on_loss)
-    owner, _ = replicas.pair()
-    held = owner.proxy.inject(lambda call: call.makes_job, after=job_made)
-    bare.submit()
+def test_death_between_the_claim_and_the_record_of_its_job(
+    namespace, replicas, job_made, on_loss, outcome, runs
+):
+    namespace.create_type(onWorkerLoss=on_loss)
+    owner, _ = replicas.start_pair()
+    held = owner.proxy.inject(lambda call: call.creates_job, after=job_made)
+    namespace.submit()
     until(lambda: held.hits, "the request for the Job")
     owner.kill()
-    assert bare.finishes()["phase"] == outcome
-    assert len(bare.children("jobs")) == runs
+    assert namespace.wait_until_finished()["phase"] == outcome
+    assert len(namespace.children("jobs")) == runs
 
 
-def test_a_replica_that_restarts_under_its_name_recovers_its_work(bare, replicas):
-    bare.define(GATE + "\n" + reporting(result="old image"))
+def test_a_replica_that_restarts_under_its_name_recovers_its_work(namespace, replicas):
+    namespace.create_type(BLOCKING_SCRIPT + "\n" + result_script(result="old image"))
     first = replicas.start("same")
-    bare.submit()
-    pod = bare.pod()
+    namespace.submit()
+    pod = namespace.wait_for_task_pod()
     first.kill()
     for lease in replicas.leases("replica"):
-        bare.delete("leases", lease["metadata"]["name"])
-    bare.edit_type(image="python:3.11-slim", command=["false"])
+        namespace.delete("leases", lease["metadata"]["name"])
+    namespace.edit_type(image="python:3.11-slim", command=["false"])
     replicas.start("same")
-    bare.release(pod=pod)
-    assert bare.succeeds()["result"] == "old image"
-    assert bare.ran(1)
+    namespace.unblock(wait_for_task_pod=pod)
+    assert namespace.wait_for_success()["result"] == "old image"
+    assert namespace.started_exactly(1)
 
 
-def test_a_result_waits_for_an_operator_and_the_kubelet_stops_overruns(bare, replicas):
+def test_a_result_waits_for_an_operator_and_the_kubelet_stops_overruns(namespace, replicas):
     big = """printf '{"result": "%05000d"}' 0 >$TREADLE_RESULT_FILE"""
-    bare.define(f"{GATE}; {big}", startTimeout="10s", timeout="8s", maxAttempts=1)
+    namespace.create_type(f"{BLOCKING_SCRIPT}; {big}", startTimeout="10s", timeout="8s", maxAttempts=1)
     first = replicas.start()
-    bare.submit()
-    bare.submit("overrun")
-    pod, _ = bare.pod(), bare.pod("overrun")
+    namespace.submit()
+    namespace.submit("overrun")
+    pod, _ = namespace.wait_for_task_pod(), namespace.wait_for_task_pod("overrun")
     first.terminate()
-    bare.release(pod=pod)
-    until(lambda: not bare.live_pods(), "the kubelet to stop both pods")
+    namespace.unblock(wait_for_task_pod=pod)
+    until(lambda: not namespace.live_pods(), "the kubelet to stop both pods")
 
     replicas.start()
-    assert bare.succeeds()["result"] == "0" * 5000
-    assert bare.finishes("overrun")["reason"] == "Timeout"
+    assert namespace.wait_for_success()["result"] == "0" * 5000
+    assert namespace.wait_until_finished("overrun")["reason"] == "Timeout"
 
 
-def test_a_wrong_clock_causes_no_takeover_no_early_start_and_no_repeat(bare, replicas):
-    bare.define(GATE)
+def test_a_wrong_clock_causes_no_takeover_no_early_start_and_no_repeat(namespace, replicas):
+    namespace.create_type(BLOCKING_SCRIPT)
     both = [replicas.launch("fast", clock_error=300), replicas.launch("slow", clock_error=-300)]
-    owner, _ = replicas.agreed(both)
-    at = soon(3)
-    bare.submit(runAt=at)
-    claim = bare.works()["claim"]
-    assert when(at) <= when(claim["startedAt"]) <= when(soon(0))
+    owner, _ = replicas.wait_for_owner(both)
+    at = from_now(3)
+    namespace.submit(runAt=at)
+    claim = namespace.wait_until_working()["claim"]
+    assert parse_time(at) <= parse_time(claim["startedAt"]) <= parse_time(from_now(0))
 
-    replicas.heartbeats(owner, 3 * HEARTBEATS_A_LEASE)
-    assert bare.status()["claim"]["owner"] == owner.name
-    bare.release()
-    bare.succeeds()
-    assert bare.ran(1)
+    replicas.wait_for_heartbeats(owner, 3 * HEARTBEATS_A_LEASE)
+    assert namespace.status()["claim"]["owner"] == owner.name
+    namespace.unblock()
+    namespace.wait_for_success()
+    assert namespace.started_exactly(1)
 
 
-def test_a_frozen_owners_late_claim_waits_for_room(bare, replicas):
-    bare.define(timed(GATE), queue="single")
-    owner, other = replicas.pair("single")
-    late = owner.proxy.inject(lambda call: call.claims)
-    bare.submit("late", priority="Low")
+def test_a_frozen_owners_late_claim_waits_for_room(namespace, replicas):
+    namespace.create_type(timed_script(BLOCKING_SCRIPT), queue="single")
+    owner, other = replicas.start_pair("single")
+    late = owner.proxy.inject(lambda call: call.writes_claim)
+    namespace.submit("late", priority="Low")
     until(lambda: late.hits, "the claim to be on its way")
     owner.freeze()
-    bare.submit("urgent", priority="High")
-    taken_over_by(bare, other, "urgent")
+    namespace.submit("urgent", priority="High")
+    taken_over_by(namespace, other, "urgent")
 
-    late.lift()
-    assert bare.reaches("late", phase="Running")["claim"]["owner"] == owner.name
-    bare.settle()
-    assert not bare.children("jobs", "late")
+    late.remove()
+    assert namespace.wait_for_status("late", phase="Running")["claim"]["owner"] == owner.name
+    namespace.wait_for_operator()
+    assert not namespace.children("jobs", "late")
     owner.thaw()
     for name in ("urgent", "late"):
-        bare.release(name)
-    assert most_at_once([bare.succeeds(name)["result"] for name in ("urgent", "late")]) == 1
-    assert bare.ran(2)
+        namespace.unblock(name)
+    assert peak_concurrency([namespace.wait_for_success(name)["result"] for name in ("urgent", "late")]) == 1
+    assert namespace.started_exactly(2)
 
 
-def test_a_frozen_owners_late_outcome_is_refused(bare, replicas):
-    bare.define(GATE)
-    owner, other = replicas.pair()
-    bare.submit()
-    bare.works()
+def test_a_frozen_owners_late_outcome_is_refused(namespace, replicas):
+    namespace.create_type(BLOCKING_SCRIPT)
+    owner, other = replicas.start_pair()
+    namespace.submit()
+    namespace.wait_until_working()
     late = owner.proxy.inject(lambda call: call.method == "PUT" and b'"phase": "Suspended"' in call.body)
-    bare.edit(suspend=True)
+    namespace.edit_task(suspend=True)
     until(lambda: late.hits, "the write to be on its way")
     owner.freeze()
-    bare.edit(suspend=False)
-    taken_over_by(bare, other)
-    bare.release()
-    done = bare.succeeds()
+    namespace.edit_task(suspend=False)
+    taken_over_by(namespace, other)
+    namespace.unblock()
+    done = namespace.wait_for_success()
 
-    late.lift()
+    late.remove()
     owner.thaw()
-    until(lambda: replicas.holder() and replicas.holder().startswith(owner.name), "the queue to go back")
-    bare.settle()
-    assert bare.status() == done
-    assert bare.ran(1)
+    until(
+        lambda: replicas.queue_holder() and replicas.queue_holder().startswith(owner.name),
+        "the queue to go back",
+    )
+    namespace.wait_for_operator()
+    assert namespace.status() == done
+    assert namespace.started_exactly(1)
 
 
-def test_a_replica_that_cannot_renew_stops_claiming(bare, replicas):
-    bare.define()
+def test_a_replica_that_cannot_renew_stops_claiming(namespace, replicas):
+    namespace.create_type()
     replica = replicas.start()
-    until(replicas.holder, "the queue to be owned")
+    until(replicas.queue_holder, "the queue to be owned")
     cut = replica.proxy.inject(lambda call: "/leases" in call.path, status=503)
     until(lambda: not replica.probe("readyz"), "the replica to be unready")
-    bare.submit()
-    replicas.heartbeats(replica, 3)
-    assert bare.status()["observedGeneration"] == -1
+    namespace.submit()
+    replicas.wait_for_heartbeats(replica, 3)
+    assert namespace.status()["observedGeneration"] == -1
     assert replica.probe("healthz")
-    cut.lift()
-    bare.succeeds()
+    cut.remove()
+    namespace.wait_for_success()
 
 
-def test_a_rate_limit_outlives_the_replica_and_the_tasks(bare, replicas):
-    bare.define(rateLimit={"runs": 1, "per": "1h"})
-    owner, _ = replicas.pair()
-    bare.submit("first", ttlAfterFinished="0s")
-    until(lambda: not bare.get("tasks", "first"), "the first Task to run and go")
+def test_a_rate_limit_outlives_the_replica_and_the_tasks(namespace, replicas):
+    namespace.create_type(rateLimit={"runs": 1, "per": "1h"})
+    owner, _ = replicas.start_pair()
+    namespace.submit("first", ttlAfterFinished="0s")
+    until(lambda: not namespace.get("tasks", "first"), "the first Task to run and go")
     owner.terminate()
-    bare.submit()
-    waiting = bare.reaches("work", lambda status: "waiting" in status, plural="tasktypes")["waiting"]
+    namespace.submit()
+    waiting = namespace.wait_for_status("work", lambda status: "waiting" in status, plural="tasktypes")[
+        "waiting"
+    ]
     assert waiting["reason"] == "RateLimit"
-    bare.edit_type(rateLimit={"runs": 2})
-    bare.succeeds()
+    namespace.edit_type(rateLimit={"runs": 2})
+    namespace.wait_for_success()
 
 
-def test_queues_are_spread_and_an_unused_one_leaves_no_lease(bare, replicas):
+def test_queues_are_spread_and_an_unused_one_leaves_no_lease(namespace, replicas):
     for i in range(24):
-        bare.define(name=f"work-{i}", queue=f"queue-{i}")
-    replicas.pair("queue-0")
+        namespace.create_type(name=f"work-{i}", queue=f"queue-{i}")
+    replicas.start_pair("queue-0")
 
     def holders():
         return [lease["spec"]["holderIdentity"] for lease in replicas.leases("queue")]
 
     until(lambda: len(holders()) == 24 and len(set(holders())) == 2, "both replicas to own queues")
-    bare.api.call("DELETE", path("tasktypes", bare.name))
+    namespace.api.call("DELETE", api_path("tasktypes", namespace.name))
     until(lambda: not holders(), "the Leases to go")
 
 
-def test_a_namespace_can_be_deleted_with_no_operator(bare, replicas):
-    bare.define(GATE)
+def test_a_namespace_can_be_deleted_with_no_operator(namespace, replicas):
+    namespace.create_type(BLOCKING_SCRIPT)
     replica = replicas.start()
-    bare.submit()
-    bare.works()
+    namespace.submit()
+    namespace.wait_until_working()
     replica.kill()
-    bare.close()
-    until(lambda: not bare.api.find(path("namespaces", None, bare.name)), "the namespace to go", seconds=180)
+    namespace.close()
+    until(
+        lambda: not namespace.api.find(api_path("namespaces", None, namespace.name)),
+        "the namespace to go",
+        seconds=180,
+    )

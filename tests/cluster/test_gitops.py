@@ -5,8 +5,8 @@ import os
 import yaml
 from lupa.lua51 import LuaRuntime
 
-from tests.cluster.harness.cluster import ROOT, SYSTEM, run
-from tests.cluster.harness.space import soon
+from tests.cluster.harness.cluster import OPERATOR_NAMESPACE, ROOT, run
+from tests.cluster.harness.namespace import from_now
 
 CHECKS = yaml.safe_load((ROOT / "deploy/argocd/health.yaml").read_text())["data"]
 
@@ -21,40 +21,40 @@ def health(body):
     return verdict.status, verdict.message
 
 
-def test_argo_cd_judges_tasks(space):
+def test_argo_cd_judges_tasks(namespace):
     waits = [{"name": "ask", "waitForMessage": {}}]
     fails = [{"name": "nap", "sleep": "1ms", "when": "params.missing"}]
     gives_up = [{"name": "ask", "waitForMessage": {"timeout": "1ms"}}]
-    space.define(runner="External")
+    namespace.create_type(runner="External")
     cases = {
-        "done": ({"of": None, "dependsOn": []}, "Completed", "Healthy"),
-        "failed": ({"of": None, "stages": fails}, "ExpressionFailed", "Degraded"),
+        "done": ({"task_type": None, "dependsOn": []}, "Completed", "Healthy"),
+        "failed": ({"task_type": None, "stages": fails}, "ExpressionFailed", "Degraded"),
         "after": ({"dependsOn": [{"name": "failed"}]}, "DependencyFailed", "Degraded"),
         "loop": ({"dependsOn": [{"name": "loop"}]}, "DependencyCycle", "Degraded"),
-        "early": ({"of": "not-yet"}, "TaskTypeNotFound", "Progressing"),
+        "early": ({"task_type": "not-yet"}, "TaskTypeNotFound", "Progressing"),
         "blocked": ({"dependsOn": [{"name": "later"}]}, "WaitingForDependencies", "Progressing"),
-        "later": ({"runAt": soon(3600)}, "WaitingForRunAt", "Progressing"),
+        "later": ({"runAt": from_now(3600)}, "WaitingForRunAt", "Progressing"),
         "offered": ({}, "Offered", "Progressing"),
-        "asking": ({"of": None, "stages": waits}, "WaitingForMessage", "Progressing"),
+        "asking": ({"task_type": None, "stages": waits}, "WaitingForMessage", "Progressing"),
         "held": ({"suspend": True}, "Suspended", "Suspended"),
         "yearly": ({"schedule": {"cron": "@yearly"}}, "WaitingForSlot", "Healthy"),
         "ailing": (
-            {"of": None, "stages": gives_up, "schedule": {"interval": "1h"}},
+            {"task_type": None, "stages": gives_up, "schedule": {"interval": "1h"}},
             "WaitingForSlot",
             "Degraded",
         ),
     }
-    unseen = [space.submit(name, **spec) for name, (spec, _, _) in cases.items()]
+    unseen = [namespace.submit(name, **spec) for name, (spec, _, _) in cases.items()]
     assert {health(body)[0] for body in unseen} == {"Progressing"}
     for name, (_, reason, expected) in cases.items():
-        status = space.reaches(name, reason=reason)
+        status = namespace.wait_for_status(name, reason=reason)
         said = f"The last run did not succeed: {status['error']}" if name == "ailing" else status["message"]
-        assert (name, *health(space.get("tasks", name))) == (name, expected, said)
+        assert (name, *health(namespace.get("tasks", name))) == (name, expected, said)
     # The status is still that of the last run.
-    assert health(space.edit("done", params={"again": True}))[0] == "Progressing"
+    assert health(namespace.edit_task("done", params={"again": True}))[0] == "Progressing"
 
 
-def test_argo_cd_judges_task_types(space):
+def test_argo_cd_judges_task_types(namespace):
     cases = {
         "fine": ({}, "Valid", "Healthy"),
         "held": ({"suspend": True}, "Suspended", "Suspended"),
@@ -62,17 +62,22 @@ def test_argo_cd_judges_task_types(space):
         "lonely": ({"runner": "Pool", "pool": {"sharedWith": "nobody"}}, "InvalidSharedPool", "Degraded"),
     }
     for name, (spec, reason, expected) in cases.items():
-        assert health(space.define(name=name, **spec))[0] == "Progressing"
-        status = space.reaches(
+        assert health(namespace.create_type(name=name, **spec))[0] == "Progressing"
+        status = namespace.wait_for_status(
             name, lambda status, reason=reason: status["conditions"][0]["reason"] == reason, "tasktypes"
         )
-        assert health(space.get("tasktypes", name)) == (expected, status["conditions"][0]["message"])
-    assert health(space.edit_type("fine", suspend=True))[0] == "Progressing"
+        assert health(namespace.get("tasktypes", name)) == (expected, status["conditions"][0]["message"])
+    assert health(namespace.edit_type("fine", suspend=True))[0] == "Progressing"
 
 
-def test_an_overlay_of_the_kustomize_base_is_accepted(space, tmp_path):
+def test_an_overlay_of_the_kustomize_base_is_accepted(namespace, tmp_path):
     (tmp_path / "settings.yaml").write_text("queues: {defaultCapacity: 7}\n")
-    settings = {"name": "treadle", "namespace": SYSTEM, "behavior": "replace", "files": ["settings.yaml"]}
+    settings = {
+        "name": "treadle",
+        "namespace": OPERATOR_NAMESPACE,
+        "behavior": "replace",
+        "files": ["settings.yaml"],
+    }
     overlay = {
         "resources": [os.path.relpath(ROOT / "deploy/kustomize", tmp_path)],
         "images": [{"name": "treadle", "newName": "registry.example.com/treadle"}],

@@ -48,15 +48,15 @@ spec:
 """
 
 
-def test_an_exported_job_runs_and_a_cron_job_is_scheduled(space):
-    space.kubectl("apply", "-f", "-", stdin=SOURCES)
-    exported = space.kubectl("get", "job/greet", "cronjob/leap-day", "-o", "yaml").stdout
+def test_an_exported_job_runs_and_a_cron_job_is_scheduled(namespace):
+    namespace.kubectl("apply", "-f", "-", stdin=SOURCES)
+    exported = namespace.kubectl("get", "job/greet", "cronjob/leap-day", "-o", "yaml").stdout
     # --strict: nothing that the API server fills in counts as dropped.
     made = run(sys.executable, "-m", "treadle", "import", "--strict", "-", stdin=exported)
-    space.kubectl("apply", "-f", "-", stdin=made.stdout)
+    namespace.kubectl("apply", "-f", "-", stdin=made.stdout)
 
-    assert space.reaches("leap-day", phase="Scheduled")["runAt"].endswith("-02-29T00:30:00Z")
-    space.reaches("greet", phase="Suspended")
-    space.edit("greet", suspend=False)
-    space.succeeds("greet")
-    assert space.kubectl("logs", "-l", "treadle.dev/task=greet").stdout == "hello n 7 1\n"
+    assert namespace.wait_for_status("leap-day", phase="Scheduled")["runAt"].endswith("-02-29T00:30:00Z")
+    namespace.wait_for_status("greet", phase="Suspended")
+    namespace.edit_task("greet", suspend=False)
+    namespace.wait_for_success("greet")
+    assert namespace.kubectl("logs", "-l", "treadle.dev/task=greet").stdout == "hello n 7 1\n"

@@ -8,11 +8,11 @@ import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.cluster.harness.cluster import CHART, KUBECONFIG, ROOT, SYSTEM, run
+from tests.cluster.harness.cluster import CHART, KUBECONFIG, OPERATOR_NAMESPACE, ROOT, run
+from tests.cluster.harness.namespace import from_now, manifest
 from tests.cluster.harness.release import operator_pods
-from tests.cluster.harness.space import manifest, soon
 from tests.cluster.harness.waiting import until
-from tests.cluster.harness.workers import define_handler
+from tests.cluster.harness.workers import create_handler_type
 from treadle.client import ExternalClient
 
 EVERYTHING = [
@@ -23,7 +23,9 @@ EVERYTHING = [
 
 def rendered(*arguments):
     only = "--show-only=templates/monitoring.yaml"
-    text = run("hack/helm", "template", "treadle", CHART, "-n", SYSTEM, only, *EVERYTHING, *arguments).stdout
+    text = run(
+        "hack/helm", "template", "treadle", CHART, "-n", OPERATOR_NAMESPACE, only, *EVERYTHING, *arguments
+    ).stdout
     return {body["kind"]: body for body in yaml.safe_load_all(text) if body}
 
 
@@ -54,8 +56,10 @@ def shows(replica, name, value, **labels):
     )
 
 
-def define_external(space, **spec):
-    space.create("tasktypes", manifest("TaskType", "work", {"runner": "External", "maxAttempts": 1, **spec}))
+def define_external(namespace, **spec):
+    namespace.create(
+        "tasktypes", manifest("TaskType", "work", {"runner": "External", "maxAttempts": 1, **spec})
+    )
 
 
 def health(*arguments):
@@ -82,15 +86,17 @@ def test_the_charts_queries_parse_and_its_alerts_read_the_job_that_it_scrapes(tm
         rendered("--set=monitoring.prometheusRule.disabled={TreadleTypo}")
 
 
-def test_the_service_leads_to_every_replica_and_health_finds_the_releases_settings(space):
+def test_the_service_leads_to_every_replica_and_health_finds_the_releases_settings(namespace):
     monitor = rendered()["ServiceMonitor"]["spec"]
     selector = ",".join(map("=".join, monitor["selector"]["matchLabels"].items()))
-    (service,) = space.api.items("services", SYSTEM, labelSelector=selector)
+    (service,) = namespace.api.items("services", OPERATOR_NAMESPACE, labelSelector=selector)
     name = service["metadata"]["name"]
-    slices = f"/apis/discovery.k8s.io/v1/namespaces/{SYSTEM}/endpointslices"
+    slices = f"/apis/discovery.k8s.io/v1/namespaces/{OPERATOR_NAMESPACE}/endpointslices"
 
     def targets():
-        listed = space.api.call("GET", slices, labelSelector=f"kubernetes.io/service-name={name}")["items"]
+        listed = namespace.api.call("GET", slices, labelSelector=f"kubernetes.io/service-name={name}")[
+            "items"
+        ]
         return {
             (end["targetRef"]["name"], port["name"], port["port"])
             for each in listed
@@ -99,34 +105,37 @@ def test_the_service_leads_to_every_replica_and_health_finds_the_releases_settin
         }
 
     port = monitor["endpoints"][0]["port"]
-    expected = {(pod["metadata"]["name"], port, 8080) for pod in operator_pods(space.api)}
+    expected = {(pod["metadata"]["name"], port, 8080) for pod in operator_pods(namespace.api)}
     until(lambda: targets() == expected, lambda: f"the targets {expected}, not {targets()}")
 
-    define_external(space)
-    space.submit(of=None, dependsOn=[])
-    space.succeeds()
-    done = health("-n", space.name, "-o", "json")
+    define_external(namespace)
+    namespace.submit(task_type=None, dependsOn=[])
+    namespace.wait_for_success()
+    done = health("-n", namespace.name, "-o", "json")
     report = json.loads(done.stdout)
     assert (done.returncode, report["level"], report["notChecked"]) == (0, "OK", [])
     assert (report["workload"]["phases"], report["queues"][0]["capacity"]) == ({"Succeeded": 1}, 80)
     assert report["replicas"]["live"] >= 2
 
 
-def test_health_says_what_is_wrong_and_what_it_may_not_read(bare, tmp_path):
-    bare.submit()
-    done = health("-n", bare.name, "--lease-namespace", bare.name)
+@pytest.mark.usefixtures("no_operator")
+def test_health_says_what_is_wrong_and_what_it_may_not_read(namespace, tmp_path):
+    namespace.submit()
+    done = health("-n", namespace.name, "--lease-namespace", namespace.name)
     assert done.returncode == 2
     assert all(words in done.stdout for words in ("Health: Error", "NoReplica", "no ConfigMap", "1 Pending"))
 
-    bare.kubectl(
+    namespace.kubectl(
         "create", "role", "reader", "--verb=list", "--resource=tasks.treadle.dev,tasktypes.treadle.dev"
     )
-    bare.kubectl("create", "rolebinding", "reader", "--role=reader", f"--serviceaccount={bare.name}:default")
+    namespace.kubectl(
+        "create", "rolebinding", "reader", "--role=reader", f"--serviceaccount={namespace.name}:default"
+    )
     config = yaml.safe_load(KUBECONFIG.read_text())
-    config["users"][0]["user"] = {"token": bare.kubectl("create", "token", "default").stdout.strip()}
+    config["users"][0]["user"] = {"token": namespace.kubectl("create", "token", "default").stdout.strip()}
     (tmp_path / "reader").write_text(yaml.safe_dump(config))
     as_reader = ("--kubeconfig", tmp_path / "reader")
-    done = health("-n", bare.name, "-o", "yaml", *as_reader)
+    done = health("-n", namespace.name, "-o", "yaml", *as_reader)
     report = yaml.safe_load(done.stdout)
     assert (done.returncode, report["replicas"], report["queues"][0]["capacity"]) == (0, None, None)
     assert [note.split(" in ")[0] for note in report["notChecked"]] == [
@@ -137,11 +146,11 @@ def test_health_says_what_is_wrong_and_what_it_may_not_read(bare, tmp_path):
     assert (done.returncode, done.stdout, "forbidden" in done.stderr) == (3, "", True)
 
 
-def test_of_several_settings_health_reads_those_that_the_operator_mounts(space):
+def test_of_several_settings_health_reads_those_that_the_operator_mounts(namespace):
     labels = {"app.kubernetes.io/name": "treadle"}
     for capacity in (7, 8, 9):
         settings = {"settings.yaml": f"queues: {{defaultCapacity: {capacity}}}"}
-        space.create(
+        namespace.create(
             "configmaps", {"metadata": {"name": f"of-{capacity}", "labels": labels}, "data": settings}
         )
     pod = {
@@ -150,33 +159,35 @@ def test_of_several_settings_health_reads_those_that_the_operator_mounts(space):
     }
     spec = {"selector": {"matchLabels": labels}, "template": {"metadata": {"labels": labels}, "spec": pod}}
     about = {"name": "treadle", "labels": labels}
-    space.apply(
+    namespace.apply(
         {"apiVersion": "apps/v1", "kind": "Deployment", "metadata": about, "spec": spec | {"replicas": 0}}
     )
-    space.define()
-    report = json.loads(health("-n", space.name, "--lease-namespace", space.name, "-o", "json").stdout)
+    namespace.create_type()
+    report = json.loads(
+        health("-n", namespace.name, "--lease-namespace", namespace.name, "-o", "json").stdout
+    )
     assert report["queues"][0]["capacity"] == 8
 
 
-def test_a_replica_serves_every_metric_that_the_chart_reads(bare, replicas):
+def test_a_replica_serves_every_metric_that_the_chart_reads(namespace, replicas):
     replica = replicas.launch()
-    define_handler(bare, "brief", name="pooled", queue="small")
-    define_external(bare, queue="single")
-    refused = replica.proxy.inject(lambda call: call.claims, status=409, times=1)
-    replica.proxy.inject(lambda call: call.claims and refused.hits, status=500, times=1)
-    bare.submit("brief", of="pooled")
-    bare.submit("lost", of="made-up-name")
-    bare.submit("join", of=None, dependsOn=[])
+    create_handler_type(namespace, "brief", name="pooled", queue="small")
+    define_external(namespace, queue="single")
+    refused = replica.proxy.inject(lambda call: call.writes_claim, status=409, times=1)
+    replica.proxy.inject(lambda call: call.writes_claim and refused.hits, status=500, times=1)
+    namespace.submit("brief", task_type="pooled")
+    namespace.submit("lost", task_type="made-up-name")
+    namespace.submit("join", task_type=None, dependsOn=[])
     for name in "abc":
-        bare.submit(name, runAt=soon(-3600), schedule={"interval": "1d"})
-    replica.ready()
+        namespace.submit(name, runAt=from_now(-3600), schedule={"interval": "1d"})
+    replica.wait_until_ready()
 
-    shows(replica, "treadle_backlog_tasks", 3, type="work", queue="single", namespace=bare.name)
+    shows(replica, "treadle_backlog_tasks", 3, type="work", queue="single", namespace=namespace.name)
     shows(replica, "treadle_queue_load", 2, queue="single")
     assert total(replica, "treadle_queue_capacity", queue="single") == 2
     shows(replica, "treadle_overdue_tasks", 3)
     assert total(replica, "treadle_backlog_age_seconds", type="work") >= 3599
-    with ExternalClient(bare.name, worker="tester", kubeconfig=str(KUBECONFIG)) as client:
+    with ExternalClient(namespace.name, worker="tester", kubeconfig=str(KUBECONFIG)) as client:
         (owned,) = until(lambda: client.own("work", 1, "1m"), "an offer")
         client.retry(owned.name, owned.token, "No luck.")
     shows(replica, "treadle_runs_total", 1, type="work", outcome="Failed")
@@ -215,15 +226,17 @@ def test_a_replica_serves_every_metric_that_the_chart_reads(bare, replicas):
     assert [name for name in re.findall(r"# TYPE (treadle_\w+)", text) if f"`{name}`" not in manual] == []
 
 
-def test_only_the_owner_reports_a_queue_and_its_series_move_with_it(bare, replicas):
-    bare.submit(of=None, dependsOn=[])
-    owner, other = replicas.pair()
-    bare.submit("second", of=None, dependsOn=[])
+def test_only_the_owner_reports_a_queue_and_its_series_move_with_it(namespace, replicas):
+    namespace.submit(task_type=None, dependsOn=[])
+    owner, other = replicas.start_pair()
+    namespace.submit("second", task_type=None, dependsOn=[])
     shows(owner, "treadle_tasks", 2, phase="Succeeded")
     assert total(owner, "treadle_runs_total") >= 1
-    assert bare.name not in other.probe("metrics").text
+    assert namespace.name not in other.probe("metrics").text
 
-    bare.patch("leases", replicas.holder(), {"metadata": {"annotations": {"treadle.dev/cordoned": "true"}}})
+    namespace.patch(
+        "leases", replicas.queue_holder(), {"metadata": {"annotations": {"treadle.dev/cordoned": "true"}}}
+    )
     shows(other, "treadle_tasks", 2, phase="Succeeded")
-    assert bare.name not in owner.probe("metrics").text
+    assert namespace.name not in owner.probe("metrics").text
     assert [total(replica, "treadle_replica_serving") for replica in (owner, other)] == [0, 1]

@@ -1,10 +1,10 @@
 """Tasks on three nodes, the network between the nodes, and the ways to lose one."""
 
-from tests.cluster.harness.cluster import CHART, SYSTEM, path, run
+from tests.cluster.harness.cluster import CHART, OPERATOR_NAMESPACE, api_path, run
 from tests.cluster.harness.nodes import on_node
 from tests.cluster.harness.release import operator_pods
 from tests.cluster.harness.waiting import until
-from tests.cluster.harness.workers import define_handler, open_gate, workers_of
+from tests.cluster.harness.workers import create_handler_type, unblock_handler, worker_pods
 from treadle.worker.protocol import PORT
 
 # Serves its own node's name, and counts in a file for as long as it runs.
@@ -14,7 +14,7 @@ SERVER = (
 )
 
 
-def start_servers(space, nodes, labels=None, prefix="server"):
+def start_servers(namespace, nodes, labels=None, prefix="server"):
     """One on each node, each behind a Service named after its node. Returns the pods by node."""
     for node in nodes:
         about = {"name": f"{prefix}-{node}", "labels": {"server": f"{prefix}-{node}"} | (labels or {})}
@@ -24,10 +24,10 @@ def start_servers(space, nodes, labels=None, prefix="server"):
             "command": ["sh", "-c", SERVER],
             "env": [{"name": "NODE", "value": node}],
         }
-        space.create("pods", {"metadata": about, "spec": {"containers": [container], "nodeName": node}})
+        namespace.create("pods", {"metadata": about, "spec": {"containers": [container], "nodeName": node}})
         service = {"selector": {"server": about["name"]}, "ports": [{"port": 80, "targetPort": 8080}]}
-        space.create("services", {"metadata": {"name": f"{prefix}-on-{node}"}, "spec": service})
-    return {node: space.running_pod(f"{prefix}-{node}") for node in nodes}
+        namespace.create("services", {"metadata": {"name": f"{prefix}-on-{node}"}, "spec": service})
+    return {node: namespace.wait_for_running_pod(f"{prefix}-{node}") for node in nodes}
 
 
 def execute(pod, *command):
@@ -53,47 +53,47 @@ def try_connections(pod, targets):
     return [{0: "accepted", 1: "refused", 143: "dropped"}[code] for _, code in codes]
 
 
-def test_jobs_and_pools_run_on_each_of_three_nodes(space, nodes):
+def test_jobs_and_pools_run_on_each_of_three_nodes(namespace, nodes):
     assert len(nodes.names) == 3
     for node in nodes.names:
-        space.define(name=f"job-{node}", podTemplate={"spec": on_node(node)})
-        define_handler(space, "give", name=f"pool-{node}", node=node)
-        space.submit(f"job-{node}", of=f"job-{node}")
-        space.submit(f"pool-{node}", of=f"pool-{node}", params={"value": node})
+        namespace.create_type(name=f"job-{node}", podTemplate={"spec": on_node(node)})
+        create_handler_type(namespace, "give", name=f"pool-{node}", node=node)
+        namespace.submit(f"job-{node}", task_type=f"job-{node}")
+        namespace.submit(f"pool-{node}", task_type=f"pool-{node}", params={"value": node})
     for node in nodes.names:
-        assert space.succeeds(f"pool-{node}")["result"] == node
-        space.succeeds(f"job-{node}")
-        assert [pod["spec"]["nodeName"] for pod in space.children("pods", f"job-{node}")] == [node]
-    assert sorted(pod["spec"]["nodeName"] for pod in workers_of(space)) == sorted(nodes.names)
+        assert namespace.wait_for_success(f"pool-{node}")["result"] == node
+        namespace.wait_for_success(f"job-{node}")
+        assert [pod["spec"]["nodeName"] for pod in namespace.children("pods", f"job-{node}")] == [node]
+    assert sorted(pod["spec"]["nodeName"] for pod in worker_pods(namespace)) == sorted(nodes.names)
 
 
-def test_pods_reach_each_other_by_address_and_by_the_name_of_a_service(space, nodes):
-    servers = start_servers(space, nodes.names)
+def test_pods_reach_each_other_by_address_and_by_the_name_of_a_service(namespace, nodes):
+    servers = start_servers(namespace, nodes.names)
     for client in servers.values():
         for node, server in servers.items():
             assert fetch(client, f"{server['status']['podIP']}:8080") == node
             until(lambda client=client, node=node: fetch(client, f"server-on-{node}") == node, "the Service")
-        assert fetch(client, f"server-on-{node}.{space.name}.svc.cluster.local") == node
+        assert fetch(client, f"server-on-{node}.{namespace.name}.svc.cluster.local") == node
 
 
-def test_the_charts_network_policy_lets_only_the_operator_reach_workers(space, nodes):
+def test_the_charts_network_policy_lets_only_the_operator_reach_workers(namespace, nodes):
     near, far, _ = nodes.names
     for node in (near, far):
-        define_handler(space, "give", name=node, node=node, pool={"minWorkers": 1})
-    others = start_servers(space, (near, far))
+        create_handler_type(namespace, "give", name=node, node=node, pool={"minWorkers": 1})
+    others = start_servers(namespace, (near, far))
     # It has the operator's labels, but is not in the operator's namespace.
-    labels = operator_pods(space.api)[0]["metadata"]["labels"]
-    clients = [*others.values(), *start_servers(space, [far], labels, "lookalike").values()]
+    labels = operator_pods(namespace.api)[0]["metadata"]["labels"]
+    clients = [*others.values(), *start_servers(namespace, [far], labels, "lookalike").values()]
     for node in (near, far):
-        space.submit(f"before-{node}", of=node)
-        space.succeeds(f"before-{node}")
-    to_workers = [(pod, PORT) for pod in workers_of(space)]
+        namespace.submit(f"before-{node}", task_type=node)
+        namespace.wait_for_success(f"before-{node}")
+    to_workers = [(pod, PORT) for pod in worker_pods(namespace)]
     assert [try_connections(client, to_workers) for client in clients] == [["accepted"] * 2] * 3
 
-    values = f"networkPolicy.enabled=true,networkPolicy.namespaces={{{space.name}}}"
+    values = f"networkPolicy.enabled=true,networkPolicy.namespaces={{{namespace.name}}}"
     only = "--show-only=templates/network-policy.yaml"
-    policy = run("helm", "template", "treadle", CHART, "-n", SYSTEM, "--set", values, only).stdout
-    space.kubectl("apply", "-f", "-", stdin=policy)
+    policy = run("helm", "template", "treadle", CHART, "-n", OPERATOR_NAMESPACE, "--set", values, only).stdout
+    namespace.kubectl("apply", "-f", "-", stdin=policy)
     hint = "connections to be dropped. Has `hack/cluster enforce-network-policies` been run?"
     to_others = [(pod, 8080) for pod in others.values()]
     for client in clients:
@@ -106,19 +106,21 @@ def test_the_charts_network_policy_lets_only_the_operator_reach_workers(space, n
         )
 
     # A policy applies only to new connections, so the operator must be made to connect to new workers.
-    old = {pod["metadata"]["name"] for pod in workers_of(space)}
+    old = {pod["metadata"]["name"] for pod in worker_pods(namespace)}
     for name in old:
-        space.delete("pods", name)
-    until(lambda: old.isdisjoint(pod["metadata"]["name"] for pod in workers_of(space)), "the workers to go")
+        namespace.delete("pods", name)
+    until(
+        lambda: old.isdisjoint(pod["metadata"]["name"] for pod in worker_pods(namespace)), "the workers to go"
+    )
     for node in (near, far):
-        space.submit(f"after-{node}", of=node)
+        namespace.submit(f"after-{node}", task_type=node)
     for node in (near, far):
-        space.succeeds(f"after-{node}")
+        namespace.wait_for_success(f"after-{node}")
 
 
-def test_a_node_that_is_cut_off_keeps_its_pods_running(space, nodes):
+def test_a_node_that_is_cut_off_keeps_its_pods_running(namespace, nodes):
     first, lost, other = nodes.names
-    servers = start_servers(space, nodes.names)
+    servers = start_servers(namespace, nodes.names)
     nodes.cut(lost)
     cut_at = float(execute(servers[first], "cat", "/proc/uptime").stdout.split()[0])
     for node in (first, other):
@@ -134,14 +136,14 @@ def test_a_node_that_is_cut_off_keeps_its_pods_running(space, nodes):
     assert any(cut_at < tick < restored_at for tick in ticks)
 
 
-def test_a_node_that_is_killed_loses_its_work_and_no_other_node_does(space, nodes):
+def test_a_node_that_is_killed_loses_its_work_and_no_other_node_does(namespace, nodes):
     first, lost, other = nodes.names
-    servers = start_servers(space, nodes.names)
+    servers = start_servers(namespace, nodes.names)
     for node in (lost, other):
-        define_handler(space, "gated", name=node, node=node, onWorkerLoss="Close")
-        space.submit(node, of=node)
+        create_handler_type(namespace, "gated", name=node, node=node, onWorkerLoss="Close")
+        namespace.submit(node, task_type=node)
     for node in (lost, other):
-        space.works(node)
+        namespace.wait_until_working(node)
 
     nodes.kill(lost)
     assert try_connections(servers[other], [(servers[lost], 8080), (servers[first], 8080)]) == [
@@ -149,27 +151,27 @@ def test_a_node_that_is_killed_loses_its_work_and_no_other_node_does(space, node
         "accepted",
     ]
     # Nobody has been told.
-    assert space.get("pods", f"server-{lost}")["status"] == servers[lost]["status"]
+    assert namespace.get("pods", f"server-{lost}")["status"] == servers[lost]["status"]
 
     nodes.restore(lost)
 
     def restarts(node):
-        return space.get("pods", f"server-{node}")["status"]["containerStatuses"][0]["restartCount"]
+        return namespace.get("pods", f"server-{node}")["status"]["containerStatuses"][0]["restartCount"]
 
     until(lambda: restarts(lost) == 1, "the node to start its pod again")
     until(lambda: fetch(servers[other], f"server-on-{lost}") == lost, "the Service")
-    assert space.finishes(lost)["reason"] == "WorkerLost"
-    open_gate(space, other)
-    assert space.succeeds(other)["attempts"] == 1
+    assert namespace.wait_until_finished(lost)["reason"] == "WorkerLost"
+    unblock_handler(namespace, other)
+    assert namespace.wait_for_success(other)["attempts"] == 1
     assert (restarts(first), restarts(other)) == (0, 0)
 
 
-def test_a_node_that_is_removed_leaves_nothing_behind(space, nodes):
+def test_a_node_that_is_removed_leaves_nothing_behind(namespace, nodes):
     first, _, last = nodes.names
-    start_servers(space, [last])
+    start_servers(namespace, [last])
     nodes.remove(last)
-    assert space.api.find(path("nodes", None, last)) is None
-    assert space.api.items("pods", None, fieldSelector=f"spec.nodeName={last}") == []
+    assert namespace.api.find(api_path("nodes", None, last)) is None
+    assert namespace.api.items("pods", None, fieldSelector=f"spec.nodeName={last}") == []
 
     for arguments, message in (
         (("kill", last), f"there is no node {last}"),

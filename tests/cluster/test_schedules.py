@@ -8,18 +8,18 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from tests.cluster.harness.space import GATE, manifest, soon, when
+from tests.cluster.harness.namespace import BLOCKING_SCRIPT, from_now, manifest, parse_time
 from tests.cluster.harness.waiting import until
-from tests.cluster.harness.workers import define_handler, workers_of
+from tests.cluster.harness.workers import create_handler_type, worker_pods
 
 
-def has_run(space, times, name="task"):
-    return space.reaches(name, lambda status: status.get("state", {}).get("runs", 0) >= times)
+def has_run(namespace, times, name="task"):
+    return namespace.wait_for_status(name, lambda status: status.get("state", {}).get("runs", 0) >= times)
 
 
 @pytest.mark.unchecked
-def test_zones_quartz_and_rules_work_in_the_image_and_bad_ones_block_only_their_task(space):
-    space.define()
+def test_zones_quartz_and_rules_work_in_the_image_and_bad_ones_block_only_their_task(namespace):
+    namespace.create_type()
     wanted = {
         "spring": ({"cron": "30 2 * * *", "timeZone": "America/New_York"}, "2040-03-11T07:00:00Z"),
         "quartz": ({"cron": "0 15 10 ? * 6L"}, "2040-03-30T10:15:00Z"),
@@ -28,130 +28,143 @@ def test_zones_quartz_and_rules_work_in_the_image_and_bad_ones_block_only_their_
             "2040-04-02T03:30:00Z",
         ),
     }
-    space.submit("never", schedule={"rrule": "FREQ=SECONDLY;BYMONTH=2;BYMONTHDAY=30"})
+    namespace.submit("never", schedule={"rrule": "FREQ=SECONDLY;BYMONTH=2;BYMONTHDAY=30"})
     for name, (schedule, _) in wanted.items():
-        space.submit(name, schedule=schedule, runAt="2040-03-11T05:00:00Z")
+        namespace.submit(name, schedule=schedule, runAt="2040-03-11T05:00:00Z")
     for name, (_, due) in wanted.items():
-        space.reaches(name, phase="Scheduled", runAt=due)
-    assert "can never fire" in space.reaches("never", phase="Blocked", reason="InvalidSchedule")["message"]
-    space.edit("never", schedule={"rrule": "FREQ=YEARLY;BYMONTH=2;BYMONTHDAY=29"})
-    space.kubectl("wait", "--for=condition=Ready", "ttask", "--all")
+        namespace.wait_for_status(name, phase="Scheduled", runAt=due)
+    assert (
+        "can never fire"
+        in namespace.wait_for_status("never", phase="Blocked", reason="InvalidSchedule")["message"]
+    )
+    namespace.edit_task("never", schedule={"rrule": "FREQ=YEARLY;BYMONTH=2;BYMONTHDAY=29"})
+    namespace.kubectl("wait", "--for=condition=Ready", "ttask", "--all")
 
 
-def test_a_run_that_outlasts_its_interval_never_overlaps_the_next(space):
-    define_handler(space, "count")
-    space.submit(schedule={"interval": "1s", "misfire": "Skip"}, params={"seconds": 1.2})
-    status = has_run(space, 3)
+def test_a_run_that_outlasts_its_interval_never_overlaps_the_next(namespace):
+    create_handler_type(namespace, "count")
+    namespace.submit(schedule={"interval": "1s", "misfire": "Skip"}, params={"seconds": 1.2})
+    status = has_run(namespace, 3)
     runs = status["history"][::-1]
     assert all(
-        when(earlier["finishedAt"]) <= when(later["startedAt"]) for earlier, later in itertools.pairwise(runs)
+        parse_time(earlier["finishedAt"]) <= parse_time(later["startedAt"])
+        for earlier, later in itertools.pairwise(runs)
     )
     assert status["skippedSlots"] >= 3
 
 
-def test_state_is_migrated_from_version_1_to_3_and_reset(space):
+def test_state_is_migrated_from_version_1_to_3_and_reset(namespace):
     versions = [
         {"version": 1, "schema": {"required": ["runs"]}},
         {"version": 2, "schema": {"required": ["old"]}, "up": '{"old": state.runs}'},
         {"version": 3, "schema": {"required": ["runs", "from"]}, "up": '{"runs": state.old * 10, "from": 1}'},
     ]
-    define_handler(space, "count", stateSchemas=versions[:1])
-    space.submit()
-    assert space.succeeds()["stateVersion"] == 1
-    space.edit_type(stateSchemas=versions)
-    space.reaches("work", plural="tasktypes")
-    space.annotate("treadle.dev/run-now", "1")
-    space.reaches(phase="Succeeded", lastRunNow="1", stateVersion=3, state={"runs": 11, "from": 1})
-    space.edit_type(stateSchemas=None)
-    space.reaches("work", plural="tasktypes")
-    space.annotate("treadle.dev/reset", "1")
-    assert len(space.reaches(phase="Succeeded", lastReset="1", state={"runs": 1})["history"]) == 3
-
-
-def test_a_result_sets_the_schedule_without_a_write_to_the_spec(space):
-    define_handler(space, "count")
-    space.submit(params={"schedule": {"interval": "1s"}})
-    has_run(space, 3)
-    assert space.get("tasks", "task")["metadata"]["generation"] == 1
-
-
-def test_a_success_triggers_tasks_in_other_queues_and_names_a_missing_one(space):
-    define_handler(space, "count")
-    space.define(name="other", queue="elsewhere")
-    space.submit("waiting", of="other", schedule={"onDemand": True})
-    space.submit("suspended", schedule={"onDemand": True}, suspend=True)
-    space.submit(triggers=["waiting", "suspended", "missing"], ttlAfterFinished="0s")
-    assert (
-        len(space.reaches("waiting", lambda status: "history" in status, reason="OnDemand")["history"]) == 1
+    create_handler_type(namespace, "count", stateSchemas=versions[:1])
+    namespace.submit()
+    assert namespace.wait_for_success()["stateVersion"] == 1
+    namespace.edit_type(stateSchemas=versions)
+    namespace.wait_for_status("work", plural="tasktypes")
+    namespace.annotate("treadle.dev/run-now", "1")
+    namespace.wait_for_status(
+        phase="Succeeded", lastRunNow="1", stateVersion=3, state={"runs": 11, "from": 1}
     )
-    assert "no Task missing" in space.event("TriggerNotFound")["message"]
-    space.edit("suspended", suspend=False)
-    assert "history" not in space.reaches("suspended", reason="OnDemand")
+    namespace.edit_type(stateSchemas=None)
+    namespace.wait_for_status("work", plural="tasktypes")
+    namespace.annotate("treadle.dev/reset", "1")
+    assert len(namespace.wait_for_status(phase="Succeeded", lastReset="1", state={"runs": 1})["history"]) == 3
 
 
-def test_stalled_progress_is_flagged_and_a_lost_run_waits_for_its_next_slot(space):
-    define_handler(space, "gated", stallAfter="1s", onWorkerLoss="Reschedule")
-    space.submit(schedule={"interval": "1h"})
-    space.reaches(phase="Running", reason="ProgressStalled")
-    space.event("ProgressStalled")
-    space.api.call(
+def test_a_result_sets_the_schedule_without_a_write_to_the_spec(namespace):
+    create_handler_type(namespace, "count")
+    namespace.submit(params={"schedule": {"interval": "1s"}})
+    has_run(namespace, 3)
+    assert namespace.get("tasks", "task")["metadata"]["generation"] == 1
+
+
+def test_a_success_triggers_tasks_in_other_queues_and_names_a_missing_one(namespace):
+    create_handler_type(namespace, "count")
+    namespace.create_type(name="other", queue="elsewhere")
+    namespace.submit("waiting", task_type="other", schedule={"onDemand": True})
+    namespace.submit("suspended", schedule={"onDemand": True}, suspend=True)
+    namespace.submit(triggers=["waiting", "suspended", "missing"], ttlAfterFinished="0s")
+    assert (
+        len(
+            namespace.wait_for_status("waiting", lambda status: "history" in status, reason="OnDemand")[
+                "history"
+            ]
+        )
+        == 1
+    )
+    assert "no Task missing" in namespace.wait_for_event("TriggerNotFound")["message"]
+    namespace.edit_task("suspended", suspend=False)
+    assert "history" not in namespace.wait_for_status("suspended", reason="OnDemand")
+
+
+def test_stalled_progress_is_flagged_and_a_lost_run_waits_for_its_next_slot(namespace):
+    create_handler_type(namespace, "gated", stallAfter="1s", onWorkerLoss="Reschedule")
+    namespace.submit(schedule={"interval": "1h"})
+    namespace.wait_for_status(phase="Running", reason="ProgressStalled")
+    namespace.wait_for_event("ProgressStalled")
+    namespace.api.call(
         "DELETE",
-        f"/api/v1/namespaces/{space.name}/pods/{workers_of(space)[0]['metadata']['name']}",
+        f"/api/v1/namespaces/{namespace.name}/pods/{worker_pods(namespace)[0]['metadata']['name']}",
         {"gracePeriodSeconds": 0},
     )
-    (lost,) = space.reaches(phase="Scheduled", reason="WaitingForSlot")["history"]
-    assert when(space.status()["runAt"]) - when(lost["scheduledAt"]) == timedelta(hours=1)
+    (lost,) = namespace.wait_for_status(phase="Scheduled", reason="WaitingForSlot")["history"]
+    assert parse_time(namespace.status()["runAt"]) - parse_time(lost["scheduledAt"]) == timedelta(hours=1)
 
 
-def test_a_paused_queue_starts_nothing_and_start_by_still_passes(space):
-    space.define(queue="paused")
-    space.submit()
-    space.submit("hurried", startBy=soon(2))
-    assert "queues.paused" in space.reaches(phase="Suspended", reason="Paused")["message"]
-    space.reaches("hurried", phase="Failed", reason="StartByPassed", attempts=0)
-    assert not space.children("jobs")
+def test_a_paused_queue_starts_nothing_and_start_by_still_passes(namespace):
+    namespace.create_type(queue="paused")
+    namespace.submit()
+    namespace.submit("hurried", startBy=from_now(2))
+    assert "queues.paused" in namespace.wait_for_status(phase="Suspended", reason="Paused")["message"]
+    namespace.wait_for_status("hurried", phase="Failed", reason="StartByPassed", attempts=0)
+    assert not namespace.children("jobs")
 
 
-def test_after_three_hours_without_an_operator_a_cron_resumes_by_its_policy_in_utc(bare, replicas):
-    bare.define()
+def test_after_three_hours_without_an_operator_a_cron_resumes_by_its_policy_in_utc(namespace, replicas):
+    namespace.create_type()
     # Hourly, so that no slot passes during the test, and on a minute that is half an hour away.
     last = datetime.now(UTC).replace(second=0, microsecond=0) - timedelta(minutes=30)
     hours = ",".join(str((last.hour - i) % 24) for i in range(-1, 4))
     for misfire in ("RunOnce", "Skip", "CatchUp"):
         schedule = {"cron": f"{last.minute} {hours} * * *", "misfire": misfire, "catchUpLimit": 2}
-        bare.submit(misfire.lower(), schedule=schedule, runAt=(last - timedelta(hours=3)).isoformat())
+        namespace.submit(misfire.lower(), schedule=schedule, runAt=(last - timedelta(hours=3)).isoformat())
     replicas.start()
 
     def outcome(name):
-        status = bare.reaches(name, reason="WaitingForSlot")
-        assert when(status["runAt"]) == last + timedelta(hours=1)
-        return [when(run["scheduledAt"]) for run in status.get("history", ())], status["skippedSlots"]
+        status = namespace.wait_for_status(name, reason="WaitingForSlot")
+        assert parse_time(status["runAt"]) == last + timedelta(hours=1)
+        return [parse_time(run["scheduledAt"]) for run in status.get("history", ())], status["skippedSlots"]
 
     assert outcome("runonce") == ([last], 3)
     assert outcome("skip") == ([], 4)
     assert outcome("catchup") == ([last, last - timedelta(hours=1)], 2)
 
 
-def test_a_cordoned_replica_gives_up_its_queues_until_it_is_uncordoned(bare, replicas):
-    bare.define(GATE)
-    owner, other = replicas.pair()
-    bare.submit()
-    bare.works()
-    lease = replicas.holder()
+def test_a_cordoned_replica_gives_up_its_queues_until_it_is_uncordoned(namespace, replicas):
+    namespace.create_type(BLOCKING_SCRIPT)
+    owner, other = replicas.start_pair()
+    namespace.submit()
+    namespace.wait_until_working()
+    lease = replicas.queue_holder()
     for value, expected in (("true", other), ("false", owner)):
-        bare.kubectl("annotate", "--overwrite", "lease", lease, f"treadle.dev/cordoned={value}")
-        bare.reaches(where=lambda status, expected=expected: status["claim"]["owner"] == expected.name)
-    bare.release()
-    assert bare.succeeds()["attempts"] == 1
+        namespace.kubectl("annotate", "--overwrite", "lease", lease, f"treadle.dev/cordoned={value}")
+        namespace.wait_for_status(
+            where=lambda status, expected=expected: status["claim"]["owner"] == expected.name
+        )
+    namespace.unblock()
+    assert namespace.wait_for_success()["attempts"] == 1
 
 
-def test_a_cordon_outlasts_the_removal_of_a_silent_heartbeat(bare, replicas):
+def test_a_cordon_outlasts_the_removal_of_a_silent_heartbeat(namespace, replicas):
     replica = replicas.start()
     name = replicas.leases("replica")[0]["metadata"]["name"]
-    bare.kubectl("annotate", "lease", name, "treadle.dev/cordoned=true")
+    namespace.kubectl("annotate", "lease", name, "treadle.dev/cordoned=true")
     until(lambda: replica.has_logged("Cordoned"), "the cordon to be seen")
-    bare.delete("leases", name)
-    remade = until(lambda: bare.get("leases", name), "a new heartbeat")
+    namespace.delete("leases", name)
+    remade = until(lambda: namespace.get("leases", name), "a new heartbeat")
     assert remade["metadata"]["annotations"]["treadle.dev/cordoned"] == "true"
 
 
@@ -172,23 +185,23 @@ def receiver():
         server.shutdown()
 
 
-def test_the_webhook_hears_of_every_run_though_it_fails_and_a_replica_dies(bare, replicas, receiver):
+def test_the_webhook_hears_of_every_run_though_it_fails_and_a_replica_dies(namespace, replicas, receiver):
     webhook = {
         "url": f"http://127.0.0.1:{receiver.server_port}/runs",
         "selector": {"matchLabels": {"audit": "yes"}},
     }
-    define_handler(bare, "echo")
-    owner, _ = replicas.pair(runWebhook=webhook)
+    create_handler_type(namespace, "echo")
+    owner, _ = replicas.start_pair(runWebhook=webhook)
     spec = {"taskType": "work", "params": {"text": "x" * 5000}, "ttlAfterFinished": "0s"}
-    bare.create("tasks", manifest("Task", "audited", spec, labels={"audit": "yes"}))
-    run_id = bare.succeeds("audited")["runId"]
+    namespace.create("tasks", manifest("Task", "audited", spec, labels={"audit": "yes"}))
+    run_id = namespace.wait_for_success("audited")["runId"]
     until(lambda: len(receiver.refused) > 1, "a retry")
-    bare.submit("other")
-    bare.succeeds("other")
+    namespace.submit("other")
+    namespace.wait_for_success("other")
 
     owner.kill()
     receiver.status = 204
-    until(lambda: not bare.get("tasks", "audited"), "the run to be delivered, and the Task deleted")
+    until(lambda: not namespace.get("tasks", "audited"), "the run to be delivered, and the Task deleted")
     headers, event = receiver.accepted[-1]
     assert (headers["Content-Type"], headers["Authorization"]) == (
         "application/cloudevents+json",

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.cluster.harness.space import manifest
+from tests.cluster.harness.namespace import manifest
 
 BAD_TASKS = [
     ({"taskType": None}, "spec.taskType: Required"),
@@ -55,31 +55,31 @@ BAD_TYPES = [
     [("Task", {"taskType": "work"}, BAD_TASKS), ("TaskType", {"image": "busybox:1.35"}, BAD_TYPES)],
     ids=["Task", "TaskType"],
 )
-def test_a_malformed_manifest_is_refused_with_the_fields_name(space, kind, good, cases):
-    space.apply(manifest(kind, "good", good))
+def test_a_malformed_manifest_is_refused_with_the_fields_name(namespace, kind, good, cases):
+    namespace.apply(manifest(kind, "good", good))
     for change, complaint in cases:
         spec = {field: value for field, value in (good | change).items() if value is not None}
-        refusal = space.apply(manifest(kind, "bad", spec), check=False).stderr
+        refusal = namespace.apply(manifest(kind, "bad", spec), check=False).stderr
         # Older API servers put the type of the value that broke a rule before the rule's message.
         assert complaint in refusal.replace('Invalid value: "object": ', "Invalid value: ")
 
 
-def test_kubectl_explains_lists_and_selects(space):
-    space.define(category="reports", title="Some work")
-    space.submit("done", objectRef={"kind": "Invoice", "name": "17"}, scopes=["billing"])
-    space.submit("orphan", of="missing")
-    space.succeeds("done")
-    space.reaches("orphan", phase="Blocked")
+def test_kubectl_explains_lists_and_selects(namespace):
+    namespace.create_type(category="reports", title="Some work")
+    namespace.submit("done", objectRef={"kind": "Invoice", "name": "17"}, scopes=["billing"])
+    namespace.submit("orphan", task_type="missing")
+    namespace.wait_for_success("done")
+    namespace.wait_for_status("orphan", phase="Blocked")
 
-    header, *rows = space.kubectl("get", "ttask").stdout.splitlines()
+    header, *rows = namespace.kubectl("get", "ttask").stdout.splitlines()
     assert header.split() == ["NAME", "TYPE", "PHASE", "ATTEMPTS", "NEXT", "RUN", "REASON", "AGE"]
     assert rows[1].split()[:5] == ["orphan", "missing", "Blocked", "0", "TaskTypeNotFound"]
     for selector in ("spec.taskType=work", "status.phase=Succeeded", "spec.objectRef.name=17"):
-        found = space.kubectl("get", "ttask", "--field-selector", selector, "-o", "name").stdout
+        found = namespace.kubectl("get", "ttask", "--field-selector", selector, "-o", "name").stdout
         assert found == "task.treadle.dev/done\n"
     assert (
         "Some work"
-        in space.kubectl("get", "ttype", "--field-selector=spec.category=reports", "-o", "wide").stdout
+        in namespace.kubectl("get", "ttype", "--field-selector=spec.category=reports", "-o", "wide").stdout
     )
-    assert len(space.kubectl("get", "treadle", "-o", "name").stdout.split()) == 3
-    assert "API server's clock" in " ".join(space.kubectl("explain", "ttask.spec.runAt").stdout.split())
+    assert len(namespace.kubectl("get", "treadle", "-o", "name").stdout.split()) == 3
+    assert "API server's clock" in " ".join(namespace.kubectl("explain", "ttask.spec.runAt").stdout.split())

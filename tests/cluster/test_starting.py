@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.cluster.harness.space import GATE, manifest, soon, when
+from tests.cluster.harness.namespace import BLOCKING_SCRIPT, from_now, manifest, parse_time
 from tests.cluster.harness.waiting import until
 
 SCHEMA = {"type": "object", "required": ["count"], "properties": {"count": {"type": "integer"}}}
@@ -40,70 +40,77 @@ BROKEN = {
 
 
 @pytest.mark.parametrize(("spec", "reason", "detail"), BROKEN.values(), ids=BROKEN)
-def test_a_broken_type_shows_its_cause_and_a_corrected_one_is_used(space, spec, reason, detail):
-    space.define(maxAttempts=1, onWorkerLoss="Close", **spec)
-    space.submit()
-    assert space.reaches(reason=reason, where=lambda status: detail in status["message"])["attempts"] == 0
-    space.edit_type(image="busybox:1.35", podTemplate=None, env=None)
-    assert space.succeeds()["attempts"] == 1
+def test_a_broken_type_shows_its_cause_and_a_corrected_one_is_used(namespace, spec, reason, detail):
+    namespace.create_type(maxAttempts=1, onWorkerLoss="Close", **spec)
+    namespace.submit()
+    assert (
+        namespace.wait_for_status(reason=reason, where=lambda status: detail in status["message"])["attempts"]
+        == 0
+    )
+    namespace.edit_type(image="busybox:1.35", podTemplate=None, env=None)
+    assert namespace.wait_for_success()["attempts"] == 1
 
 
-def test_an_attempt_that_cannot_start_ends_at_its_start_timeout(space):
-    space.define(maxAttempts=1, startTimeout="3s", podTemplate={"spec": {"nodeSelector": {"disk": "none"}}})
-    space.submit()
-    first = space.reaches(reason="Unschedulable")["claim"]["job"]
-    status = space.reaches(phase="Scheduled", reason="StartTimeout", attempts=0)
+def test_an_attempt_that_cannot_start_ends_at_its_start_timeout(namespace):
+    namespace.create_type(
+        maxAttempts=1, startTimeout="3s", podTemplate={"spec": {"nodeSelector": {"disk": "none"}}}
+    )
+    namespace.submit()
+    first = namespace.wait_for_status(reason="Unschedulable")["claim"]["job"]
+    status = namespace.wait_for_status(phase="Scheduled", reason="StartTimeout", attempts=0)
     assert "did not start within 3s. Unschedulable" in status["message"]
-    until(lambda: not space.get("jobs", first), "the Job to be removed")
+    until(lambda: not namespace.get("jobs", first), "the Job to be removed")
 
 
 @pytest.mark.parametrize(
     ("counted", "reason"), [("pods", "FailedCreate"), ("count/jobs.batch", "JobRefused")]
 )
-def test_a_quota_delays_the_task_and_spends_nothing(space, counted, reason):
-    space.create("resourcequotas", {"metadata": {"name": "none"}, "spec": {"hard": {counted: "0"}}})
-    until(lambda: space.get("resourcequotas", "none")["status"].get("used"), "the quota to be in force")
-    space.define(maxAttempts=1)
-    space.submit()
-    assert "exceeded quota" in space.reaches(reason=reason)["message"]
-    space.delete("resourcequotas", "none")
-    assert space.succeeds()["attempts"] == 1
+def test_a_quota_delays_the_task_and_spends_nothing(namespace, counted, reason):
+    namespace.create("resourcequotas", {"metadata": {"name": "none"}, "spec": {"hard": {counted: "0"}}})
+    until(lambda: namespace.get("resourcequotas", "none")["status"].get("used"), "the quota to be in force")
+    namespace.create_type(maxAttempts=1)
+    namespace.submit()
+    assert "exceeded quota" in namespace.wait_for_status(reason=reason)["message"]
+    namespace.delete("resourcequotas", "none")
+    assert namespace.wait_for_success()["attempts"] == 1
 
 
-def test_pod_security_shows_on_the_task(space, new_space):
-    strict = new_space(labels={"pod-security.kubernetes.io/enforce": "restricted"})
-    strict.define()
+def test_pod_security_shows_on_the_task(namespace, new_namespace):
+    strict = new_namespace(labels={"pod-security.kubernetes.io/enforce": "restricted"})
+    strict.create_type()
     strict.submit()
-    assert "violates PodSecurity" in strict.reaches(reason="FailedCreate")["message"]
+    assert "violates PodSecurity" in strict.wait_for_status(reason="FailedCreate")["message"]
 
 
-def test_a_type_that_cannot_start_does_not_fill_its_queue(space):
-    space.define(name="broken", image="localhost/no-such-image:1", queue="small")
-    space.define(queue="small")
+def test_a_type_that_cannot_start_does_not_fill_its_queue(namespace):
+    namespace.create_type(name="broken", image="localhost/no-such-image:1", queue="small")
+    namespace.create_type(queue="small")
     for i in range(6):
-        space.submit(f"broken-{i}", of="broken")
-    space.reaches("broken-1", reason="ErrImagePull")
-    space.submit()
-    space.succeeds()
-    assert {status["attempts"] for name, status in space.statuses().items() if name != "task"} == {0}
+        namespace.submit(f"broken-{i}", task_type="broken")
+    namespace.wait_for_status("broken-1", reason="ErrImagePull")
+    namespace.submit()
+    namespace.wait_for_success()
+    assert {status["attempts"] for name, status in namespace.statuses().items() if name != "task"} == {0}
 
 
-def test_a_task_waits_for_its_type(space):
-    space.submit()
-    assert "no TaskType work" in space.reaches(phase="Blocked", reason="TaskTypeNotFound")["message"]
-    space.define(queue="elsewhere")
-    space.succeeds()
+def test_a_task_waits_for_its_type(namespace):
+    namespace.submit()
+    assert (
+        "no TaskType work" in namespace.wait_for_status(phase="Blocked", reason="TaskTypeNotFound")["message"]
+    )
+    namespace.create_type(queue="elsewhere")
+    namespace.wait_for_success()
 
 
-def test_a_task_never_starts_before_run_at(space):
-    at = soon(5)
-    space.define()
-    space.submit("moved", runAt=soon(3600))
-    space.submit(runAt=at)
-    assert when(space.reaches("moved", phase="Scheduled")["runAt"]) > when(at)
-    assert when(space.succeeds()["startedAt"]) >= when(at)
-    space.edit("moved", runAt="2020-01-01T09:00:00+09:00")
-    space.succeeds("moved")
+def test_a_task_never_starts_before_run_at(namespace):
+    at = from_now(5)
+    namespace.create_type()
+    namespace.submit("moved", runAt=from_now(3600))
+    namespace.submit(runAt=at)
+    assert parse_time(namespace.wait_for_status("moved", phase="Scheduled")["runAt"]) > parse_time(at)
+    assert parse_time(namespace.wait_for_success()["startedAt"]) >= parse_time(at)
+    namespace.edit_task("moved", runAt="2020-01-01T09:00:00+09:00")
+    namespace.wait_for_success("moved")
 
 
 @pytest.mark.parametrize(
@@ -125,46 +132,49 @@ def test_a_task_never_starts_before_run_at(space):
     ids=["schema", "size", "ceiling", "range"],
 )
 @pytest.mark.unchecked
-def test_a_bad_task_is_blocked_until_it_is_corrected(space, bad, reason, complaint):
-    space.define(paramsSchema=SCHEMA)
-    space.submit(**bad)
-    assert complaint in space.reaches(phase="Blocked", reason=reason)["message"]
-    space.edit(params={"count": 3, "text": None}, timeout=None)
-    space.succeeds()
+def test_a_bad_task_is_blocked_until_it_is_corrected(namespace, bad, reason, complaint):
+    namespace.create_type(paramsSchema=SCHEMA)
+    namespace.submit(**bad)
+    assert complaint in namespace.wait_for_status(phase="Blocked", reason=reason)["message"]
+    namespace.edit_task(params={"count": 3, "text": None}, timeout=None)
+    namespace.wait_for_success()
 
 
 @pytest.mark.unchecked
-def test_a_bad_schema_shows_on_the_type_and_its_tasks(space):
-    space.define(paramsSchema={"type": "text"})
-    space.submit()
-    assert "spec.paramsSchema.type" in space.reaches(phase="Blocked", reason="InvalidTaskType")["message"]
-    conditions = space.reaches("work", plural="tasktypes")["conditions"]
+def test_a_bad_schema_shows_on_the_type_and_its_tasks(namespace):
+    namespace.create_type(paramsSchema={"type": "text"})
+    namespace.submit()
+    assert (
+        "spec.paramsSchema.type"
+        in namespace.wait_for_status(phase="Blocked", reason="InvalidTaskType")["message"]
+    )
+    conditions = namespace.wait_for_status("work", plural="tasktypes")["conditions"]
     assert {c["type"]: c["status"] for c in conditions} == {"Ready": "False", "Stalled": "True"}
-    space.edit_type(paramsSchema={"type": "object"})
-    space.succeeds()
-    space.kubectl("wait", "--for=condition=Ready", "ttype/work")
+    namespace.edit_type(paramsSchema={"type": "object"})
+    namespace.wait_for_success()
+    namespace.kubectl("wait", "--for=condition=Ready", "ttype/work")
 
 
-def test_a_suspended_type_lets_running_work_end_and_starts_no_more(space):
-    space.define(GATE)
-    space.submit("running")
-    space.works("running")
-    space.edit_type(suspend=True)
-    space.reaches("work", plural="tasktypes")
-    space.submit()
-    space.reaches(phase="Suspended", reason="TaskTypeSuspended")
-    space.release("running")
-    space.succeeds("running")
-    space.edit_type(suspend=False)
-    space.works()
+def test_a_suspended_type_lets_running_work_end_and_starts_no_more(namespace):
+    namespace.create_type(BLOCKING_SCRIPT)
+    namespace.submit("running")
+    namespace.wait_until_working("running")
+    namespace.edit_type(suspend=True)
+    namespace.wait_for_status("work", plural="tasktypes")
+    namespace.submit()
+    namespace.wait_for_status(phase="Suspended", reason="TaskTypeSuspended")
+    namespace.unblock("running")
+    namespace.wait_for_success("running")
+    namespace.edit_type(suspend=False)
+    namespace.wait_until_working()
 
 
-def test_a_task_restored_without_its_status_is_held_until_resumed(space):
-    space.define()
+def test_a_task_restored_without_its_status_is_held_until_resumed(namespace):
+    namespace.create_type()
     restored = {"labels": {"velero.io/restore-name": "nightly"}, "annotations": {"treadle.dev/resume": "old"}}
-    space.create("tasks", manifest("Task", "task", {"taskType": "work"}, **restored))
-    assert "treadle.dev/resume" in space.reaches(phase="Suspended", reason="Restored")["message"]
-    space.settle()
-    assert not space.children("jobs")
-    space.annotate("treadle.dev/resume", "new")
-    assert space.succeeds()["lastResume"] == "new"
+    namespace.create("tasks", manifest("Task", "task", {"taskType": "work"}, **restored))
+    assert "treadle.dev/resume" in namespace.wait_for_status(phase="Suspended", reason="Restored")["message"]
+    namespace.wait_for_operator()
+    assert not namespace.children("jobs")
+    namespace.annotate("treadle.dev/resume", "new")
+    assert namespace.wait_for_success()["lastResume"] == "new"

@@ -3,14 +3,15 @@
 import json
 from collections import Counter
 
+import pytest
 from pydantic import BaseModel
 
 from tests import last_release
-from tests.cluster.harness.cluster import SYSTEM, run
-from tests.cluster.harness.record import Record
+from tests.cluster.harness.cluster import OPERATOR_NAMESPACE, run
+from tests.cluster.harness.namespace import from_now, manifest
 from tests.cluster.harness.release import VALUES, deploy, operator_pods
-from tests.cluster.harness.space import manifest, soon
 from tests.cluster.harness.waiting import until
+from tests.cluster.harness.work_log import WorkLog
 from treadle.api.task import Task
 from treadle.api.task_type import TaskType
 
@@ -23,72 +24,79 @@ LAST_STAGE = {"name": "last", "taskType": "pooled", "paramsFrom": {"value": "sta
 
 # Each Task's spec, and the reason that it has when the upgrade begins.
 TASKS = {
-    "succeeded": ({"of": "pooled", "params": {"value": {"list": [1, 2.5, "three"]}}}, "Completed"),
-    "failed": ({"of": "pooled", "params": {"failures": 1}, "maxAttempts": 1}, "Error"),
-    "retrying": ({"of": "pooled", "params": {"failures": 1}}, "Retrying"),
-    "scheduled": ({"of": "pooled", "runAt": soon(86400)}, "WaitingForRunAt"),
-    "suspended": ({"of": "pooled", "suspend": True}, "Suspended"),
-    "job": ({"of": "job", "params": WAITS | {"value": "job"}}, "Working"),
-    "queued": ({"of": "job"}, "WaitingForCapacity"),
-    "pooled": ({"of": "pooled", "params": WAITS | {"value": "pooled"}}, "Working"),
-    "external": ({"of": "external", "params": WAITS | {"value": "external"}}, "Working"),
+    "succeeded": ({"task_type": "pooled", "params": {"value": {"list": [1, 2.5, "three"]}}}, "Completed"),
+    "failed": ({"task_type": "pooled", "params": {"failures": 1}, "maxAttempts": 1}, "Error"),
+    "retrying": ({"task_type": "pooled", "params": {"failures": 1}}, "Retrying"),
+    "scheduled": ({"task_type": "pooled", "runAt": from_now(86400)}, "WaitingForRunAt"),
+    "suspended": ({"task_type": "pooled", "suspend": True}, "Suspended"),
+    "job": ({"task_type": "job", "params": WAITS | {"value": "job"}}, "Working"),
+    "queued": ({"task_type": "job"}, "WaitingForCapacity"),
+    "pooled": ({"task_type": "pooled", "params": WAITS | {"value": "pooled"}}, "Working"),
+    "external": ({"task_type": "external", "params": WAITS | {"value": "external"}}, "Working"),
     "dependant": (
-        {"of": "pooled", "dependsOn": [{"name": "succeeded"}, {"name": "job"}]},
+        {"task_type": "pooled", "dependsOn": [{"name": "succeeded"}, {"name": "job"}]},
         "WaitingForDependencies",
     ),
     "in-a-stage": (
         {
-            "of": None,
+            "task_type": None,
             "stages": [FIRST_STAGE, {"name": "middle", "taskType": "pooled", "params": WAITS}, LAST_STAGE],
         },
         "Working",
     ),
     "between-stages": (
-        {"of": None, "stages": [FIRST_STAGE, {"name": "ask", "waitForMessage": {}}, LAST_STAGE]},
+        {"task_type": None, "stages": [FIRST_STAGE, {"name": "ask", "waitForMessage": {}}, LAST_STAGE]},
         "WaitingForMessage",
     ),
-    "items": ({"of": "single", "params": {"waitFrom": ITEMS // 2}, "forEach": {"count": ITEMS}}, "Working"),
-    "hourly": ({"of": "pooled", "schedule": {"interval": "1h"}}, "WaitingForSlot"),
+    "items": (
+        {"task_type": "single", "params": {"waitFrom": ITEMS // 2}, "forEach": {"count": ITEMS}},
+        "Working",
+    ),
+    "hourly": ({"task_type": "pooled", "schedule": {"interval": "1h"}}, "WaitingForSlot"),
 }
 
 
-def test_what_the_last_release_stored_opens_whole_and_continues(alone):
-    space = alone
-    install_the_last_release(space.api)
-    record = Record(space)
-    start_work(space, record)
-    before = stored(space)
+@pytest.mark.usefixtures("exclusive_cluster")
+def test_what_the_last_release_stored_opens_whole_and_continues(namespace):
+    install_the_last_release(namespace.api)
+    record = WorkLog(namespace)
+    start_work(namespace, record)
+    before = stored(namespace)
 
-    deploy(space.api, 2, "--values", VALUES)
-    assert images_of_the_operator(space.api) == {"treadle:dev"}
-    replicas = tuple(pod["metadata"]["name"] for pod in operator_pods(space.api))
+    deploy(namespace.api, 2, "--values", VALUES)
+    assert images_of_the_operator(namespace.api) == {"treadle:dev"}
+    replicas = tuple(pod["metadata"]["name"] for pod in operator_pods(namespace.api))
     for name in ("job", "pooled", "in-a-stage", "items"):
-        space.reaches(name, lambda status: status["claim"]["owner"].startswith(replicas))
-    space.settle()
+        namespace.wait_for_status(name, lambda status: status["claim"]["owner"].startswith(replicas))
+    namespace.wait_for_operator()
 
-    after = stored(space)
+    after = stored(namespace)
     assert [fault for body in before.values() for fault in unreadable_parts(body)] == []
     for name in (*TASKS, "client-before"):
         assert list(lost_values(before["Task", name], after["Task", name], name)) == []
 
-    runs_before = space.status("frequent")["state"]["runs"]
+    runs_before = namespace.status("frequent")["state"]["runs"]
     record.touch("upgraded")
     for name in ("retrying", "scheduled", "hourly"):
-        space.annotate("treadle.dev/run-now", "1", name)
-    space.edit("suspended", suspend=False)
-    space.annotate("message.treadle.dev/ask", "true", "between-stages")
+        namespace.annotate("treadle.dev/run-now", "1", name)
+    namespace.edit_task("suspended", suspend=False)
+    namespace.annotate("message.treadle.dev/ask", "true", "between-stages")
 
-    results = {name: space.succeeds(name).get("result") for name in TASKS if name not in ("failed", "hourly")}
+    results = {
+        name: namespace.wait_for_success(name).get("result")
+        for name in TASKS
+        if name not in ("failed", "hourly")
+    }
     assert [results[name] for name in ("job", "pooled", "external")] == ["job", "pooled", "external"]
     assert (results["in-a-stage"], results["between-stages"]) == (42, 42)
-    assert space.status("items")["items"]["succeeded"] == ITEMS
-    space.reaches("hourly", state={"runs": 2})
-    space.reaches("frequent", lambda status: status["state"]["runs"] > runs_before + 1)
-    seen_by_the_old_client = output_of(space, "client")
+    assert namespace.status("items")["items"]["succeeded"] == ITEMS
+    namespace.wait_for_status("hourly", state={"runs": 2})
+    namespace.wait_for_status("frequent", lambda status: status["state"]["runs"] > runs_before + 1)
+    seen_by_the_old_client = output_of(namespace, "client")
     assert seen_by_the_old_client["results"] == ["before", "after"]
     assert {name: seen_by_the_old_client["faults"][name] for name in TASKS} == dict.fromkeys(TASKS)
-    assert space.get("pods", "external-worker")["status"]["phase"] == "Running"
-    assert_nothing_ran_twice(space, record)
+    assert namespace.get("pods", "external-worker")["status"]["phase"] == "Running"
+    assert_nothing_ran_twice(namespace, record)
 
 
 def install_the_last_release(api):
@@ -103,7 +111,7 @@ def install_the_last_release(api):
         "--wait",
         "--timeout=2m",
     )
-    run("helm", "upgrade", "treadle", chart, "-n", SYSTEM, *options)
+    run("helm", "upgrade", "treadle", chart, "-n", OPERATOR_NAMESPACE, *options)
     until(lambda: images_of_the_operator(api) == {OLD_IMAGE}, "the working tree's replicas to go")
 
 
@@ -111,7 +119,7 @@ def images_of_the_operator(api):
     return {pod["spec"]["containers"][0]["image"] for pod in operator_pods(api)}
 
 
-def start_work(space, record):
+def start_work(namespace, record):
     # Under Close, an attempt that the upgrade lost would fail its Task and not be hidden by a repeat.
     common = {"handler": "upgrade:work", "onWorkerLoss": "Close"}
     in_a_pod = {"image": OLD_IMAGE, "podTemplate": {"spec": record.pod_spec()}}
@@ -122,40 +130,40 @@ def start_work(space, record):
         "single": {"runner": "Pool", "pool": {"sharedWith": "pooled"}, "maxConcurrency": 1},
         "external": {"runner": "External"},
     }.items():
-        space.create("tasktypes", manifest("TaskType", name, common | spec))
+        namespace.create("tasktypes", manifest("TaskType", name, common | spec))
 
     for role in ("treadle-edit", "treadle-external-worker"):
-        space.kubectl(
-            "create", "rolebinding", role, "--clusterrole", role, f"--serviceaccount={space.name}:default"
+        namespace.kubectl(
+            "create", "rolebinding", role, "--clusterrole", role, f"--serviceaccount={namespace.name}:default"
         )
     for name, command in {
         "external-worker": ["treadle", "worker", "external"],
         "client": ["python", "-c", "import upgrade; upgrade.use_the_client()"],
     }.items():
         spec = record.pod_spec(image=OLD_IMAGE, command=command) | {"restartPolicy": "Never"}
-        space.create("pods", {"metadata": {"name": name}, "spec": spec})
+        namespace.create("pods", {"metadata": {"name": name}, "spec": spec})
 
-    space.submit("frequent", of="pooled", schedule={"interval": "1s"})
+    namespace.submit("frequent", task_type="pooled", schedule={"interval": "1s"})
     for name, (spec, _) in TASKS.items():
-        space.submit(name, **spec)
+        namespace.submit(name, **spec)
         if name == "job":
             # It must have the type's only place before the next Task exists.
-            space.reaches(name, phase="Running")
+            namespace.wait_for_status(name, phase="Running")
     for name, (_, reason) in TASKS.items():
         until(
-            lambda name=name, reason=reason: space.status(name)["reason"] == reason,
-            lambda name=name: space.status(name),
+            lambda name=name, reason=reason: namespace.status(name)["reason"] == reason,
+            lambda name=name: namespace.status(name),
         )
-    until(lambda: space.get("tasks", "client-before"), "the old client's Task")
+    until(lambda: namespace.get("tasks", "client-before"), "the old client's Task")
     for name in ("pooled", "in-a-stage", "client-before"):
-        space.reaches(name, lambda status: "progress" in status)
-    space.reaches("items", lambda status: status["items"]["succeeded"] > 0)
-    space.reaches("hourly", reason="WaitingForSlot", state={"runs": 1})
-    space.reaches("frequent", lambda status: "state" in status)
+        namespace.wait_for_status(name, lambda status: "progress" in status)
+    namespace.wait_for_status("items", lambda status: status["items"]["succeeded"] > 0)
+    namespace.wait_for_status("hourly", reason="WaitingForSlot", state={"runs": 1})
+    namespace.wait_for_status("frequent", lambda status: "state" in status)
 
 
-def stored(space):
-    bodies = space.api.items("tasks", space.name) + space.api.items("tasktypes", space.name)
+def stored(namespace):
+    bodies = namespace.api.items("tasks", namespace.name) + namespace.api.items("tasktypes", namespace.name)
     return {(body["kind"], body["metadata"]["name"]): body for body in bodies}
 
 
@@ -195,18 +203,18 @@ def lost_values(before, after, where):
         yield f"{where} was {before!r} and is {after!r}"
 
 
-def output_of(space, pod):
-    until(lambda: space.get("pods", pod)["status"]["phase"] != "Running", f"pod {pod} to end")
-    log = space.kubectl("logs", pod).stdout
-    assert space.get("pods", pod)["status"]["phase"] == "Succeeded", log
+def output_of(namespace, pod):
+    until(lambda: namespace.get("pods", pod)["status"]["phase"] != "Running", f"pod {pod} to end")
+    log = namespace.kubectl("logs", pod).stdout
+    assert namespace.get("pods", pod)["status"]["phase"] == "Succeeded", log
     return json.loads(log)
 
 
-def assert_nothing_ran_twice(space, record):
+def assert_nothing_ran_twice(namespace, record):
     starts = [tuple(json.loads(line)) for line in record.read().splitlines()]
     # A recurring Task's run that was repeated, or that lost its state, would repeat the count of runs.
     assert [start for start, times in Counter(starts).items() if times > 1] == []
     expected = dict.fromkeys((*TASKS, "client-before", "client-after"), 1)
     expected |= {"retrying": 2, "hourly": 2, "in-a-stage": 3, "between-stages": 2, "items": ITEMS}
     assert Counter(name for name, *_ in starts if name != "frequent") == expected
-    assert {run["outcome"] for run in space.status("frequent")["history"]} == {"Succeeded"}
+    assert {run["outcome"] for run in namespace.status("frequent")["history"]} == {"Succeeded"}

@@ -3,7 +3,7 @@
 import json
 from datetime import UTC, datetime
 
-from tests.cluster.harness.cluster import path
+from tests.cluster.harness.cluster import api_path
 from tests.manifests import BAD, GOOD
 from treadle.api.settings import Settings
 from treadle.cli.input.files import SourceManifest, read_manifests
@@ -39,10 +39,10 @@ items:
         two"""
 
 
-def test_it_agrees_with_the_api_server(space):
+def test_it_agrees_with_the_api_server(namespace):
     def verdicts(manifest):
-        where = path(f"{manifest['kind'].lower()}s", space.name)
-        answer = space.api.request(
+        where = api_path(f"{manifest['kind'].lower()}s", namespace.name)
+        answer = namespace.api.request(
             "POST", where, manifest, params={"dryRun": "All", "fieldValidation": "Strict"}
         )
         assert answer.status_code in (201, 400, 403, 422), answer.text
@@ -55,10 +55,10 @@ def test_it_agrees_with_the_api_server(space):
     assert [(each, said) for each in BAD if (said := verdicts(each)) != (False, False)] == []
 
 
-def test_a_file_is_read_as_kubectl_reads_it(space, tmp_path):
+def test_a_file_is_read_as_kubectl_reads_it(namespace, tmp_path):
     file = tmp_path / "awkward.yaml"
     file.write_text(AWKWARD, encoding="utf-16", newline="\r\n")
-    shown = space.kubectl("label", "--local", "-f", file, "a=b", "-o", 'jsonpath={.spec}{"\\n"}').stdout
+    shown = namespace.kubectl("label", "--local", "-f", file, "a=b", "-o", 'jsonpath={.spec}{"\\n"}').stdout
     theirs, ours = (
         map(json.loads, shown.splitlines()),
         (each.body["spec"] for each in read_manifests(str(file))),

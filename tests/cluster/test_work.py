@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from tests.cluster.harness.cluster import path
-from tests.cluster.harness.space import manifest, reporting, when
+from tests.cluster.harness.cluster import api_path
+from tests.cluster.harness.namespace import manifest, parse_time, result_script
 from tests.cluster.harness.waiting import until
 
 ECHO = """
@@ -25,21 +25,21 @@ os.rename(file.name, target)
 """
 
 
-def define_python(space, program, **spec):
-    space.define(image="python:3.11-slim", command=["python3", "-c", program], **spec)
+def define_python(namespace, program, **spec):
+    namespace.create_type(image="python:3.11-slim", command=["python3", "-c", program], **spec)
 
 
 def result_of_length(length):
     return f"""printf '{{"result": "%0{length}d"}}' 0 >$TREADLE_RESULT_FILE"""
 
 
-def test_params_arrive_exactly_as_written(space):
+def test_params_arrive_exactly_as_written(namespace):
     tricky = "$(id) $(HOME) $$ $$(X) `id` \"double\" 'single'\nnext line é 🧵 \\n"
     params = {"text": tricky, "count": 3, "dry-run": True, "nested": {"a": [1, None]}, "nothing": None}
-    define_python(space, ECHO, values={"region": "north"}, timeout="90s")
-    space.submit(params=params)
+    define_python(namespace, ECHO, values={"region": "north"}, timeout="90s")
+    namespace.submit(params=params)
 
-    status = space.succeeds()
+    status = namespace.wait_for_success()
     seen = status["result"]
     assert seen["params"] == params
     assert seen["env"] == {
@@ -47,38 +47,38 @@ def test_params_arrive_exactly_as_written(space):
         "TREADLE_PARAM_COUNT": "3",
         "TREADLE_PARAM_DRY_RUN": "true",
     }
-    assert (seen["name"], seen["namespace"], seen["attempt"]) == ("task", space.name, 1)
+    assert (seen["name"], seen["namespace"], seen["attempt"]) == ("task", namespace.name, 1)
     assert (seen["runId"], seen["values"], seen["state"]) == (status["runId"], {"region": "north"}, {})
-    assert (when(seen["deadline"]) - when(status["startedAt"])).total_seconds() == 90
+    assert (parse_time(seen["deadline"]) - parse_time(status["startedAt"])).total_seconds() == 90
     assert (status["attempts"], status["exitCode"], "claim" in status) == (1, 0, False)
 
 
-def test_params_result_and_state_at_their_limit_go_round_whole(space):
+def test_params_result_and_state_at_their_limit_go_round_whole(namespace):
     params = {"text": "é" * (32 * 1024 - 6)}
     assert len(json.dumps(params, ensure_ascii=False, separators=(",", ":")).encode()) == 64 * 1024 - 1
-    define_python(space, RETURN_PARAMS, podTemplate={"spec": {"securityContext": {"runAsUser": 1234}}})
-    space.submit(params=params)
-    status = space.succeeds()
+    define_python(namespace, RETURN_PARAMS, podTemplate={"spec": {"securityContext": {"runAsUser": 1234}}})
+    namespace.submit(params=params)
+    status = namespace.wait_for_success()
     assert status["result"] == status["state"] == params
 
 
-def test_large_result_files_arrive_whole_when_many_pods_end_at_once(space):
-    space.define("""printf '{"result": 1 %400000s}' '' >$TREADLE_RESULT_FILE""", cost="Tiny")
-    names = [space.submit(f"task-{i}")["metadata"]["name"] for i in range(8)]
-    assert [space.succeeds(name)["result"] for name in names] == [1] * 8
-    until(lambda: not space.live_pods(), "the pods to end")
-    assert {pod["status"]["phase"] for pod in space.children("pods")} == {"Succeeded"}
+def test_large_result_files_arrive_whole_when_many_pods_end_at_once(namespace):
+    namespace.create_type("""printf '{"result": 1 %400000s}' '' >$TREADLE_RESULT_FILE""", cost="Tiny")
+    names = [namespace.submit(f"task-{i}")["metadata"]["name"] for i in range(8)]
+    assert [namespace.wait_for_success(name)["result"] for name in names] == [1] * 8
+    until(lambda: not namespace.live_pods(), "the pods to end")
+    assert {pod["status"]["phase"] for pod in namespace.children("pods")} == {"Succeeded"}
 
 
-def test_a_result_arrives_whole_from_a_pod_with_six_containers(space):
+def test_a_result_arrives_whole_from_a_pod_with_six_containers(namespace):
     idle = ["sh", "-c", "trap exit TERM; sleep 600 & wait"]
     others = [{"name": f"other-{i}", "image": "busybox:1.35", "command": idle} for i in range(4)]
     failing = {"name": "failing", "image": "busybox:1.35", "command": ["false"]}
-    space.define(result_of_length(3000), podTemplate={"spec": {"containers": [failing, *others]}})
-    space.submit()
-    assert space.succeeds()["result"] == "0" * 3000
-    until(lambda: not space.live_pods(), "the other containers to be stopped")
-    assert len(space.children("pods")) == 1
+    namespace.create_type(result_of_length(3000), podTemplate={"spec": {"containers": [failing, *others]}})
+    namespace.submit()
+    assert namespace.wait_for_success()["result"] == "0" * 3000
+    until(lambda: not namespace.live_pods(), "the other containers to be stopped")
+    assert len(namespace.children("pods")) == 1
 
 
 @pytest.mark.parametrize(
@@ -87,31 +87,31 @@ def test_a_result_arrives_whole_from_a_pod_with_six_containers(space):
         (result_of_length(70_000), "result: is 70002 bytes, over the limit of 64 KiB"),
         (result_of_length(900_000), "limit of 64 KiB"),
         ("echo done >$TREADLE_RESULT_FILE", "is not JSON"),
-        (reporting(answer=42), 'unknown field "answer"'),
+        (result_script(answer=42), 'unknown field "answer"'),
     ],
     ids=["too big", "far too big", "not JSON", "unknown field"],
 )
-def test_a_bad_result_fails_the_attempt_and_says_why(space, script, complaint):
-    space.define(script, maxAttempts=1)
-    space.submit()
-    status = space.reaches(phase="Failed", reason="InvalidResult")
+def test_a_bad_result_fails_the_attempt_and_says_why(namespace, script, complaint):
+    namespace.create_type(script, maxAttempts=1)
+    namespace.submit()
+    status = namespace.wait_for_status(phase="Failed", reason="InvalidResult")
     assert complaint in status["error"]
     assert "result" not in status
 
 
-def test_a_pod_has_no_token_unless_its_type_asks(space):
+def test_a_pod_has_no_token_unless_its_type_asks(namespace):
     has_token = "test -e /var/run/secrets/kubernetes.io/serviceaccount/token"
-    space.define(f"! {has_token}", name="plain", maxAttempts=1)
-    space.define(
+    namespace.create_type(f"! {has_token}", name="plain", maxAttempts=1)
+    namespace.create_type(
         has_token, name="asking", maxAttempts=1, podTemplate={"spec": {"serviceAccountName": "default"}}
     )
     for name in ("plain", "asking"):
-        space.submit(name, of=name)
-    assert [space.finishes(name)["phase"] for name in ("plain", "asking")] == ["Succeeded"] * 2
+        namespace.submit(name, task_type=name)
+    assert [namespace.wait_until_finished(name)["phase"] for name in ("plain", "asking")] == ["Succeeded"] * 2
 
 
-def test_a_pod_template_is_merged_over_treadles_pod(space):
-    space.create("configmaps", {"metadata": {"name": "notes"}, "data": {"word": "mounted"}})
+def test_a_pod_template_is_merged_over_treadles_pod(namespace):
+    namespace.create("configmaps", {"metadata": {"name": "notes"}, "data": {"word": "mounted"}})
     work = {
         "name": "task",
         "volumeMounts": [{"name": "notes", "mountPath": "/notes"}],
@@ -122,14 +122,16 @@ def test_a_pod_template_is_merged_over_treadles_pod(space):
         "spec": {"containers": [work], "volumes": [{"name": "notes", "configMap": {"name": "notes"}}]},
     }
     script = 'echo "{\\"result\\": \\"`cat /notes/word` $GREETING\\"}" >$TREADLE_RESULT_FILE'
-    space.define(script, env=[{"name": "GREETING", "value": "hello"}], podTemplate=template, cost="Large")
-    space.create(
+    namespace.create_type(
+        script, env=[{"name": "GREETING", "value": "hello"}], podTemplate=template, cost="Large"
+    )
+    namespace.create(
         "tasks", manifest("Task", "task", {"taskType": "work"}, labels={"app.kubernetes.io/instance": "x"})
     )
 
-    status = space.succeeds()
+    status = namespace.wait_for_success()
     assert status["result"] == "mounted hello"
-    (pod,) = space.children("pods", "task")
+    (pod,) = namespace.children("pods", "task")
     labels = pod["metadata"]["labels"]
     assert (labels["team"], labels["treadle.dev/run-id"]) == ("billing", status["runId"])
     assert "app.kubernetes.io/instance" not in labels
@@ -137,32 +139,32 @@ def test_a_pod_template_is_merged_over_treadles_pod(space):
     assert resources == {"requests": {"cpu": "100m", "memory": "40Mi"}, "limits": {"memory": "40Mi"}}
 
 
-def test_any_name_that_the_api_server_accepts_works(space):
+def test_any_name_that_the_api_server_accepts_works(namespace):
     long_type = ".".join(["t" * 62] * 4) + "t"
     names = ["a" * 253, "a" * 252 + "b", "0", "1.2.3", "x" * 45 + "." + "y" * 30, "z" * 45 + "--z"]
-    space.define("exit 1", name=long_type, maxAttempts=1)
+    namespace.create_type("exit 1", name=long_type, maxAttempts=1)
     for name in names:
-        space.submit(name, of=long_type)
+        namespace.submit(name, task_type=long_type)
     for name in names:
-        assert space.finishes(name)["exitCode"] == 1
-        space.event("Failed", name)
+        assert namespace.wait_until_finished(name)["exitCode"] == 1
+        namespace.wait_for_event("Failed", name)
 
 
 @pytest.mark.unchecked
-def test_a_task_nested_too_deeply_for_most_parsers_harms_only_itself(space):
+def test_a_task_nested_too_deeply_for_most_parsers_harms_only_itself(namespace):
     deep = json.dumps(manifest("Task", "deep", {"taskType": "work", "params": {"a": "NEST"}}))
-    space.define()
-    assert space.api.request(
-        "POST", path("tasks", space.name), deep.replace('"NEST"', "[" * 5000 + "]" * 5000)
+    namespace.create_type()
+    assert namespace.api.request(
+        "POST", api_path("tasks", namespace.name), deep.replace('"NEST"', "[" * 5000 + "]" * 5000)
     ).ok
 
     def reason():
-        return space.kubectl("get", "ttask", "deep", "-o", "jsonpath={.status.message}").stdout
+        return namespace.kubectl("get", "ttask", "deep", "-o", "jsonpath={.status.message}").stdout
 
     until(
         lambda: "spec.params: is nested more deeply than the limit of 64" in reason(),
         "the Task to be blocked",
     )
-    space.submit()
-    space.succeeds()
-    assert space.api.request("DELETE", path("tasks", space.name, "deep")).ok
+    namespace.submit()
+    namespace.wait_for_success()
+    assert namespace.api.request("DELETE", api_path("tasks", namespace.name, "deep")).ok

@@ -5,9 +5,9 @@ import random
 
 import pytest
 
-from tests.cluster.harness.space import manifest, when
+from tests.cluster.harness.namespace import manifest, parse_time
 from tests.cluster.harness.waiting import until
-from tests.cluster.harness.workers import define_handler
+from tests.cluster.harness.workers import create_handler_type
 
 GROUP = {"matchLabels": {"group": "g"}}
 
@@ -16,11 +16,13 @@ def on(*names, **more):
     return [{"name": name, **more} for name in names]
 
 
-def test_each_stage_runs_on_its_own_runner_and_queue(space, external_workers):
-    define_handler(space, "give", name="pooled", queue="one")
-    define_handler(space, "give", "External", name="outside", queue="two")
-    space.define('echo "{\\"result\\": $TREADLE_PARAM_N}" >$TREADLE_RESULT_FILE', name="job", queue="three")
-    external_workers.start(space, "outside")
+def test_each_stage_runs_on_its_own_runner_and_queue(namespace, external_workers):
+    create_handler_type(namespace, "give", name="pooled", queue="one")
+    create_handler_type(namespace, "give", "External", name="outside", queue="two")
+    namespace.create_type(
+        'echo "{\\"result\\": $TREADLE_PARAM_N}" >$TREADLE_RESULT_FILE', name="job", queue="three"
+    )
+    external_workers.start(namespace, "outside")
     rows = {"data": [{"id": 1}, {"id": 2}]}
     stages = [
         {"name": "find", "taskType": "pooled", "params": {"value": rows, "failures": 1}},
@@ -30,106 +32,115 @@ def test_each_stage_runs_on_its_own_runner_and_queue(space, external_workers):
         {"name": "count", "taskTypeFrom": "params.last", "paramsFrom": {"n": "size(stages.again)"}},
         {"name": "never", "when": "stages.count > 3", "taskType": "missing"},
     ]
-    space.submit(of=None, stages=stages, params={"last": "job"})
-    status = space.succeeds()
+    namespace.submit(task_type=None, stages=stages, params={"last": "job"})
+    status = namespace.wait_for_success()
     assert [stage.get("result") for stage in status["stages"]] == [rows, [1, 2], [1, 2, 3], None, 3, None]
     assert (status["result"], status["attempts"], status["stages"][-1]["phase"]) == (3, 5, "Skipped")
 
 
-def test_waits_hold_nothing_and_outlive_the_operator(bare, replicas):
-    bare.define(queue="single")
+def test_waits_hold_nothing_and_outlive_the_operator(namespace, replicas):
+    namespace.create_type(queue="single")
     first = replicas.start()
     stages = [
         {"name": "early", "waitForMessage": {}},
         {"name": "nap", "sleep": "3s"},
         {"name": "late", "waitForMessage": {}},
     ]
-    bare.submit(of=None, stages=stages)
-    bare.annotate("message.treadle.dev/late", '{"sent": "early"}')
-    bare.reaches(phase="Waiting", reason="WaitingForMessage")
-    assert not bare.children("pods")
+    namespace.submit(task_type=None, stages=stages)
+    namespace.annotate("message.treadle.dev/late", '{"sent": "early"}')
+    namespace.wait_for_status(phase="Waiting", reason="WaitingForMessage")
+    assert not namespace.children("pods")
     first.terminate()
-    bare.annotate("message.treadle.dev/early", "null")
+    namespace.annotate("message.treadle.dev/early", "null")
     replicas.start("two")
-    status = bare.succeeds()
+    status = namespace.wait_for_success()
     nap = status["stages"][1]
     assert status["result"] == {"sent": "early"}
-    assert (when(nap["finishedAt"]) - when(nap["startedAt"])).total_seconds() >= 3
+    assert (parse_time(nap["finishedAt"]) - parse_time(nap["startedAt"])).total_seconds() >= 3
 
 
-def test_a_costly_expression_fails_its_own_task_while_others_run(space):
-    define_handler(space, "give")
+def test_a_costly_expression_fails_its_own_task_while_others_run(namespace):
+    create_handler_type(namespace, "give")
     numbers = {"n": list(range(1000))}
-    space.submit("endless", params=numbers, paramsFrom={"value": "params.n.map(a, params.n.map(b, b))"})
-    space.submit("long", params=numbers, paramsFrom={"value": "params.n.map(a, a * 2)[999]"})
-    space.submit(params={"value": 1})
-    assert (space.succeeds()["result"], space.succeeds("long")["result"]) == (1, 1998)
-    assert 'spec.paramsFrom["value"] takes too many steps' in space.finishes("endless")["error"]
+    namespace.submit("endless", params=numbers, paramsFrom={"value": "params.n.map(a, params.n.map(b, b))"})
+    namespace.submit("long", params=numbers, paramsFrom={"value": "params.n.map(a, a * 2)[999]"})
+    namespace.submit(params={"value": 1})
+    assert (namespace.wait_for_success()["result"], namespace.wait_for_success("long")["result"]) == (1, 1998)
+    assert (
+        'spec.paramsFrom["value"] takes too many steps' in namespace.wait_until_finished("endless")["error"]
+    )
 
 
-def test_numbers_wait_for_their_divisors_across_queues(space):
+def test_numbers_wait_for_their_divisors_across_queues(namespace):
     for parity in (0, 1):
-        define_handler(space, "brief", name=f"kind-{parity}", queue=f"queue-{parity}")
+        create_handler_type(namespace, "brief", name=f"kind-{parity}", queue=f"queue-{parity}")
     divisors = {n: [d for d in range(1, n) if n % d == 0] for n in range(1, 64)}
     for n in random.Random(0).sample(list(divisors), 63):
-        space.submit(f"n{n}", f"kind-{n % 2}", dependsOn=on(*(f"n{d}" for d in divisors[n])))
-    spans = {n: space.succeeds(f"n{n}")["result"] for n in divisors}
+        namespace.submit(f"n{n}", f"kind-{n % 2}", dependsOn=on(*(f"n{d}" for d in divisors[n])))
+    spans = {n: namespace.wait_for_success(f"n{n}")["result"] for n in divisors}
     assert all(spans[d][1] <= spans[n][0] for n in divisors for d in divisors[n])
 
 
-def test_a_job_sees_more_results_than_an_annotation_holds_and_ttl_waits_for_it(space):
-    define_handler(space, "give")
-    space.define(
+def test_a_job_sees_more_results_than_an_annotation_holds_and_ttl_waits_for_it(namespace):
+    create_handler_type(namespace, "give")
+    namespace.create_type(
         'echo "{\\"result\\": `grep -o x $TREADLE_CONTEXT_FILE | wc -l`}" >$TREADLE_RESULT_FILE',
         name="measure",
     )
-    space.submit("end", "measure", dependsOn=[{"selector": GROUP, "count": 5}])
+    namespace.submit("end", "measure", dependsOn=[{"selector": GROUP, "count": 5}])
     for i in range(5):
-        space.submit(
+        namespace.submit(
             f"part-{i}", labels={"group": "g"}, params={"value": "x" * 60_000}, ttlAfterFinished="0s"
         )
-    status = space.succeeds("end")
+    status = namespace.wait_for_success("end")
     assert status["dependencies"].items() >= {"total": 5, "succeeded": 5, "incomplete": True}.items()
     assert status["result"] // 60_000 == 4
-    until(lambda: list(space.statuses()) == ["end"], "the parts to go")
+    until(lambda: list(namespace.statuses()) == ["end"], "the parts to go")
 
 
-def test_failure_cancels_what_needs_success_and_is_shown_to_what_does_not(space):
-    define_handler(space, "give")
-    define_handler(space, "gather", name="gather", pool={"sharedWith": "work"})
-    space.submit("last", dependsOn=on("join"))
-    space.submit("join", None, dependsOn=on("good", "bad"))
-    space.submit(
+def test_failure_cancels_what_needs_success_and_is_shown_to_what_does_not(namespace):
+    create_handler_type(namespace, "give")
+    create_handler_type(namespace, "gather", name="gather", pool={"sharedWith": "work"})
+    namespace.submit("last", dependsOn=on("join"))
+    namespace.submit("join", None, dependsOn=on("good", "bad"))
+    namespace.submit(
         "tidy",
         "gather",
         dependsOn=[*on("good", "bad", require="Finished"), *on("none", optional=True)],
         paramsFrom={"got": "deps.good.result"},
     )
-    space.submit("good", params={"value": 7})
-    space.submit("bad", params={"failures": 9})
-    assert "Task join" in space.reaches("last", phase="Cancelled", reason="DependencyFailed")["message"]
-    assert space.succeeds("tidy")["result"] == {"results": {"good": 7}, "failed": 1, "params": {"got": 7}}
+    namespace.submit("good", params={"value": 7})
+    namespace.submit("bad", params={"failures": 9})
+    assert (
+        "Task join"
+        in namespace.wait_for_status("last", phase="Cancelled", reason="DependencyFailed")["message"]
+    )
+    assert namespace.wait_for_success("tidy")["result"] == {
+        "results": {"good": 7},
+        "failed": 1,
+        "params": {"got": 7},
+    }
 
 
-def test_a_cycle_is_named_and_a_batch_waits_to_be_whole(space):
-    space.submit("a", None, dependsOn=on("b"), batch={"name": "three", "size": 3})
-    space.submit("b", None, dependsOn=on("a"), batch={"name": "three", "size": 3})
+def test_a_cycle_is_named_and_a_batch_waits_to_be_whole(namespace):
+    namespace.submit("a", None, dependsOn=on("b"), batch={"name": "three", "size": 3})
+    namespace.submit("b", None, dependsOn=on("a"), batch={"name": "three", "size": 3})
     for name in "ab":
-        assert "a, b" in space.reaches(name, reason="DependencyCycle")["message"]
-    space.edit("a", dependsOn=[])
+        assert "a, b" in namespace.wait_for_status(name, reason="DependencyCycle")["message"]
+    namespace.edit_task("a", dependsOn=[])
     for name in "ab":
-        space.reaches(name, reason="WaitingForBatch")
-    space.submit("c", None, dependsOn=on("b"), batch={"name": "three", "size": 3})
-    space.succeeds("c")
+        namespace.wait_for_status(name, reason="WaitingForBatch")
+    namespace.submit("c", None, dependsOn=on("b"), batch={"name": "three", "size": 3})
+    namespace.wait_for_success("c")
 
 
-def test_a_task_that_would_outgrow_etcd_fails_and_says_so(space):
+def test_a_task_that_would_outgrow_etcd_fails_and_says_so(namespace):
     stages = [{"name": f"s{i}", "taskType": "work", "params": {"padding": "x" * 60_000}} for i in range(2)]
     padding = {"key": "absent", "operator": "In", "values": ["v" * 60] * 22_000}
-    space.submit(
-        of=None, stages=stages, dependsOn=[{"selector": {"matchExpressions": [padding]}, "count": 0}]
+    namespace.submit(
+        task_type=None, stages=stages, dependsOn=[{"selector": {"matchExpressions": [padding]}, "count": 0}]
     )
-    space.reaches(phase="Failed", reason="TooLarge")
+    namespace.wait_for_status(phase="Failed", reason="TooLarge")
 
 
 @pytest.mark.parametrize(
@@ -146,6 +157,8 @@ def test_a_task_that_would_outgrow_etcd_fails_and_says_so(space):
     ],
 )
 @pytest.mark.unchecked
-def test_mistakes_fail_at_apply(space, spec, complaint):
-    refused = space.kubectl("create", "-f", "-", stdin=json.dumps(manifest("Task", "bad", spec)), check=False)
+def test_mistakes_fail_at_apply(namespace, spec, complaint):
+    refused = namespace.kubectl(
+        "create", "-f", "-", stdin=json.dumps(manifest("Task", "bad", spec)), check=False
+    )
     assert complaint in refused.stderr

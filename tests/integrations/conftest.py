@@ -1,3 +1,3 @@
 """Tests with other projects' real code, which `make test-integrations` builds first."""
 
-from tests.cluster.conftest import api, new_space, shared_folder, space  # noqa: F401
+from tests.cluster.conftest import api, namespace, new_namespace, shared_folder  # noqa: F401

@@ -16,18 +16,18 @@ import pytest
 import yaml
 
 from tests.cluster.harness.cluster import KUBECONFIG, ROOT, run
-from tests.cluster.harness.space import GATE, manifest, reporting, shell_type, soon
+from tests.cluster.harness.namespace import BLOCKING_SCRIPT, from_now, manifest, result_script, shell_type
 from tests.cluster.harness.waiting import until
 from tests.integrations.programs import built
 
 
 class Flux:
-    def __init__(self, space, folder, url):
-        self._space, self._folder, self._url = space, folder, url
+    def __init__(self, namespace, folder, url):
+        self._namespace, self._folder, self._url = namespace, folder, url
         self._revision = None
         _, types, tasks = yaml.safe_load_all((ROOT / "deploy/flux/sync.yaml").read_text())
         for each in (types, tasks):
-            each["metadata"]["namespace"] = each["spec"]["targetNamespace"] = space.name
+            each["metadata"]["namespace"] = each["spec"]["targetNamespace"] = namespace.name
         # The operator is installed already, and not by Flux.
         del types["spec"]["dependsOn"]
         self._paths = {"TaskType": types["spec"]["path"], "Task": tasks["spec"]["path"]}
@@ -38,7 +38,7 @@ class Flux:
             "metadata": {"name": self._repository},
             "spec": {"url": url, "interval": "1h"},
         }
-        space.apply(repository, types, tasks)
+        namespace.apply(repository, types, tasks)
 
     def commit(self, *manifests):
         commit = hashlib.sha1(yaml.safe_dump_all(manifests).encode()).hexdigest()
@@ -53,10 +53,10 @@ class Flux:
             "url": f"{self._url}/{archive.name}",
             "revision": self._revision,
             "digest": f"sha256:{hashlib.sha256(archive.read_bytes()).hexdigest()}",
-            "lastUpdateTime": soon(0),
+            "lastUpdateTime": from_now(0),
         }
         patch = yaml.safe_dump({"status": {"artifact": artifact}})
-        self._space.kubectl(
+        self._namespace.kubectl(
             "patch", "gitrepository", self._repository, "--subresource=status", "--type=merge", "-p", patch
         )
 
@@ -64,7 +64,7 @@ class Flux:
         """As `flux reconcile` does."""
         request = str(time.time_ns())
         annotation = f"reconcile.fluxcd.io/requestedAt={request}"
-        self._space.kubectl("annotate", "--overwrite", "kustomization/tasks", annotation)
+        self._namespace.kubectl("annotate", "--overwrite", "kustomization/tasks", annotation)
         until(lambda: self._status().get("lastHandledReconcileAt") == request, "Flux to reconcile")
         return self.outcome()
 
@@ -88,7 +88,7 @@ class Flux:
         return until(check, lambda: f"Flux to finish; it has {self._status()}")
 
     def _status(self):
-        return yaml.safe_load(self._space.kubectl("get", "kustomization/tasks", "-o", "json").stdout).get(
+        return yaml.safe_load(self._namespace.kubectl("get", "kustomization/tasks", "-o", "json").stdout).get(
             "status", {}
         )
 
@@ -98,7 +98,7 @@ def _ready_condition(status):
 
 
 @pytest.fixture
-def flux(space, tmp_path):
+def flux(namespace, tmp_path):
     folder = built("flux")
     run("kubectl", "apply", "--server-side", "-f", folder / "crds")
     run("kubectl", "wait", "--for=condition=Established", "-f", folder / "crds")
@@ -108,7 +108,7 @@ def flux(space, tmp_path):
         "--health-addr=0",
         "--requeue-dependency=1s",
     )
-    env = os.environ | {"KUBECONFIG": str(KUBECONFIG), "RUNTIME_NAMESPACE": space.name}
+    env = os.environ | {"KUBECONFIG": str(KUBECONFIG), "RUNTIME_NAMESPACE": namespace.name}
     with (
         ThreadingHTTPServer(
             ("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)
@@ -117,13 +117,13 @@ def flux(space, tmp_path):
     ):
         threading.Thread(target=server.serve_forever).start()
         try:
-            yield Flux(space, tmp_path, f"http://127.0.0.1:{server.server_port}")
+            yield Flux(namespace, tmp_path, f"http://127.0.0.1:{server.server_port}")
         finally:
             controller.kill()
             server.shutdown()
     # Their finalizers would keep the namespace from being deleted.
     no_finalizers = '{"metadata": {"finalizers": null}}'
-    space.kubectl("patch", "kustomization", "tasks", "task-types", "--type=merge", "-p", no_finalizers)
+    namespace.kubectl("patch", "kustomization", "tasks", "task-types", "--type=merge", "-p", no_finalizers)
 
 
 def task(name, **spec):
@@ -133,24 +133,26 @@ def task(name, **spec):
 YEARLY = task("yearly", schedule={"cron": "@yearly"})
 
 
-def test_a_folder_is_ready_when_its_one_shots_have_succeeded_and_they_run_once(space, flux):
-    flux.commit(task("task", params={"version": 1}), YEARLY, shell_type("work", GATE))
-    until(lambda: space.get("tasks", "task"), "Flux to apply the Task")
-    space.works()
+def test_a_folder_is_ready_when_its_one_shots_have_succeeded_and_they_run_once(namespace, flux):
+    flux.commit(task("task", params={"version": 1}), YEARLY, shell_type("work", BLOCKING_SCRIPT))
+    until(lambda: namespace.get("tasks", "task"), "Flux to apply the Task")
+    namespace.wait_until_working()
     assert flux.ready()["status"] == "Unknown"
-    space.release()
+    namespace.unblock()
     assert flux.outcome()["status"] == "True"
 
-    done = space.get("tasks", "task")
+    done = namespace.get("tasks", "task")
     assert done["status"]["phase"] == "Succeeded"
     assert flux.reconcile()["status"] == "True"
-    space.settle()
-    assert space.get("tasks", "task") == done
+    namespace.wait_for_operator()
+    assert namespace.get("tasks", "task") == done
 
     # On the old type the second run would never end.
-    flux.commit(task("task", params={"version": 2}), YEARLY, shell_type("work", reporting(result="new type")))
+    flux.commit(
+        task("task", params={"version": 2}), YEARLY, shell_type("work", result_script(result="new type"))
+    )
     assert flux.outcome()["status"] == "True"
-    again = space.status()
+    again = namespace.status()
     assert (again["phase"], again["result"], len(again["history"])) == ("Succeeded", "new type", 2)
 
 
@@ -161,18 +163,18 @@ def test_a_folder_fails_as_soon_as_a_one_shot_does(flux):
     assert "/task status: 'Failed'" in ready["message"]
 
 
-def test_drift_is_undone_unless_it_is_made_with_fluxs_field_manager_and_tasks_are_pruned(space, flux):
+def test_drift_is_undone_unless_it_is_made_with_fluxs_field_manager_and_tasks_are_pruned(namespace, flux):
     flux.commit(shell_type("work", "true"), YEARLY, task("other", schedule={"cron": "@yearly"}))
     assert flux.outcome()["status"] == "True"
     patch = ("--type=merge", "-p", '{"spec": {"priority": "High"}}')
-    space.kubectl("patch", "ttask/yearly", *patch)
-    space.kubectl("patch", "ttask/other", *patch, "--field-manager=flux-client-side-apply")
+    namespace.kubectl("patch", "ttask/yearly", *patch)
+    namespace.kubectl("patch", "ttask/other", *patch, "--field-manager=flux-client-side-apply")
     flux.reconcile()
-    assert [space.get("tasks", name)["spec"].get("priority") for name in ("yearly", "other")] == [
+    assert [namespace.get("tasks", name)["spec"].get("priority") for name in ("yearly", "other")] == [
         None,
         "High",
     ]
 
     flux.commit(shell_type("work", "true"), YEARLY)
     assert flux.outcome()["status"] == "True"
-    assert list(space.statuses()) == ["yearly"]
+    assert list(namespace.statuses()) == ["yearly"]

@@ -15,7 +15,7 @@ expect.set_options(timeout=90_000)
 
 
 @contextmanager
-def dashboard(*arguments, kubeconfig=KUBECONFIG):
+def run_dashboard(*arguments, kubeconfig=KUBECONFIG):
     """Gives the address that it prints."""
     command = [sys.executable, "-m", "treadle", "dashboard", *arguments]
     env = os.environ | {"KUBECONFIG": str(kubeconfig)}

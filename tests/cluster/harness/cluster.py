@@ -11,9 +11,9 @@ from kubernetes import client, config
 ROOT = Path(__file__).parents[3]
 KUBECONFIG = ROOT / ".cluster/kubeconfig"
 CHART = ROOT / "charts/treadle"
-SYSTEM = "treadle-system"
+OPERATOR_NAMESPACE = "treadle-system"
 
-_ROOTS = {
+_API_PREFIXES = {
     "tasks": "/apis/treadle.dev/v1alpha1",
     "tasktypes": "/apis/treadle.dev/v1alpha1",
     "jobs": "/apis/batch/v1",
@@ -31,12 +31,12 @@ def run(*command, stdin=None, check=True):
     return done
 
 
-def path(plural, namespace=None, *rest):
+def api_path(plural, namespace=None, *rest):
     scope = ("namespaces", namespace) if namespace else ()
-    return "/".join((_ROOTS.get(plural, "/api/v1"), *scope, plural, *rest))
+    return "/".join((_API_PREFIXES.get(plural, "/api/v1"), *scope, plural, *rest))
 
 
-class Api:
+class AdminClient:
     def __init__(self):
         self.configuration = client.Configuration()
         config.load_kube_config(str(KUBECONFIG), client_configuration=self.configuration)
@@ -69,4 +69,4 @@ class Api:
         return response.json() if response.ok else None
 
     def items(self, plural, namespace, **params):
-        return self.call("GET", path(plural, namespace), **params)["items"]
+        return self.call("GET", api_path(plural, namespace), **params)["items"]

@@ -1,6 +1,6 @@
 """More nodes for the cluster, and ways to lose them."""
 
-from tests.cluster.harness.cluster import path, run
+from tests.cluster.harness.cluster import api_path, run
 
 # kind cannot add nodes under other names than these.
 EXTRA_NODES = ("treadle-worker", "treadle-worker2")
@@ -40,7 +40,7 @@ class Nodes:
         self.names.remove(name)
 
     def kubelet_answers(self, name):
-        where = path("nodes", None, name, "proxy", "healthz")
+        where = api_path("nodes", None, name, "proxy", "healthz")
         return not run("kubectl", "get", "--raw", where, "--request-timeout=2s", check=False).returncode
 
     def close(self):

@@ -23,7 +23,7 @@ _HOP_HEADERS = (
 
 
 @dataclass
-class Call:
+class Request:
     method: str
     path: str
     query: dict
@@ -38,11 +38,11 @@ class Call:
         return self.method != "GET"
 
     @property
-    def makes_job(self):
+    def creates_job(self):
         return self.method == "POST" and self.path.endswith("/jobs")
 
     @property
-    def claims(self):
+    def writes_claim(self):
         return self.method == "PUT" and b'"claim"' in self.body
 
 
@@ -59,17 +59,17 @@ class Fault:
     """Pass the request on with these parameters changed, and do nothing else to it."""
     times: float = float("inf")
     hits: int = 0
-    lifted: threading.Event = field(default_factory=threading.Event)
+    removed: threading.Event = field(default_factory=threading.Event)
 
-    def lift(self):
-        self.lifted.set()
+    def remove(self):
+        self.removed.set()
 
 
-class Proxy:
+class FaultProxy:
     def __init__(self, configuration):
         self.calls = []
         self._faults = []
-        self._muted = []
+        self._stalls = []
         self._upstream = configuration.host
         self._tls = ssl.create_default_context(cafile=configuration.ssl_ca_cert)
         self._tls.load_cert_chain(configuration.cert_file, configuration.key_file)
@@ -82,11 +82,13 @@ class Proxy:
         self._faults.append(Fault(matches, **how))
         return self._faults[-1]
 
-    def mute(self, plural, *, drop=False):
+    def stall_watches(self, plural, *, drop=False):
         """Keeps back what watches of `plural` carry, until lifted. With `drop`, a watch that it touches
         never speaks again, though its connection stays open."""
-        self._muted.append(Fault(lambda call: call.is_watch and call.path.endswith(f"/{plural}"), after=drop))
-        return self._muted[-1]
+        self._stalls.append(
+            Fault(lambda call: call.is_watch and call.path.endswith(f"/{plural}"), after=drop)
+        )
+        return self._stalls[-1]
 
     def write_kubeconfig(self, folder):
         config = {
@@ -113,37 +115,39 @@ class Proxy:
             await web.TCPSite(server, "127.0.0.1", 0).start()
             self.url = f"http://127.0.0.1:{server.addresses[0][1]}"
             self._ready.set()
-            await _wait(self._closing)
+            await _wait_for_thread_event(self._closing)
             await server.cleanup()
 
     async def _handle(self, request):
-        call = Call(request.method, request.path, dict(request.query), await request.content.read())
+        call = Request(request.method, request.path, dict(request.query), await request.content.read())
         self.calls.append(call)
         if request.headers.get("Upgrade") == "websocket":
             return await self._relay_websocket(request)
         fault = next(
-            (f for f in self._faults if not f.lifted.is_set() and f.hits < f.times and f.matches(call)), None
+            (f for f in self._faults if not f.removed.is_set() and f.hits < f.times and f.matches(call)), None
         )
         target = request.raw_path
         if fault and fault.query:
             fault.hits += 1
             target = str(request.rel_url.update_query(fault.query))
-        elif fault and not fault.after and (answer := await _suffer(fault)) is not None:
+        elif fault and not fault.after and (answer := await _apply_fault(fault)) is not None:
             return answer
         response = web.StreamResponse()
         with suppress(aiohttp.ClientError, ConnectionError):
-            url, headers = self._upstream + target, _end_to_end(request.headers)
+            url, headers = self._upstream + target, _without_hop_headers(request.headers)
             async with self._session.request(
                 call.method, url, headers=headers, data=call.body or None
             ) as upstream:
-                if fault and fault.after and (answer := await _suffer(fault)) is not None:
+                if fault and fault.after and (answer := await _apply_fault(fault)) is not None:
                     return answer
-                response = web.StreamResponse(status=upstream.status, headers=_end_to_end(upstream.headers))
+                response = web.StreamResponse(
+                    status=upstream.status, headers=_without_hop_headers(upstream.headers)
+                )
                 await response.prepare(request)
                 async for chunk in upstream.content.iter_any():
-                    await self._pass_mutes(call)
+                    await self._wait_while_stalled(call)
                     await response.write(chunk)
-                await self._pass_mutes(call)
+                await self._wait_while_stalled(call)
         return response if response.prepared else web.Response(status=502)
 
     async def _relay_websocket(self, request):
@@ -154,17 +158,17 @@ class Proxy:
         except aiohttp.ClientError:
             return web.Response(status=502)
         await near.prepare(request)
-        await asyncio.gather(_pump(near, far), _pump(far, near), return_exceptions=True)
+        await asyncio.gather(_forward_frames(near, far), _forward_frames(far, near), return_exceptions=True)
         return near
 
-    async def _pass_mutes(self, call):
-        for mute in self._muted:
-            if not mute.lifted.is_set() and mute.matches(call):
+    async def _wait_while_stalled(self, call):
+        for mute in self._stalls:
+            if not mute.removed.is_set() and mute.matches(call):
                 mute.hits += 1
-                await _wait(self._closing if mute.after else mute.lifted)
+                await _wait_for_thread_event(self._closing if mute.after else mute.removed)
 
 
-async def _pump(source, sink):
+async def _forward_frames(source, sink):
     try:
         async for frame in source:
             await sink.send_bytes(frame.data)
@@ -172,19 +176,19 @@ async def _pump(source, sink):
         await sink.close()
 
 
-async def _suffer(fault):
+async def _apply_fault(fault):
     fault.hits += 1
     if fault.status is None:
-        await (asyncio.sleep(fault.delay) if fault.delay else _wait(fault.lifted))
+        await (asyncio.sleep(fault.delay) if fault.delay else _wait_for_thread_event(fault.removed))
         return None
     status = {"kind": "Status", "code": fault.status, "message": "injected fault"}
     return web.json_response(status, status=fault.status, headers={"Retry-After": "1"})
 
 
-async def _wait(event):
+async def _wait_for_thread_event(event):
     while not event.is_set():  # noqa: ASYNC110 - it is set from another thread
         await asyncio.sleep(0.02)
 
 
-def _end_to_end(headers):
+def _without_hop_headers(headers):
     return {name: value for name, value in headers.items() if name.lower() not in _HOP_HEADERS}

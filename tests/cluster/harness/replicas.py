@@ -10,7 +10,7 @@ import sys
 import requests
 import yaml
 
-from tests.cluster.harness.proxy import Proxy
+from tests.cluster.harness.proxy import FaultProxy
 from tests.cluster.harness.waiting import until
 from treadle.core.queues.ownership import Replica as Member
 from treadle.core.queues.ownership import desired_owner
@@ -36,7 +36,7 @@ main()
 """
 
 
-class Replica:
+class LocalReplica:
     def __init__(self, name, proxy, folder, arguments, program):
         self.name, self.proxy = name, proxy
         with socket.socket() as probe:
@@ -65,7 +65,7 @@ class Replica:
         except requests.RequestException:
             return None
 
-    def ready(self):
+    def wait_until_ready(self):
         until(lambda: self.probe("readyz"), lambda: f"{self.name} to be ready:\n{self.log_file.read_text()}")
         return self
 
@@ -83,7 +83,7 @@ class Replica:
         self.process.terminate()
         return self.process.wait(30)
 
-    def cancel_its_fragile_part(self):
+    def cancel_asyncio_task(self):
         self.process.send_signal(signal.SIGUSR1)
 
     def freeze(self):
@@ -93,52 +93,54 @@ class Replica:
         self.process.send_signal(signal.SIGCONT)
 
 
-class Replicas:
-    def __init__(self, space, folder):
-        self._space, self._folder = space, folder
+class LocalReplicas:
+    def __init__(self, namespace, folder):
+        self._namespace, self._folder = namespace, folder
         self.started = []
         self._proxies = []
 
     def proxy(self):
-        self._proxies.append(Proxy(self._space.api.configuration))
+        self._proxies.append(FaultProxy(self._namespace.api.configuration))
         return self._proxies[-1]
 
-    def launch(self, name="one", proxy=None, clock_error=0, fragile_part=None, also_serves=(), **settings):
+    def launch(self, name="one", proxy=None, clock_error=0, task_to_cancel=None, also_serves=(), **settings):
         """`fragile_part` is some of the repr of an asyncio task."""
         program = ["-m", "treadle"]
         if clock_error:
             program = ["-c", _WITH_WRONG_CLOCK, str(clock_error)]
-        elif fragile_part:
-            program = ["-c", _WITH_A_STRAY_CANCEL, fragile_part]
+        elif task_to_cancel:
+            program = ["-c", _WITH_A_STRAY_CANCEL, task_to_cancel]
         folder = self._folder / f"{len(self.started)}-{name}"
         folder.mkdir()
         (folder / "settings.yaml").write_text(yaml.safe_dump(SETTINGS | settings))
-        here = self._space.name
+        here = self._namespace.name
         arguments = [f"--config={folder}/settings.yaml", f"--namespace={here}", f"--lease-namespace={here}"]
-        arguments += (f"--namespace={space.name}" for space in also_serves)
-        self.started.append(Replica(name, proxy or self.proxy(), folder, arguments, program))
+        arguments += (f"--namespace={namespace.name}" for namespace in also_serves)
+        self.started.append(LocalReplica(name, proxy or self.proxy(), folder, arguments, program))
         return self.started[-1]
 
     def start(self, *arguments, **options):
-        return self.launch(*arguments, **options).ready()
+        return self.launch(*arguments, **options).wait_until_ready()
 
-    def pair(self, queue="default", **settings):
+    def start_pair(self, queue="default", **settings):
         """Two replicas that have agreed on a queue which is in use: its owner, and the other."""
-        return self.agreed([self.launch(name, **settings) for name in ("one", "two")], queue)
+        return self.wait_for_owner([self.launch(name, **settings) for name in ("one", "two")], queue)
 
-    def agreed(self, both, queue="default"):
+    def wait_for_owner(self, both, queue="default"):
         for replica in both:
-            replica.ready()
+            replica.wait_until_ready()
         return until(lambda: self._owner_first(both, queue), f"an owner of queue {queue}")
 
     def leases(self, role):
-        return self._space.api.items("leases", self._space.name, labelSelector=f"treadle.dev/lease={role}")
+        return self._namespace.api.items(
+            "leases", self._namespace.name, labelSelector=f"treadle.dev/lease={role}"
+        )
 
-    def holder(self, queue="default"):
-        lease = self._space.get("leases", f"queue.{self._space.name}.{queue}")
+    def queue_holder(self, queue="default"):
+        lease = self._namespace.get("leases", f"queue.{self._namespace.name}.{queue}")
         return lease and lease["spec"]["holderIdentity"]
 
-    def heartbeats(self, replica, count):
+    def wait_for_heartbeats(self, replica, count):
         """Returns when the replica has sent so many more."""
 
         def sent():
@@ -156,7 +158,7 @@ class Replicas:
 
     def _owner_first(self, both, queue):
         ids = [lease["metadata"]["name"] for lease in self.leases("replica")]
-        rightful = desired_owner(QueueKey(self._space.name, queue), map(Member, ids))
-        if len(ids) != len(both) or self.holder(queue) != rightful:
+        rightful = desired_owner(QueueKey(self._namespace.name, queue), map(Member, ids))
+        if len(ids) != len(both) or self.queue_holder(queue) != rightful:
             return None
         return sorted(both, key=lambda replica: not rightful.startswith(replica.name))

@@ -5,8 +5,8 @@ import subprocess
 import sys
 
 from tests.cluster.harness.cluster import KUBECONFIG, ROOT
+from tests.cluster.harness.namespace import manifest
 from tests.cluster.harness.nodes import on_node
-from tests.cluster.harness.space import manifest
 
 HANDLERS = ROOT / "tests/handlers"
 
@@ -27,15 +27,15 @@ _IN_A_POD = {
 }
 
 
-def store_handlers(space):
-    if not space.get("configmaps", "handlers"):
+def create_handlers_config_map(namespace):
+    if not namespace.get("configmaps", "handlers"):
         files = {file.name: file.read_text() for file in HANDLERS.glob("*.py")}
-        space.create("configmaps", {"metadata": {"name": "handlers"}, "data": files})
+        namespace.create("configmaps", {"metadata": {"name": "handlers"}, "data": files})
 
 
-def define_handler(space, handler, runner="Pool", name="work", node=None, **spec):
+def create_handler_type(namespace, handler, runner="Pool", name="work", node=None, **spec):
     if runner != "External":
-        store_handlers(space)
+        create_handlers_config_map(namespace)
     if node:
         spec["podTemplate"] = {"spec": _IN_A_POD["podTemplate"]["spec"] | on_node(node)}
     own_pod = runner != "External" and "sharedWith" not in spec.get("pool", {})
@@ -43,7 +43,7 @@ def define_handler(space, handler, runner="Pool", name="work", node=None, **spec
         # A small pool, so that those of several tests fit on the node.
         spec["pool"] = {"capacity": 4, "maxWorkers": 1} | spec.get("pool", {})
     reference = handler if ":" in handler else f"cases:{handler}"
-    space.create(
+    namespace.create(
         "tasktypes",
         manifest(
             "TaskType",
@@ -53,15 +53,15 @@ def define_handler(space, handler, runner="Pool", name="work", node=None, **spec
     )
 
 
-def workers_of(space):
-    return space.api.items("pods", space.name, labelSelector="treadle.dev/pool")
+def worker_pods(namespace):
+    return namespace.api.items("pods", namespace.name, labelSelector="treadle.dev/pool")
 
 
-def open_gate(space, name="task"):
+def unblock_handler(namespace, name="task"):
     """Lets the `gated` handler of a running Task return."""
-    claim = space.works(name)["claim"]
-    pod = claim.get("worker") or space.pod(name)["metadata"]["name"]
-    space.kubectl("exec", pod, "--", "touch", f"/tmp/go-{name}", check=False)
+    claim = namespace.wait_until_working(name)["claim"]
+    pod = claim.get("worker") or namespace.wait_for_task_pod(name)["metadata"]["name"]
+    namespace.kubectl("exec", pod, "--", "touch", f"/tmp/go-{name}", check=False)
 
 
 class ExternalWorkers:
@@ -69,9 +69,9 @@ class ExternalWorkers:
         self.folder = folder
         self._started = []
 
-    def start(self, space, *arguments, kubeconfig=KUBECONFIG, env=None):
+    def start(self, namespace, *arguments, kubeconfig=KUBECONFIG, env=None):
         log = self.folder / f"worker-{len(self._started)}.log"
-        command = [sys.executable, "-m", "treadle", "worker", "-n", space.name, *arguments]
+        command = [sys.executable, "-m", "treadle", "worker", "-n", namespace.name, *arguments]
         with log.open("w") as file:
             env = os.environ | {"KUBECONFIG": str(kubeconfig)} | (env or {})
             self._started.append(subprocess.Popen(command, cwd=HANDLERS, env=env, stdout=file, stderr=file))

@@ -6,22 +6,22 @@ from datetime import UTC, datetime, timedelta
 
 import yaml
 
-from tests.cluster.harness.cluster import path, run
+from tests.cluster.harness.cluster import api_path, run
 from tests.cluster.harness.waiting import until
 
-FINISHED = ("Succeeded", "Failed", "Cancelled")
+FINISHED_PHASES = ("Succeeded", "Failed", "Cancelled")
 
 # Runs until `Space.release` lets it go, and stops at once on SIGTERM.
-GATE = "trap 'exit 143' TERM; until [ -e /tmp/go ]; do sleep 0.2; done"
-ATTEMPT = """attempt=`sed 's/.*"attempt":\\([0-9]*\\).*/\\1/' $TREADLE_CONTEXT_FILE`"""
+BLOCKING_SCRIPT = "trap 'exit 143' TERM; until [ -e /tmp/go ]; do sleep 0.2; done"
+READ_ATTEMPT_SCRIPT = """attempt=`sed 's/.*"attempt":\\([0-9]*\\).*/\\1/' $TREADLE_CONTEXT_FILE`"""
 
 
-def reporting(**report):
+def result_script(**report):
     """A shell command that writes `report` to the result file."""
     return f"cat >$TREADLE_RESULT_FILE <<'END'\n{json.dumps(report)}\nEND\n"
 
 
-def timed(work="true"):
+def timed_script(work="true"):
     """Runs `work`, and reports its start and end by the node's uptime, which all pods share."""
     return (
         f"read start _ </proc/uptime; {work}; read end _ </proc/uptime; "
@@ -29,15 +29,15 @@ def timed(work="true"):
     )
 
 
-def most_at_once(spans):
+def peak_concurrency(spans):
     return max(sum(start <= moment < end for start, end in spans) for moment, _ in spans)
 
 
-def soon(seconds):
+def from_now(seconds):
     return (datetime.now(UTC) + timedelta(seconds=seconds)).isoformat(timespec="milliseconds")
 
 
-def when(text):
+def parse_time(text):
     return datetime.fromisoformat(text)
 
 
@@ -54,15 +54,15 @@ def shell_type(name, script, **spec):
     return manifest("TaskType", name, {"image": "busybox:1.35", "command": ["sh", "-c", script], **spec})
 
 
-class Space:
+class TaskNamespace:
     def __init__(self, api, labels=None):
         self.api = api
         self.name = f"test-{secrets.token_hex(4)}"
-        api.call("POST", path("namespaces"), {"metadata": {"name": self.name, "labels": labels}})
+        api.call("POST", api_path("namespaces"), {"metadata": {"name": self.name, "labels": labels}})
         until(lambda: self.get("serviceaccounts", "default"), "the namespace's service account")
 
     def close(self):
-        self.api.request("DELETE", path("namespaces", None, self.name))
+        self.api.request("DELETE", api_path("namespaces", None, self.name))
 
     def kubectl(self, *arguments, **options):
         return run("kubectl", "--namespace", self.name, *arguments, **options)
@@ -71,25 +71,27 @@ class Space:
         return self.kubectl("apply", *flags, "-f", "-", stdin=yaml.safe_dump_all(manifests), check=check)
 
     def create(self, plural, body):
-        return self.api.call("POST", path(plural, self.name), body, fieldValidation="Strict")
+        return self.api.call("POST", api_path(plural, self.name), body, fieldValidation="Strict")
 
     def get(self, plural, name):
-        return self.api.find(path(plural, self.name, name))
+        return self.api.find(api_path(plural, self.name, name))
 
     def patch(self, plural, name, changes):
-        return self.api.call("PATCH", path(plural, self.name, name), changes)
+        return self.api.call("PATCH", api_path(plural, self.name, name), changes)
 
     def delete(self, plural, name):
-        return self.api.call("DELETE", path(plural, self.name, name), {"propagationPolicy": "Background"})
+        return self.api.call("DELETE", api_path(plural, self.name, name), {"propagationPolicy": "Background"})
 
-    def define(self, script="true", name="work", **spec):
+    def create_type(self, script="true", name="work", **spec):
         return self.create("tasktypes", shell_type(name, script, **spec))
 
-    def submit(self, name="task", of="work", **spec):
+    def submit(self, name="task", task_type="work", **spec):
         about = {"labels": spec.pop("labels")} if "labels" in spec else {}
-        return self.create("tasks", manifest("Task", name, ({"taskType": of} if of else {}) | spec, **about))
+        return self.create(
+            "tasks", manifest("Task", name, ({"taskType": task_type} if task_type else {}) | spec, **about)
+        )
 
-    def edit(self, name="task", **spec):
+    def edit_task(self, name="task", **spec):
         return self.patch("tasks", name, {"spec": spec})
 
     def edit_type(self, name="work", **spec):
@@ -104,7 +106,7 @@ class Space:
     def statuses(self):
         return {task["metadata"]["name"]: task["status"] for task in self.api.items("tasks", self.name)}
 
-    def reaches(self, name="task", where=lambda status: True, plural="tasks", **fields):
+    def wait_for_status(self, name="task", where=lambda status: True, plural="tasks", **fields):
         """Waits for a status that is up to date and has these fields, and returns it."""
 
         def check():
@@ -115,24 +117,24 @@ class Space:
 
         return until(check, lambda: f"{name} to have {fields}; it has {self.status(name, plural)}")
 
-    def finishes(self, name="task"):
-        return self.reaches(name, lambda status: status["phase"] in FINISHED)
+    def wait_until_finished(self, name="task"):
+        return self.wait_for_status(name, lambda status: status["phase"] in FINISHED_PHASES)
 
-    def succeeds(self, name="task"):
-        status = self.finishes(name)
+    def wait_for_success(self, name="task"):
+        status = self.wait_until_finished(name)
         assert status["phase"] == "Succeeded", status
         return status
 
-    def works(self, name="task"):
-        return self.reaches(name, reason="Working")
+    def wait_until_working(self, name="task"):
+        return self.wait_for_status(name, reason="Working")
 
-    def settle(self):
+    def wait_for_operator(self):
         """Returns once the operator has dealt with all that came before: a later Task has been through."""
         name = f"marker-{secrets.token_hex(3)}"
-        self.submit(name, of="no-such-type")
-        self.reaches(name, phase="Blocked")
-        self.edit(name, cancel=True)
-        self.reaches(name, phase="Cancelled")
+        self.submit(name, task_type="no-such-type")
+        self.wait_for_status(name, phase="Blocked")
+        self.edit_task(name, cancel=True)
+        self.wait_for_status(name, phase="Cancelled")
         self.delete("tasks", name)
 
     def children(self, plural, task=None):
@@ -144,22 +146,27 @@ class Space:
             pod for pod in self.children("pods", task) if pod["status"]["phase"] in ("Pending", "Running")
         ]
 
-    def running_pod(self, name):
+    def wait_for_running_pod(self, name):
         def check():
             pod = self.get("pods", name)
             return pod["status"]["phase"] == "Running" and pod
 
         return until(check, lambda: f"pod {name} to run; it has {self.get('pods', name)['status']}")
 
-    def pod(self, name="task"):
+    def wait_for_task_pod(self, name="task"):
         """The pod of the attempt that is at work."""
-        job = self.works(name)["claim"]["job"]
+        job = self.wait_until_working(name)["claim"]["job"]
         return self.api.items("pods", self.name, labelSelector=f"treadle.dev/job={job}")[0]
 
-    def release(self, name="task", pod=None):
+    def unblock(self, name="task", pod=None):
         # The container may end before the command's own exit is reported.
         self.kubectl(
-            "exec", (pod or self.pod(name))["metadata"]["name"], "--", "touch", "/tmp/go", check=False
+            "exec",
+            (pod or self.wait_for_task_pod(name))["metadata"]["name"],
+            "--",
+            "touch",
+            "/tmp/go",
+            check=False,
         )
 
     def evict(self, pod):
@@ -168,18 +175,18 @@ class Space:
             "kind": "Eviction",
             "metadata": {"name": pod["metadata"]["name"]},
         }
-        self.api.call("POST", path("pods", self.name, pod["metadata"]["name"], "eviction"), eviction)
+        self.api.call("POST", api_path("pods", self.name, pod["metadata"]["name"], "eviction"), eviction)
 
-    def pods_started(self):
+    def count_started_pods(self):
         """How many pods' work has ever started here, by the kubelet's Events, which outlive the pods."""
         started = self.api.items("events", self.name, fieldSelector="reason=Started")
         return sum(event["involvedObject"].get("fieldPath") == "spec.containers{task}" for event in started)
 
-    def ran(self, times):
-        until(lambda: self.pods_started() >= times, f"the start of {times} pods to be on record")
-        return self.pods_started() == times
+    def started_exactly(self, times):
+        until(lambda: self.count_started_pods() >= times, f"the start of {times} pods to be on record")
+        return self.count_started_pods() == times
 
-    def event(self, reason, name="task"):
+    def wait_for_event(self, reason, name="task"):
         selector = f"involvedObject.kind=Task,involvedObject.name={name},reason={reason}"
         return until(
             lambda: self.api.items("events", self.name, fieldSelector=selector), f"a {reason} Event"

@@ -1,23 +1,23 @@
 """A folder on one node in which work keeps its own record, apart from anything that Treadle stores."""
 
 from tests.cluster.harness.nodes import on_node
-from tests.cluster.harness.workers import store_handlers
+from tests.cluster.harness.workers import create_handlers_config_map
 
 
-class Record:
+class WorkLog:
     """Pods that are made from `pod_spec` have the folder at /record, and can import the test handlers."""
 
-    def __init__(self, space):
-        self._space = space
-        store_handlers(space)
+    def __init__(self, namespace):
+        self._namespace = namespace
+        create_handlers_config_map(namespace)
         script = "cd /record; trap 'rm *; exit' TERM; touch record; chmod 666 record; sleep 9999 & wait"
         self._placement = {}
         spec = self.pod_spec(name="recorder", image="busybox:1.35", command=["sh", "-c", script])
-        space.create("pods", {"metadata": {"name": "recorder"}, "spec": spec})
-        self._placement = on_node(space.running_pod("recorder")["spec"]["nodeName"])
+        namespace.create("pods", {"metadata": {"name": "recorder"}, "spec": spec})
+        self._placement = on_node(namespace.wait_for_running_pod("recorder")["spec"]["nodeName"])
 
     def pod_spec(self, **container):
-        folder = {"path": f"/run/treadle-records/{self._space.name}", "type": "DirectoryOrCreate"}
+        folder = {"path": f"/run/treadle-records/{self._namespace.name}", "type": "DirectoryOrCreate"}
         volumes = [
             {"name": "record", "hostPath": folder},
             {"name": "handlers", "configMap": {"name": "handlers"}},
@@ -32,7 +32,7 @@ class Record:
         return {"containers": [shared | container], "volumes": volumes, **self._placement}
 
     def read(self):
-        return self._space.kubectl("exec", "recorder", "--", "cat", "/record/record").stdout
+        return self._namespace.kubectl("exec", "recorder", "--", "cat", "/record/record").stdout
 
     def touch(self, name):
-        self._space.kubectl("exec", "recorder", "--", "touch", f"/record/{name}")
+        self._namespace.kubectl("exec", "recorder", "--", "touch", f"/record/{name}")
