@@ -1,4 +1,5 @@
-# A request, a wait for a person, and a step that depends on the answer. To approve it:
+# A Task with three stages: it requests an approval, waits for the answer, and pays if the answer is yes.
+# To approve it, run:
 #
 #   kubectl annotate ttask expense message.treadle.dev/decision='{"approved": true}'
 apiVersion: treadle.dev/v1alpha1

@@ -1,9 +1,11 @@
-# Exports a branch with the client library (docs/client.md). Each push asks for an export:
+# Handlers that build a workflow with the Python client (docs/guides/create-tasks-from-python.md).
+# Each push requests an export of a branch, which consists of these Tasks:
 #
 #   push-1 -> main-1-plan -> main-1-docs-copy -> main-1-docs-marker -> main-1-manifest
 #                         -> main-1-src-copy  -> main-1-src-marker  ->
 #
-# One export of a branch runs at a time, and at most one waits behind it: a newer push replaces that one.
+# Only one export of a branch runs at a time, and at most one more waits for it. A newer push replaces the
+# export that is waiting.
 apiVersion: v1
 kind: ConfigMap
 metadata: {name: export-handlers}
@@ -23,7 +25,7 @@ data:
 
 
     def client_for(ctx):
-        """It sees only the Tasks of this branch."""
+        """Returns a client that sees only the Tasks of this branch."""
         return Client(ctx.namespace, scope=f"export/{ctx.params.branch}")
 
 
@@ -41,8 +43,8 @@ data:
 
     def enqueue(client, push, number):
         export, ahead = f"{push.branch}-{number}", f"{push.branch}-{number - 1}"
-        # The manifest is made first, so that the next export has something to wait for. It cannot start
-        # before the plan has ended, and by then the plan has told it of the markers.
+        # Create the manifest Task first, so that the next export has something to wait for. It cannot start
+        # until the plan has finished, and by then the plan has added the markers to its dependencies.
         with suppress(TaskExistsError):
             client.schedule("write-manifest", name=f"{export}-manifest", depends_on=[f"{export}-plan"])
         client.replace(
@@ -63,7 +65,7 @@ data:
             name = f"{export}-{folder}"
             copies.append(task("copy-file", params, name=f"{name}-copy", for_each={"items": "params.files"}))
             markers.append(task("write-marker", params, name=f"{name}-marker", depends_on=[f"{name}-copy"]))
-        # Both calls can be repeated, so another attempt of this handler does no harm.
+        # Both calls are idempotent, so it is safe to retry this handler.
         with client_for(ctx) as client:
             client.bulk_ensure_scheduled(copies + markers)
             client.add_dependencies(f"{export}-manifest", [marker.name for marker in markers])
@@ -106,7 +108,7 @@ spec:
   runner: Pool
   image: treadle:dev
   handler: export:request
-  maxConcurrency: 1  # Two requests must not both pick the next number.
+  maxConcurrency: 1  # Prevents two requests from choosing the same export number.
   pool: {maxWorkers: 1, capacity: 4, idleTimeout: 2m}
   env: [{name: PYTHONPATH, value: /handlers}]
   podTemplate:
@@ -127,7 +129,7 @@ spec:
   handler: export:plan
   pool: {sharedWith: request-export}
   values:
-    folders:  # In place of a repository.
+    folders:  # Sample data. A real handler would list the files in a repository.
       docs: [index.md, install.md]
       src: [app.py, models.py, views.py]
 ---

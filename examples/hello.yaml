@@ -1,4 +1,4 @@
-# The smallest useful manifest. Each short param is also an environment variable.
+# A minimal TaskType and Task. The container receives the param `who` as an environment variable.
 apiVersion: treadle.dev/v1alpha1
 kind: TaskType
 metadata: {name: greet}

@@ -1,5 +1,5 @@
-# Python handlers on warm workers. The code is in a ConfigMap so that the example needs no image of its
-# own; in earnest, build one with the treadle package and your module.
+# Two Python handlers that share a pool of warm workers. The code is in a ConfigMap so that you can run the
+# example without building an image. In production, build an image with the treadle package and your module.
 apiVersion: v1
 kind: ConfigMap
 metadata: {name: text-handlers}

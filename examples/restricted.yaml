@@ -1,4 +1,4 @@
-# A type whose pods meet Pod Security `restricted`, with limits on how fast its Tasks run.
+# A TaskType whose pods meet the `restricted` Pod Security Standard. It also has concurrency and rate limits.
 apiVersion: treadle.dev/v1alpha1
 kind: TaskType
 metadata: {name: confined}

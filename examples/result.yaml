@@ -1,4 +1,4 @@
-# Params come in as a JSON file, checked against a schema, and a result goes out as another.
+# A container that reads its params from the context file and writes a result file. A schema validates the params.
 apiVersion: treadle.dev/v1alpha1
 kind: TaskType
 metadata: {name: summarise}

@@ -1,4 +1,4 @@
-# Work that fails on its first attempt, says why, and succeeds on its second.
+# A Task that reports an error on its first attempt and succeeds on its second.
 apiVersion: treadle.dev/v1alpha1
 kind: TaskType
 metadata: {name: flaky}

@@ -1,4 +1,5 @@
-# Recurring Tasks. Each counts its runs in its state; the second runs whenever the first has succeeded.
+# Recurring Tasks that count their runs in their state. The first runs every minute, the second runs after
+# each success of the first, and the third follows a cron expression.
 apiVersion: treadle.dev/v1alpha1
 kind: TaskType
 metadata: {name: tally}
