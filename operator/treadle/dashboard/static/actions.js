@@ -1,52 +1,72 @@
-// The buttons that change a Task. The server says which of them apply.
+// The buttons that change a Task. The server decides which of them apply.
 
 import { post, taskPath } from "./api.js";
-import { ask, toast } from "./dialog.js";
+import { openDialog, showToast } from "./dialog.js";
 import { h } from "./dom.js";
-import { go, openTask } from "./route.js";
+import { navigate, taskRoute } from "./route.js";
 
 const ACTIONS = {
-  "run-now": { label: "Run now", done: "Asked for a run of" },
-  suspend: { label: "Suspend", done: "Suspended" },
-  resume: { label: "Resume", done: "Resumed" },
-  reset: { label: "Reset", done: "Reset", warning: "Its attempts, result and state are cleared, and it starts over." },
-  cancel: { label: "Cancel", done: "Cancelled", warning: "Its work is stopped, and it never runs again." },
-  delete: { label: "Delete", done: "Deleted", warning: "Its work is stopped, and its state and history are lost." },
+  "run-now": { label: "Run now", pastTense: "Requested a run of" },
+  suspend: { label: "Suspend", pastTense: "Suspended" },
+  resume: { label: "Resume", pastTense: "Resumed" },
+  reset: {
+    label: "Reset",
+    pastTense: "Reset",
+    warning: "The Task's attempts, result and state will be cleared, and it will start again.",
+  },
+  cancel: {
+    label: "Cancel",
+    pastTense: "Cancelled",
+    warning: "The Task will be stopped, and it will never run again.",
+  },
+  delete: {
+    label: "Delete",
+    pastTense: "Deleted",
+    warning: "The Task will be stopped, and its state and history will be lost.",
+  },
 };
 
 export function actionBar(task) {
-  return h("div.line", { key: "actions", role: "group", "aria-label": "Actions" },
-    task.actions.map((name) => h("button", { key: name, onclick: () => begin(name, task) }, ACTIONS[name].label)));
+  return h("div.row", { key: "actions", role: "group", "aria-label": "Actions" },
+    task.actions.map((name) =>
+      h("button", { key: name, onclick: () => startAction(name, task) }, ACTIONS[name].label)));
 }
 
-function begin(name, task) {
-  const { label, done, warning } = ACTIONS[name];
-  const act = async () => {
+function startAction(name, task) {
+  const { label, pastTense, warning } = ACTIONS[name];
+  const run = async () => {
     await post(`${taskPath(task.id)}/${name}`);
-    toast(`${done} ${task.name}.`);
-    if (name === "delete") go(openTask(null));
+    showToast(`${pastTense} ${task.name}.`);
+    if (name === "delete") navigate(taskRoute(null));
   };
-  if (warning) ask({ title: `${label} ${task.name}?`, text: warning, verb: `${label} Task`, danger: true, act });
-  else act().catch((error) => toast(error.message, true));
+  if (warning) {
+    const title = `${label} ${task.name}?`;
+    openDialog({ title, text: warning, submitLabel: `${label} Task`, danger: true, onSubmit: run });
+  } else {
+    run().catch((error) => showToast(error.message, true));
+  }
 }
 
 export function messageButtons(task, stage, waiting) {
-  const button = (label, draft, props) =>
-    h("button", { ...props, onclick: () => compose(task, stage, draft) }, label);
-  return h("div.line", { key: "message" },
-    waiting && [button("Approve…", '{"approved": true}', { class: "primary" }), button("Reject…", '{"approved": false}')],
+  const button = (label, initialText, props) =>
+    h("button", { ...props, onclick: () => openMessageDialog(task, stage, initialText) }, label);
+  return h("div.row", { key: "message" },
+    waiting && [
+      button("Approve…", '{"approved": true}', { class: "primary" }),
+      button("Reject…", '{"approved": false}'),
+    ],
     button("Send a message…", "{}"));
 }
 
-function compose(task, stage, draft) {
-  ask({
+function openMessageDialog(task, stage, initialText) {
+  openDialog({
     title: `Send to ${task.name}`,
     text: `This JSON becomes the result of stage ${stage}.`,
-    verb: "Send",
-    draft,
-    act: async (message) => {
+    submitLabel: "Send",
+    initialText,
+    onSubmit: async (message) => {
       await post(`${taskPath(task.id)}/send`, { stage, message });
-      toast(`Sent to stage ${stage} of ${task.name}.`);
+      showToast(`Sent to stage ${stage} of ${task.name}.`);
     },
   });
 }

@@ -1,6 +1,7 @@
-// Requests to the dashboard's server. The token is not kept in a cookie, which would go to every port.
+// Requests to the dashboard's server. The token is kept in localStorage, because a cookie would also be sent
+// to every other port on this machine.
 
-const TOKEN = "treadle-token";
+const TOKEN_KEY = "treadle-token";
 
 export class ApiError extends Error {
   constructor(status, message) {
@@ -9,18 +10,18 @@ export class ApiError extends Error {
   }
 }
 
-/** Moves the token out of the address, so that it is in no bookmark or screenshot. */
-export function takeToken() {
-  const stated = new URLSearchParams(location.hash.slice(1));
-  if (!stated.has("token")) return;
-  localStorage.setItem(TOKEN, stated.get("token"));
-  stated.delete("token");
-  history.replaceState(null, "", `#${stated}`);
+/** Moves the token from the URL to localStorage, so that it does not appear in bookmarks or screenshots. */
+export function storeTokenFromUrl() {
+  const params = new URLSearchParams(location.hash.slice(1));
+  if (!params.has("token")) return;
+  localStorage.setItem(TOKEN_KEY, params.get("token"));
+  params.delete("token");
+  history.replaceState(null, "", `#${params}`);
 }
 
 export function get(path, query = {}, signal = undefined) {
-  const stated = Object.entries(query).filter(([, value]) => value);
-  return request(`${path}?${new URLSearchParams(stated)}`, { signal });
+  const params = Object.entries(query).filter(([, value]) => value);
+  return request(`${path}?${new URLSearchParams(params)}`, { signal });
 }
 
 export function post(path, body = {}) {
@@ -32,7 +33,7 @@ export function taskPath(id) {
 }
 
 async function request(path, options) {
-  const token = encodeURIComponent(localStorage.getItem(TOKEN) ?? "");
+  const token = encodeURIComponent(localStorage.getItem(TOKEN_KEY) ?? "");
   const headers = { Authorization: `Bearer ${token}`, "Content-Type": "application/json" };
   const response = await fetch(`api/${path}`, { ...options, headers }).catch(() => {
     throw new ApiError(0, "The dashboard's server does not answer. Is `treadle dashboard` still running?");

@@ -1,18 +1,21 @@
-// Asking before an action, and saying how it went.
+// The confirmation dialog that precedes an action, and the toast that reports its outcome.
 
 import { h, render } from "./dom.js";
 
 let toastTimer;
 
-export function toast(text, failed = false) {
-  const place = document.getElementById("toast");
-  render(place, h("p", { class: failed && "failed" }, text));
+export function showToast(text, failed = false) {
+  const container = document.getElementById("toast");
+  render(container, h("p", { class: failed && "failed" }, text));
   clearTimeout(toastTimer);
-  toastTimer = setTimeout(() => render(place), failed ? 15000 : 4000);
+  toastTimer = setTimeout(() => render(container), failed ? 15000 : 4000);
 }
 
-/** Stays open, with the error, until `act` succeeds. With a `draft` it has a text box, which `act` is given. */
-export function ask({ title, text, verb, danger, draft, act }) {
+/**
+ * Opens a dialog that stays open until `onSubmit` succeeds, and shows the error if it fails.
+ * With `initialText` the dialog has a text box, whose value is passed to `onSubmit`.
+ */
+export function openDialog({ title, text, submitLabel, danger, initialText, onSubmit }) {
   const dialog = document.body.appendChild(document.createElement("dialog"));
   dialog.setAttribute("aria-label", title);
   dialog.onclose = () => dialog.remove();
@@ -20,7 +23,7 @@ export function ask({ title, text, verb, danger, draft, act }) {
     event.preventDefault();
     draw({ busy: true });
     try {
-      await act(dialog.querySelector("textarea")?.value);
+      await onSubmit(dialog.querySelector("textarea")?.value);
       dialog.close();
     } catch (error) {
       draw({ error });
@@ -29,12 +32,12 @@ export function ask({ title, text, verb, danger, draft, act }) {
   const draw = ({ busy, error }) =>
     render(dialog, h("form", { onsubmit: submit },
       h("h2", {}, title),
-      h("p.quiet", {}, text),
-      draft && h("textarea", { value: draft, rows: 5, spellcheck: "false", "aria-label": "Message" }),
+      h("p.muted", {}, text),
+      initialText && h("textarea", { value: initialText, rows: 5, spellcheck: "false", "aria-label": "Message" }),
       error && h("p.notice", { key: "error", role: "alert" }, error.message),
-      h("div.line", {},
+      h("div.row", {},
         h("button", { type: "button", onclick: () => dialog.close() }, "Go back"),
-        h("button", { type: "submit", class: danger ? "danger" : "primary", disabled: busy }, verb))));
+        h("button", { type: "submit", class: danger ? "danger" : "primary", disabled: busy }, submitLabel))));
   draw({});
   dialog.showModal();
 }

@@ -1,27 +1,27 @@
-// Numbers and times for people. Times arrive as seconds since 1970.
+// Formats numbers, durations and times for display. The server sends times as Unix timestamps in seconds.
 
 const UNITS = [["d", 86400], ["h", 3600], ["m", 60], ["s", 1]];
-const numbers = new Intl.NumberFormat();
-const moments = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "long" });
+const numberFormat = new Intl.NumberFormat();
+const dateTimeFormat = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "long" });
 
 export const now = () => Date.now() / 1000;
-export const number = (value) => numbers.format(value);
-export const moment = (time) => moments.format(time * 1000);
-export const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
+export const formatNumber = (value) => numberFormat.format(value);
+export const formatDateTime = (time) => dateTimeFormat.format(time * 1000);
+export const pluralize = (count, noun) => `${formatNumber(count)} ${noun}${count === 1 ? "" : "s"}`;
 
-export function duration(seconds, parts = 2) {
+export function formatDuration(seconds, maxUnits = 2) {
   if (seconds < 1) return `${Math.max(0, Math.round(seconds * 1000))}ms`;
   const first = UNITS.findIndex(([, size]) => seconds >= size);
-  const words = [];
-  for (const [unit, size] of UNITS.slice(first, first + parts)) {
-    if (seconds >= size) words.push(`${Math.floor(seconds / size)}${unit}`);
+  const parts = [];
+  for (const [unit, size] of UNITS.slice(first, first + maxUnits)) {
+    if (seconds >= size) parts.push(`${Math.floor(seconds / size)}${unit}`);
     seconds %= size;
   }
-  return words.join(" ");
+  return parts.join(" ");
 }
 
-export function relative(time) {
+export function formatRelativeTime(time) {
   const ahead = time - now();
   if (Math.abs(ahead) < 1) return "now";
-  return ahead > 0 ? `in ${duration(ahead, 1)}` : `${duration(-ahead, 1)} ago`;
+  return ahead > 0 ? `in ${formatDuration(ahead, 1)}` : `${formatDuration(-ahead, 1)} ago`;
 }

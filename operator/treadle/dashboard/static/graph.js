@@ -1,62 +1,66 @@
-// The dependency graph.
+// The Graph view, which draws dependencies and triggers as SVG.
 
+import { emptyState, phaseClass } from "./components.js";
 import { h } from "./dom.js";
-import { filterBar, nothing } from "./filters.js";
-import { counted } from "./format.js";
-import { place } from "./layout.js";
-import { blank, tone } from "./parts.js";
-import { link, openTask } from "./route.js";
+import { emptyViewMessage, filterBar } from "./filters.js";
+import { pluralize } from "./format.js";
+import { layOutGraph } from "./layout.js";
+import { routeHref, taskRoute } from "./route.js";
 
-const [WIDTH, HEIGHT, COLUMN, ROW, MARGIN] = [210, 46, 268, 58, 20];
-const LETTERS = 23;
+const NODE_WIDTH = 210;
+const NODE_HEIGHT = 46;
+const COLUMN_WIDTH = 268;
+const ROW_HEIGHT = 58;
+const MARGIN = 20;
+const MAX_LABEL_LENGTH = 23;
 
 export function graphView(data, route) {
-  const around = route.around && h("a.button", { href: link({ around: null }) }, `Around ${route.around} ✕`);
-  const none = blank("No dependencies here", "Tasks appear once they have, or are named by, ",
+  const clearFocus = route.around && h("a.button", { href: routeHref({ around: null }) }, `Around ${route.around} ✕`);
+  const noEdges = emptyState("No dependencies here", "A Task appears here if it has, or is named in, ",
     h("code", {}, "dependsOn"), " or ", h("code", {}, "triggers"), ".");
   return [
-    filterBar(data.facets, route, around),
+    filterBar(data.facets, route, clearFocus),
     data.nodes.length
       ? [
-          data.more && h("p.quiet", { key: "more" },
-            `Only ${counted(data.nodes.length, "node")} are drawn. Use the filters to see the others.`),
-          h("div.card.graph", { key: "graph" }, drawing(data, route)),
-          h("p.legend.quiet", {}, "Arrows point to what runs later. A dashed arrow is a trigger."),
+          data.more && h("p.muted", { key: "more" },
+            `Only ${pluralize(data.nodes.length, "node")} are drawn. Use the filters to see the others.`),
+          h("div.card.graph", { key: "graph" }, graphSvg(data, route)),
+          h("p.legend.muted", {}, "Arrows point to what runs later. A dashed arrow is a trigger."),
         ]
-      : nothing(data.facets, none),
+      : emptyViewMessage(data.facets, noEdges),
   ];
 }
 
-function drawing({ nodes, edges }, route) {
-  const corners = new Map([...place(nodes, edges)].map(([id, { column, row }]) =>
-    [id, { x: MARGIN + column * COLUMN, y: MARGIN + row * ROW }]));
-  const furthest = (axis) => Math.max(...[...corners.values()].map((corner) => corner[axis])) + MARGIN;
-  return h("svg", { width: furthest("x") + WIDTH + MARGIN, height: furthest("y") + HEIGHT, role: "group" },
+function graphSvg({ nodes, edges }, route) {
+  const positions = new Map([...layOutGraph(nodes, edges)].map(([id, { column, row }]) =>
+    [id, { x: MARGIN + column * COLUMN_WIDTH, y: MARGIN + row * ROW_HEIGHT }]));
+  const extent = (axis) => Math.max(...[...positions.values()].map((position) => position[axis])) + MARGIN;
+  return h("svg", { width: extent("x") + NODE_WIDTH + MARGIN, height: extent("y") + NODE_HEIGHT, role: "group" },
     h("marker", { id: "arrow", markerWidth: 6, markerHeight: 6, refX: 5, refY: 3, orient: "auto" },
       h("path", { d: "M0 0 6 3 0 6z" })),
-    edges.map((edge) => arrow(corners.get(edge.from), corners.get(edge.to), edge.trigger)),
-    nodes.map((node) => box(node, corners.get(node.id), route)));
+    edges.map((edge) => edgeSvg(positions.get(edge.from), positions.get(edge.to), edge.trigger)),
+    nodes.map((node) => nodeSvg(node, positions.get(node.id), route)));
 }
 
-function arrow(from, to, trigger) {
-  const [x1, y1, x2, y2] = [from.x + WIDTH, from.y + HEIGHT / 2, to.x - 2, to.y + HEIGHT / 2];
-  // An edge that goes back, or past a column, dips so as not to hide behind the boxes between.
-  const dip = x2 < x1 || x2 - x1 > COLUMN ? ROW * 0.7 : 0;
+function edgeSvg(from, to, trigger) {
+  const [x1, y1, x2, y2] = [from.x + NODE_WIDTH, from.y + NODE_HEIGHT / 2, to.x - 2, to.y + NODE_HEIGHT / 2];
+  // An edge that points backwards or skips a column curves downwards, so that the nodes between do not hide it.
+  const dip = x2 < x1 || x2 - x1 > COLUMN_WIDTH ? ROW_HEIGHT * 0.7 : 0;
   return h("path.edge", {
     class: trigger && "trigger", "marker-end": "url(#arrow)",
     d: `M${x1} ${y1}C${x1 + 34} ${y1 + dip} ${x2 - 34} ${y2 + dip} ${x2} ${y2}`,
   });
 }
 
-function box(node, { x, y }, route) {
-  const short = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
-  const target = node.phase && { href: link(openTask(node.id)), "data-task": node.id };
-  const classes = [tone(node.phase), node.id === route.task && "chosen", !node.phase && "absent"];
-  return h(target ? "a.node" : "g.node", { key: node.id, class: classes.filter(Boolean).join(" "), ...target },
+function nodeSvg(node, { x, y }, route) {
+  const truncate = (text, maxLength) => (text.length > maxLength ? `${text.slice(0, maxLength - 1)}…` : text);
+  const linkProps = node.phase && { href: routeHref(taskRoute(node.id)), "data-task": node.id };
+  const classes = [phaseClass(node.phase), node.id === route.task && "selected", !node.phase && "missing"];
+  return h(linkProps ? "a.node" : "g.node", { key: node.id, class: classes.filter(Boolean).join(" "), ...linkProps },
     h("title", {}, `${node.name}: ${node.note}`),
-    node.count > 1 && h("rect", { key: "pile", x: x + 4, y: y + 4, width: WIDTH, height: HEIGHT, rx: 8 }),
-    h("rect", { x, y, width: WIDTH, height: HEIGHT, rx: 8 }),
+    node.count > 1 && h("rect", { key: "stack", x: x + 4, y: y + 4, width: NODE_WIDTH, height: NODE_HEIGHT, rx: 8 }),
+    h("rect", { x, y, width: NODE_WIDTH, height: NODE_HEIGHT, rx: 8 }),
     h("circle", { cx: x + 15, cy: y + 16, r: 4 }),
-    h("text", { x: x + 26, y: y + 20 }, short(node.name, LETTERS)),
-    h("text.note", { x: x + 26, y: y + 36 }, short(node.note, LETTERS + 4)));
+    h("text", { x: x + 26, y: y + 20 }, truncate(node.name, MAX_LABEL_LENGTH)),
+    h("text.note", { x: x + 26, y: y + 36 }, truncate(node.note, MAX_LABEL_LENGTH + 4)));
 }

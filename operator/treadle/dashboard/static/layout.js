@@ -1,45 +1,48 @@
-// Places a graph from left to right. Each connected part gets a band of its own.
+// Lays out a graph from left to right. Each connected component gets its own horizontal band.
 
-/** Returns the column and row of each node, by id. Rows may be fractions. */
-export function place(nodes, edges) {
-  const before = new Map(nodes.map((node) => [node.id, []]));
-  const after = new Map(nodes.map((node) => [node.id, []]));
+/** Returns the column and row of each node, by ID. Rows may be fractions. */
+export function layOutGraph(nodes, edges) {
+  const upstream = new Map(nodes.map((node) => [node.id, []]));
+  const downstream = new Map(nodes.map((node) => [node.id, []]));
   for (const { from, to } of edges) {
-    before.get(to).push(from);
-    after.get(from).push(to);
+    upstream.get(to).push(from);
+    downstream.get(from).push(to);
   }
-  const depth = depths(before);
-  const places = new Map();
+  const depth = computeDepths(upstream);
+  const cells = new Map();
   let top = 0;
   for (const { id } of nodes) {
-    if (places.has(id)) continue;
-    const part = new Set([id]);
-    for (const member of part) for (const next of [...before.get(member), ...after.get(member)]) part.add(next);
-    const columns = [...Map.groupBy([...part].sort(), (member) => depth.get(member))].sort(([a], [b]) => a - b);
+    if (cells.has(id)) continue;
+    const component = new Set([id]);
+    for (const member of component) {
+      for (const next of [...upstream.get(member), ...downstream.get(member)]) component.add(next);
+    }
+    const columns = [...Map.groupBy([...component].sort(), (member) => depth.get(member))].sort(([a], [b]) => a - b);
     const height = Math.max(...columns.map(([, members]) => members.length));
-    // A node sits near those that it follows, so that fewer edges cross.
-    const pull = (member) => mean(before.get(member).map((other) => places.get(other)?.row ?? top));
+    // Sort each column by the mean row of each node's predecessors, so that fewer edges cross.
+    const preferredRow = (member) => mean(upstream.get(member).map((other) => cells.get(other)?.row ?? top));
     columns.forEach(([, members], column) => {
       const first = top + Math.min(3, (height - members.length) / 2);
-      members.sort((a, b) => pull(a) - pull(b)).forEach((member, i) => places.set(member, { column, row: first + i }));
+      members.sort((a, b) => preferredRow(a) - preferredRow(b));
+      members.forEach((member, i) => cells.set(member, { column, row: first + i }));
     });
     top += height + 0.4;
   }
-  return places;
+  return cells;
 }
 
-/** The longest way to each node. An edge that closes a cycle is not followed. */
-function depths(before) {
-  const found = new Map();
+/** Returns the length of the longest path to each node. An edge that closes a cycle is ignored. */
+function computeDepths(upstream) {
+  const depths = new Map();
   const visit = (id) => {
-    if (!found.has(id)) {
-      found.set(id, -1);
-      found.set(id, 1 + Math.max(-1, ...before.get(id).map(visit)));
+    if (!depths.has(id)) {
+      depths.set(id, -1);
+      depths.set(id, 1 + Math.max(-1, ...upstream.get(id).map(visit)));
     }
-    return found.get(id);
+    return depths.get(id);
   };
-  for (const id of before.keys()) visit(id);
-  return found;
+  for (const id of upstream.keys()) visit(id);
+  return depths;
 }
 
 function mean(values) {

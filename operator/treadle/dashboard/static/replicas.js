@@ -1,37 +1,46 @@
-// The operator's replicas and the queues that each owns.
+// The Replicas view, which shows the operator's replicas and the queues that each one owns.
 
 import { post } from "./api.js";
-import { ask, toast } from "./dialog.js";
+import { badge, emptyState, table, timeLabel } from "./components.js";
+import { openDialog, showToast } from "./dialog.js";
 import { h } from "./dom.js";
-import { badge, blank, table, when } from "./parts.js";
 
 export function replicasView({ replicas, namespace }) {
   if (!replicas.length) {
-    return blank("No replicas", `None has a Lease in namespace ${namespace}. If the operator runs elsewhere, pass `,
+    return emptyState("No replicas",
+      `No replica has a Lease in namespace ${namespace}. If the operator runs elsewhere, pass `,
       h("code", {}, "--lease-namespace"), ".");
   }
-  return h("div.card", { key: "replicas" }, table(["Replica", "State", "Heartbeat", "Queues", "Action"], replicas.map(row)));
+  return h("div.card", { key: "replicas" },
+    table(["Replica", "State", "Heartbeat", "Queues", "Action"], replicas.map(replicaRow)));
 }
 
-function row(replica) {
-  const state = replica.silent ? ["Failed", "Silent"] : replica.cordoned ? ["Suspended", "Cordoned"] : ["Succeeded", "Active"];
+function replicaRow(replica) {
   return h("tr", { key: replica.name },
     h("td", {}, replica.name),
-    h("td", {}, badge(...state)),
-    h("td.quiet", {}, when(replica.renewedAt)),
-    h("td.quiet", {}, replica.queues.join(", ") || "None"),
-    h("td", {}, h("button", { onclick: () => toggle(replica) }, replica.cordoned ? "Uncordon" : "Cordon")));
+    h("td", {}, stateBadge(replica)),
+    h("td.muted", {}, timeLabel(replica.renewedAt)),
+    h("td.muted", {}, replica.queues.join(", ") || "None"),
+    h("td", {},
+      h("button", { onclick: () => confirmCordonToggle(replica) }, replica.cordoned ? "Uncordon" : "Cordon")));
 }
 
-function toggle({ name, cordoned }) {
+function stateBadge({ silent, cordoned }) {
+  if (silent) return badge("Failed", "No heartbeat");
+  return cordoned ? badge("Suspended", "Cordoned") : badge("Succeeded", "Active");
+}
+
+function confirmCordonToggle({ name, cordoned }) {
   const verb = cordoned ? "Uncordon" : "Cordon";
-  ask({
+  openDialog({
     title: `${verb} ${name}?`,
-    text: cordoned ? "It takes its share of the queues again." : "It hands its queues over. Running work goes on.",
-    verb,
-    act: async () => {
+    text: cordoned
+      ? "The replica will own a share of the queues again."
+      : "The replica will hand its queues to the others. Running Tasks are not interrupted.",
+    submitLabel: verb,
+    onSubmit: async () => {
       await post(`replicas/${encodeURIComponent(name)}/${verb.toLowerCase()}`);
-      toast(`${verb}ed ${name}.`);
+      showToast(`${verb}ed ${name}.`);
     },
   });
 }

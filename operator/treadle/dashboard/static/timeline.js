@@ -1,10 +1,10 @@
-// Runs over time: how many ended in each slice, then a lane for each Task.
+// The Timeline view: a histogram of when runs ended, and below it a lane of runs for each Task.
 
+import { badge, dropdown, emptyState, pager, phaseClass, taskLink } from "./components.js";
 import { h } from "./dom.js";
-import { filterBar, nothing } from "./filters.js";
-import { counted, duration, moment, number } from "./format.js";
-import { badge, blank, choice, pager, taskLink, tone } from "./parts.js";
-import { go } from "./route.js";
+import { emptyViewMessage, filterBar } from "./filters.js";
+import { formatDateTime, formatDuration, formatNumber, pluralize } from "./format.js";
+import { navigate } from "./route.js";
 
 const WINDOWS = [
   ["60", "Last minute"], ["300", "Last 5 minutes"], ["", "Last 15 minutes"], ["3600", "Last hour"],
@@ -14,56 +14,61 @@ const OUTCOMES = ["Succeeded", "Failed", "Cancelled"];
 const percent = (share) => `${(100 * share).toFixed(3)}%`;
 
 export function timelineView(data, route) {
-  const span = choice("Period", route.window ?? "", WINDOWS, (value) => go({ window: value, page: null }));
+  const periodDropdown = dropdown("Period", route.window ?? "", WINDOWS,
+    (value) => navigate({ window: value, page: null }));
   return [
-    filterBar(data.facets, route, span),
+    filterBar(data.facets, route, periodDropdown),
     data.total
       ? [
           h("div.card.timeline", { key: "timeline" },
-            histogram(data.slices), axis(data), data.rows.map((task) => lane(task, data, route))),
-          h("p.legend.quiet", {},
-            ["Running", "Waiting", ...OUTCOMES].map((phase) => badge(phase)), "A thin line is the wait from due to started."),
+            histogram(data.slices), timeAxis(data), data.rows.map((task) => taskLane(task, data, route))),
+          h("p.legend.muted", {},
+            ["Running", "Waiting", ...OUTCOMES].map((phase) => badge(phase)),
+            "A thin line shows how long a run waited to start."),
           pager(data),
         ]
-      : nothing(data.facets, blank("No runs in this period", "Choose a longer one.")),
+      : emptyViewMessage(data.facets, emptyState("No runs in this period", "Choose a longer period.")),
   ];
 }
 
 function histogram(slices) {
   const sum = (counts) => counts.reduce((total, count) => total + count, 0);
   const totals = slices.map((slice) => sum(Object.values(slice)));
-  const most = Math.max(1, ...totals);
-  const words = (slice) => Object.entries(slice).map(([outcome, count]) => `${number(count)} ${outcome}`).join(", ");
+  const maxTotal = Math.max(1, ...totals);
+  const tooltip = (slice) =>
+    Object.entries(slice).map(([outcome, count]) => `${formatNumber(count)} ${outcome}`).join(", ");
+  const segment = (outcome, count) =>
+    h("i", { class: phaseClass(outcome), style: { height: percent(count / maxTotal) } });
   return h("div.lane", { key: "histogram" },
-    h("span.quiet", {}, `${counted(sum(totals), "run")} ended`),
+    h("span.muted", {}, `${pluralize(sum(totals), "run")} ended`),
     h("div.histogram", {}, slices.map((slice) =>
-      h("div", { title: words(slice) }, OUTCOMES.map((outcome) =>
-        slice[outcome] && h("i", { class: tone(outcome), style: { height: percent(slice[outcome] / most) } }))))));
+      h("div", { title: tooltip(slice) }, OUTCOMES.map((outcome) =>
+        slice[outcome] && segment(outcome, slice[outcome]))))));
 }
 
-function axis({ start, end }) {
-  const marks = [0, 1, 2, 3, 4].map((fifth) => `${duration(Math.round(((end - start) * (5 - fifth)) / 5))} ago`);
+function timeAxis({ start, end }) {
+  const labels = [0, 1, 2, 3, 4].map((fifth) => `${formatDuration(Math.round(((end - start) * (5 - fifth)) / 5))} ago`);
   return h("div.lane", { key: "axis" },
-    h("span"), h("div.axis.quiet", {}, marks.map((mark) => h("span", {}, mark))));
+    h("span"), h("div.axis.muted", {}, labels.map((label) => h("span", {}, label))));
 }
 
-function lane(task, { start, end }, route) {
-  const between = (from, to) => ({
+function taskLane(task, { start, end }, route) {
+  const barPosition = (from, to) => ({
     left: percent(Math.max(0, from - start) / (end - start)),
     width: percent(Math.max(0, to - Math.max(from, start)) / (end - start)),
   });
   const bar = (run) => {
     const ended = run.finishedAt ?? end;
     const began = run.startedAt ?? ended;
-    const title = `${run.outcome}, ${duration(ended - began)}, from ${moment(began)}`;
+    const title = `${run.outcome}, ${formatDuration(ended - began)}, from ${formatDateTime(began)}`;
     return [
-      h("i.delay", { style: between(run.scheduledAt ?? began, began) }),
+      h("i.delay", { style: barPosition(run.scheduledAt ?? began, began) }),
       h("i.bar", {
-        class: tone(run.outcome), style: between(began, ended), title, role: "img", "aria-label": title,
-        onclick: () => go({ task: task.id, run: run.runId }),
+        class: phaseClass(run.outcome), style: barPosition(began, ended), title, role: "img", "aria-label": title,
+        onclick: () => navigate({ task: task.id, run: run.runId }),
       }),
     ];
   };
-  return h("div.lane", { key: task.id, class: task.id === route.task && "chosen" },
+  return h("div.lane", { key: task.id, class: task.id === route.task && "selected" },
     h("span", { title: task.id }, taskLink(task.id, task.name)), h("div.track", {}, task.runs.map(bar)));
 }
