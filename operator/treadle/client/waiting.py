@@ -1,7 +1,6 @@
 """Waiting for Tasks, on one watch."""
 
 import asyncio
-import json
 import logging
 from collections.abc import Callable, Sequence
 from http import HTTPStatus
@@ -11,8 +10,7 @@ from treadle.client.errors import TaskNotFoundError, WaitTimeoutError
 from treadle.client.records import Records, explained, is_passing
 from treadle.core.dependencies.relations import DependencyState, dependency_state_of
 from treadle.kube.backoff import retry_delay
-from treadle.kube.client import ApiError, KubeError, api_error_for
-from treadle.kube.informer import WATCH_GRACE
+from treadle.kube.client import ApiError, KubeError
 from treadle.kube.resources import TASKS, Body
 
 log = logging.getLogger(__name__)
@@ -76,19 +74,9 @@ class Wait:
         self._version = str(listing.version)
 
     async def _watch(self, version: str) -> None:
-        params = {
-            **self._selectors,
-            "watch": "true",
-            "allowWatchBookmarks": "true",
-            "resourceVersion": version,
-            "timeoutSeconds": str(_WATCH_SECONDS),
-        }
-        async with self._records.kube.lines(self._path, params, _WATCH_SECONDS + WATCH_GRACE) as lines:
-            async for line in lines:
-                event = json.loads(line)
+        async with self._records.kube.watch(self._path, self._selectors, version, _WATCH_SECONDS) as events:
+            async for event in events:
                 body = event["object"]
-                if event["type"] == "ERROR":
-                    raise api_error_for(body.get("code", 0), body.get("message", "the watch failed"))
                 if event["type"] != "BOOKMARK":
                     self._see(body)
                 if event["type"] == "DELETED" and (name := body["metadata"]["name"]) in self._pending:

@@ -19,6 +19,7 @@ from treadle.kube.cache import ObjectCache
 from treadle.kube.client import KubeError
 from treadle.kube.informer import Informer
 from treadle.kube.resources import TASKS
+from treadle.kube.store import KubernetesStore
 from treadle.sdk.outcomes import failure
 from treadle.worker.protocol import How
 from treadle.worker.supervisor import Supervisor
@@ -109,10 +110,12 @@ class ExternalWorker:
                 if task and attempt.owned.name == task.metadata.name and attempt.owned.token != token:
                     attempt.news.set()
 
+        store = KubernetesStore(self._client.kube)
+
         async def watch(field: str) -> None:
             selector = {"fieldSelector": f"status.{field}.taskType={task_type}"}
-            store = ObjectCache(TASKS, Task.read, changed, forgets=True)
-            await Informer(self._client.kube, store, self._client.namespace, selector, _WATCH_SECONDS).run()
+            cache = ObjectCache(store, TASKS, Task.read, changed, keep_tombstones=False)
+            await Informer(cache, self._client.namespace, selector, _WATCH_SECONDS).run()
 
         await asyncio.gather(watch("offer"), watch("claim"))
 

@@ -1,1 +1,1 @@
-"""The operator: feeds the caches, owns queues, and carries out the decisions of `core`."""
+"""The operator. It watches the cluster, owns queues, and carries out the decisions that `core` makes."""

@@ -1,9 +1,12 @@
-"""Hands out a queue's free room to the Tasks that wait in it."""
+"""Assigns each queue's free capacity to the Tasks that are waiting in it."""
 
 import secrets
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from datetime import datetime
 
 from treadle.api.settings import Settings
+from treadle.controller.replicas.queue_ownership import QueueOwnership
 from treadle.controller.task_cache import TaskCache
 from treadle.controller.task_type_status import TaskTypeStatusWriter
 from treadle.controller.work_queue import WorkQueue
@@ -11,114 +14,104 @@ from treadle.core.queues import rate_limits
 from treadle.core.queues.cache import Assignment, QueueCache
 from treadle.core.queues.dispatch import LimitReached, Preemption, TypeCapacity, Usage, plan_dispatch
 from treadle.core.task_types.policy import QueueKey, TaskTypeKey, ValidatedTaskType, capacity_of
-from treadle.runners.pool.manager import PoolManager
+from treadle.kube.clock import Clock
+from treadle.runners.registry import RunnerRegistry
 
 
+@dataclass(frozen=True, slots=True)
 class Dispatcher:
-    def __init__(
-        self,
-        queue_cache: QueueCache,
-        cache: TaskCache,
-        type_statuses: TaskTypeStatusWriter,
-        pools: PoolManager,
-        work_queue: WorkQueue,
-        settings: Settings,
-    ) -> None:
-        self._queue_cache = queue_cache
-        self._cache = cache
-        self._type_statuses = type_statuses
-        self._pools = pools
-        self._work_queue = work_queue
-        self._settings = settings
-        self._preempted: dict[QueueKey, set[str]] = {}
-        self._preemptions: dict[QueueKey, Preemption] = {}
-        cache.type_listeners.append(self._on_type)
+    settings: Settings
+    clock: Clock
+    cache: TaskCache
+    work_queue: WorkQueue
+    queue_cache: QueueCache
+    ownership: QueueOwnership
+    runners: RunnerRegistry
+    type_status_writer: TaskTypeStatusWriter
+    _preempted_uids: dict[QueueKey, set[str]] = field(default_factory=dict)
+    _preemptions: dict[QueueKey, Preemption] = field(default_factory=dict)
+
+    def on_type_changed(self, key: TaskTypeKey) -> None:
+        """A raised limit or a new worker adds capacity without any Task changing."""
+        self.queue_cache.changed_types.add(key)
+        self.work_queue.wake()
 
     def is_preempted(self, queue: QueueKey, uid: str) -> bool:
-        return uid in self._preempted.get(queue, ())
+        return uid in self._preempted_uids.get(queue, ())
 
-    def take_changed_queues(self) -> set[QueueKey]:
-        """The queues in which something may now fit."""
-        queue_cache = self._queue_cache
-        types = (self._cache.types.get_by_name(*key) for key in queue_cache.changed_types)
+    def dispatch(self, skip: set[QueueKey]) -> Iterator[str]:
+        """Dispatches from every queue that has changed, and yields the Tasks that were assigned capacity."""
+        queue_cache = self.queue_cache
+        types = (self.cache.types.get_by_name(*key) for key in queue_cache.changed_types)
         queues = queue_cache.changed_queues | {task_type.queue for task_type in types if task_type}
         queue_cache.changed_queues, queue_cache.changed_types = set(), set()
-        return queues
+        for queue in sorted(queues - skip):
+            if (epoch := self.ownership.epoch_of(queue)) is None:
+                self._preempted_uids.pop(queue, None)
+                self._preemptions.pop(queue, None)
+                self.type_status_writer.set_reached_limits(queue, {})
+                continue
+            for uid in self._assign_capacity(queue, epoch, self.clock.now()):
+                queue_cache.set_entry(uid, None)
+                yield uid
 
-    def fill(self, queue: QueueKey, epoch: int, now: datetime) -> list[str]:
-        """Grants room, and returns the Tasks that got it."""
-        queue_cache = self._queue_cache
-        line = queue_cache.pending_queue(queue)
-        types = {
-            name: found
-            for name in line.task_types()
-            if (found := self._cache.types.get_by_name(queue.namespace, name))
-        }
-        usages, capacity = queue_cache.usages(queue), capacity_of(queue, self._settings)
-        rooms = {name: self._room(task_type, usages, now) for name, task_type in types.items()}
-        result = plan_dispatch(line, capacity, usages, rooms, self._preemptions.pop(queue, None))
-        if result.preemption:
-            self._preemptions[queue] = result.preemption
+    def _assign_capacity(self, queue: QueueKey, epoch: int, now: datetime) -> list[str]:
+        pending, usages = self.queue_cache.pending_queue(queue), self.queue_cache.usages(queue)
+        found = (self.cache.types.get_by_name(queue.namespace, name) for name in pending.task_types())
+        types = {task_type.key.name: task_type for task_type in found if task_type}
+        capacities = {name: self._type_capacity(task_type, usages, now) for name, task_type in types.items()}
+        preemption = self._preemptions.pop(queue, None)
+        plan = plan_dispatch(pending, capacity_of(queue, self.settings), usages, capacities, preemption)
 
-        for uid, worker in result.start.items():
-            entry = line.entry(uid)
+        for uid, worker in plan.start.items():
+            entry = pending.entry(uid)
             assert entry
-            queue_cache.assignments[uid] = Assignment(queue, epoch, entry, secrets.token_hex(12), worker)
-        self._pools.note_demand(
-            queue, {usage.worker for usage in usages} | set(result.start.values()), result.backlog
-        )
-        for uid in result.preempt - self._preempted.pop(queue, set()):
-            self._work_queue.add(uid)
-        if result.preempt:
-            self._preempted[queue] = result.preempt
-        self._type_statuses.set_limits(queue, result.limited_types)
-        rated = (types[name] for name, limit in result.limited_types.items() if limit is LimitReached.RATE)
-        openings = (opening for task_type in rated if (opening := _next_opening(task_type, now)))
-        self._work_queue.timers.set(queue, min(openings, default=None))
-        return list(result.start)
+            self.queue_cache.assignments[uid] = Assignment(queue, epoch, entry, secrets.token_hex(12), worker)
+        busy_workers = {usage.worker for usage in usages} | set(plan.start.values())
+        for runner in self.runners:
+            runner.set_demand(queue, busy_workers, plan.backlog)
 
-    def forget(self, queue: QueueKey) -> None:
-        self._preempted.pop(queue, None)
-        self._preemptions.pop(queue, None)
-        self._type_statuses.set_limits(queue, {})
+        for uid in sorted(plan.preempt - self._preempted_uids.pop(queue, set())):
+            self.work_queue.add(uid)
+        if plan.preempt:
+            self._preempted_uids[queue] = plan.preempt
+        if plan.preemption:
+            self._preemptions[queue] = plan.preemption
 
-    def _on_type(self, key: TaskTypeKey) -> None:
-        """A raised limit or a new worker makes room without any Task changing."""
-        self._queue_cache.changed_types.add(key)
-        self._work_queue.wake()
+        self.type_status_writer.set_reached_limits(queue, plan.limited_types)
+        limited = (types[name] for name, limit in plan.limited_types.items() if limit is LimitReached.RATE)
+        next_starts = (time for task_type in limited if (time := _next_allowed_start(task_type, now)))
+        self.work_queue.timers.set(queue, min(next_starts, default=None))
+        return list(plan.start)
 
-    def _room(self, task_type: ValidatedTaskType, usages: list[Usage], now: datetime) -> TypeCapacity:
-        spec = task_type.source.spec
+    def _type_capacity(
+        self, task_type: ValidatedTaskType, usages: list[Usage], now: datetime
+    ) -> TypeCapacity:
+        max_concurrency = task_type.source.spec.max_concurrency
         return TypeCapacity(
-            concurrency=spec.max_concurrency
-            and spec.max_concurrency - self._queue_cache.running(task_type.key),
-            rate=self._starts_left(task_type, usages, now),
-            worker_slots=self._pools.worker_slots(task_type),
+            max_concurrency and max_concurrency - self.queue_cache.running(task_type.key),
+            self._starts_allowed(task_type, usages, now),
+            self.runners.for_type(task_type).worker_slots(task_type),
         )
 
-    def _starts_left(self, task_type: ValidatedTaskType, usages: list[Usage], now: datetime) -> int | None:
-        """Under its rate limit, with a place kept for each start that is on its way and not in the log."""
+    def _starts_allowed(self, task_type: ValidatedTaskType, usages: list[Usage], now: datetime) -> int | None:
+        """Subtracts the attempts that are about to start and are not yet recorded in the TaskType."""
         if (limit := task_type.source.spec.rate_limit) is None:
             return None
-        assignments = self._queue_cache.assignments
+        assignments = self.queue_cache.assignments
         uncounted = {
             usage.uid
             for usage in usages
             if usage.task_type == task_type.key.name
             and (
                 usage.uncounted
-                or (usage.uid in assignments and assignments[usage.uid].needs_counting(limit, now))
+                or ((known := assignments.get(usage.uid)) and known.needs_counting(limit, now))
             )
         }
-        return rate_limits.starts_allowed(limit, task_type.source.status.recent_starts or (), now) - len(
-            uncounted
-        )
+        recent_starts = task_type.source.status.recent_starts or ()
+        return rate_limits.starts_allowed(limit, recent_starts, now) - len(uncounted)
 
 
-def _next_opening(task_type: ValidatedTaskType, now: datetime) -> datetime | None:
-    limit = task_type.source.spec.rate_limit
-    return (
-        rate_limits.next_allowed_start(limit, task_type.source.status.recent_starts or (), now)
-        if limit
-        else None
-    )
+def _next_allowed_start(task_type: ValidatedTaskType, now: datetime) -> datetime | None:
+    limit, recent_starts = task_type.source.spec.rate_limit, task_type.source.status.recent_starts
+    return rate_limits.next_allowed_start(limit, recent_starts or (), now) if limit else None

@@ -1,212 +1,204 @@
-"""Carries out one decision: the status first, by resourceVersion, and only then its effects."""
+"""Carries out the result of a reconcile: it writes the status first, and only then performs the action.
+
+The write is conditional on the Task's resourceVersion, so a decision made on a stale Task has no effect.
+"""
 
 import asyncio
 import logging
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from datetime import datetime
 from functools import partial
 
-from treadle.api.base import copy_with
 from treadle.api.reasons import Reason
 from treadle.api.task import Task
 from treadle.api.task_status import Phase, TaskStatus
 from treadle.controller.metrics.counters import TaskCounters
-from treadle.controller.rate_limiter import StartCounter
+from treadle.controller.rate_limiter import RateLimiter
 from treadle.controller.reconciler import ReconcileResult
 from treadle.controller.replicas.queue_ownership import QueueOwnership
 from treadle.controller.task_cache import TaskCache
+from treadle.core.status.runs import clear_pending_triggers
 from treadle.core.task.decision import Action, Decision, Event, Snapshot
 from treadle.core.task.lifecycle import decide, fail_as_too_large
 from treadle.core.task.requests import request_triggered_run
-from treadle.kube.client import ApiError, ConflictError, KubeClient, NotFoundError
+from treadle.kube.client import ApiError, ConflictError, NotFoundError
 from treadle.kube.events import EventRecorder
 from treadle.kube.resources import TASKS
-from treadle.runners.interface import Leftovers, Runner
-from treadle.runners.pool.chunks import ChunkRunner
+from treadle.kube.store import Store
+from treadle.runners.interface import Leftovers
+from treadle.runners.registry import RunnerRegistry
 
 log = logging.getLogger(__name__)
 
-_WATCH_LAG = 0.05
-# One thread, so that costly expressions wait only for each other and leave the loop most of the interpreter.
-_PONDERING = ThreadPoolExecutor(max_workers=1, thread_name_prefix="pondering")
+_WATCH_LAG_SECONDS = 0.05
+# With one thread, slow expressions wait only for each other and leave most of the interpreter to the loop.
+_EVALUATION_THREAD = ThreadPoolExecutor(max_workers=1, thread_name_prefix="expressions")
 
 
 @dataclass(frozen=True, slots=True)
 class ResultExecutor:
-    client: KubeClient
+    store: Store
     cache: TaskCache
-    runner: Runner
-    chunks: ChunkRunner
     ownership: QueueOwnership
-    starts: StartCounter
+    runners: RunnerRegistry
+    rate_limiter: RateLimiter
     events: EventRecorder
     counters: TaskCounters
-    now: Callable[[], datetime]
 
-    async def carry_out(self, step: ReconcileResult) -> bool:
-        """Returns False if the step's grant is spent or must be given back. The Task is decided again."""
-        if step.action is Action.EVALUATE_IN_BACKGROUND:
-            step = await self._pondered(step)
-        snapshot, decision = step.snapshot, step.decision
-        if not (snapshot and decision and (step.writes or step.action)):
-            if step.leftovers and step.leftovers.clean_up:
-                await self._clean_up(step, step.leftovers)
+    async def execute(self, result: ReconcileResult) -> bool:
+        """Returns whether the Task keeps the capacity that was assigned to it."""
+        if result.action is Action.EVALUATE_IN_BACKGROUND:
+            result = await _decide_in_background(result)
+        snapshot, decision = result.snapshot, result.decision
+        if not (snapshot and decision and (result.changes_status or result.action)):
+            if result.leftovers:
+                await self._clean_up(result, result.leftovers)
             return True
-        if await self._missed_a_dependency(snapshot.task, decision.status):
+        if await self._missed_optional_dependency(snapshot.task, decision.status):
             return False
-        if not await self.starts.count_before_claim(snapshot, decision):
+        if not await self.rate_limiter.count_before_claim(snapshot, decision):
             return False
         try:
-            task = await self._write(step, snapshot, decision) if step.writes else snapshot.task
-            if task and await self.starts.may_take_effect(snapshot, decision, partial(self._may_act, step)):
-                await self._take_effect(decision, task, snapshot)
-        except (ConflictError, NotFoundError):
-            await self.cache.tasks.refresh(
-                self.client, snapshot.task.metadata.namespace, snapshot.task.metadata.name
+            task = (
+                await self._write_status(result, snapshot, decision)
+                if result.changes_status
+                else snapshot.task
             )
-            if self.cache.tasks.get(step.uid) is snapshot.task:
+            still_owner = partial(self._still_owns_queue, result)
+            if task and await self.rate_limiter.recount_if_late(snapshot, decision, still_owner):
+                await self._perform_action(task, snapshot, decision)
+        except (ConflictError, NotFoundError):
+            await self.cache.tasks.refresh(snapshot.task.metadata.namespace, snapshot.task.metadata.name)
+            if self.cache.tasks.get(result.uid) is snapshot.task:
                 raise
-        return step.action is not Action.SEND_CHUNK
+        return result.action is not Action.SEND_CHUNK
 
-    async def _pondered(self, step: ReconcileResult) -> ReconcileResult:
-        """Its status is stored, and whatever else follows is decided in the loop."""
-        snapshot = step.snapshot
-        assert snapshot
-        # The thread must not read the graph, which the loop goes on changing.
-        dependencies = snapshot.relations.gather()
-        snapshot = replace(
-            snapshot,
-            in_background=True,
-            assignment=None,
-            relations=replace(snapshot.relations, gather=lambda: dependencies),
+    async def _write_status(
+        self, result: ReconcileResult, snapshot: Snapshot, decision: Decision
+    ) -> Task | None:
+        """Returns the Task as it was written, or None if the action must not follow."""
+        if not await self._still_owns_queue(result):
+            return None
+        task, status = snapshot.task, decision.status
+        try:
+            body = await self.store.replace_status(TASKS, task.metadata, status)
+        except ApiError as error:
+            if isinstance(error, ConflictError):
+                self.counters.count_conflict(result.queue, task, decision)
+            if not error.too_large or status.reason == Reason.TOO_LARGE:
+                raise
+            await self._write_status(result, snapshot, fail_as_too_large(snapshot))
+            return None
+        self.cache.tasks.put(body)
+        self.counters.count_status_change(result.queue, snapshot, decision)
+        _log_status_change(task, status)
+        for event in decision.events:
+            self.events.record(task, task.status.run_id or status.run_id or "", event)
+        latest = self.cache.tasks.get(result.uid)
+        return (
+            latest
+            if latest and latest.metadata.resource_version == body["metadata"]["resourceVersion"]
+            else None
         )
-        decision = await asyncio.get_running_loop().run_in_executor(_PONDERING, decide, snapshot)
-        return replace(step, snapshot=snapshot, decision=replace(decision, action=None))
 
-    async def _missed_a_dependency(self, task: Task, status: TaskStatus) -> bool:
-        """An optional dependency that is missing may only be late on the watch."""
+    async def _perform_action(self, task: Task, snapshot: Snapshot, decision: Decision) -> None:
+        task_type, assignment = snapshot.task_type, snapshot.assignment
+        match decision.action:
+            case Action.START:
+                assert task_type
+                await self.runners.for_claim(task).start(task, task_type)
+            case Action.INSPECT:
+                await self.runners.for_claim(task).inspect(task)
+            case Action.SEND_CHUNK:
+                assert task_type
+                assert assignment
+                assert decision.chunk
+                self.runners.for_claim(task).send_chunk(task, task_type, assignment, decision.chunk)
+            case Action.STOP_CHUNKS:
+                self.runners.for_claim(task).stop_chunks(task)
+            case Action.TRIGGER:
+                await self._trigger_other_tasks(task)
+            case Action.DELETE:
+                await self._delete_task(task)
+
+    async def _trigger_other_tasks(self, task: Task) -> None:
+        """Any replica may write a run request to a Task's status. That Task's own owner then acts on it."""
+        tasks, namespace, status = self.cache.tasks, task.metadata.namespace, task.status
+        run_id = next((run.run_id for run in status.history or () if run.outcome is Phase.SUCCEEDED), "")
+        for name in status.pending_triggers or ():
+            await tasks.refresh(namespace, name)
+            if (target := tasks.get_by_name(namespace, name)) is None:
+                message = f"There is no Task {name} to trigger. Apply it, or correct spec.triggers."
+                self.events.record(task, run_id, Event(Reason.TRIGGER_NOT_FOUND, message))
+            elif requested := request_triggered_run(target, run_id):
+                tasks.put(await self.store.replace_status(TASKS, target.metadata, requested))
+        tasks.put(await self.store.replace_status(TASKS, task.metadata, clear_pending_triggers(status)))
+
+    async def _delete_task(self, task: Task) -> None:
+        namespace, name, version = task.metadata.namespace, task.metadata.name, task.metadata.resource_version
+        # The response to our write arrives before the watch events of Tasks created just before it, and one
+        # of those may depend on this Task.
+        if (
+            not self.cache.tasks.has_watched_up_to(namespace, int(version))
+            or self.cache.relations_of(task).awaited
+        ):
+            await asyncio.sleep(_WATCH_LAG_SECONDS)
+            return
+        await self.store.delete(TASKS, namespace, name, uid=task.metadata.uid, resourceVersion=version)
+        await self.cache.tasks.refresh(namespace, name)
+        cause = "its result" if task.status.delete_requested else "ttlAfterFinished"
+        log.info("Deleted by %s", cause, extra=log_fields(task))
+
+    async def _clean_up(self, result: ReconcileResult, leftovers: Leftovers) -> None:
+        if leftovers.clean_up is None:
+            return
+        tasks = self.cache.tasks
+        if not leftovers.known_to_be_earlier:
+            # What looks like a leftover may belong to a claim that the watch has not delivered yet.
+            await tasks.refresh(leftovers.queue.namespace, leftovers.task_name)
+        current = tasks.get(result.uid)
+        still_deleted = result.task is None and current and current.metadata.deletion_timestamp
+        unchanged = (current is result.task or still_deleted) and not tasks.is_unreadable(result.uid)
+        if unchanged and await self._still_owns_queue(result):
+            await leftovers.clean_up()
+
+    async def _missed_optional_dependency(self, task: Task, status: TaskStatus) -> bool:
+        """An optional dependency that seems not to exist may only be late on the watch."""
         if task.status.dependencies or not status.dependencies:
             return False
         tasks, namespace = self.cache.tasks, task.metadata.namespace
         optional = [entry.name for entry in task.spec.depends_on or () if entry.name and entry.optional]
         missing = [name for name in optional if not tasks.get_by_name(namespace, name)]
         for name in missing:
-            await tasks.refresh(self.client, namespace, name)
+            await tasks.refresh(namespace, name)
         return any(tasks.get_by_name(namespace, name) for name in missing)
 
-    async def _may_act(self, step: ReconcileResult) -> bool:
-        """Any pause that the API server has asked for comes first, since the queue may move during it."""
-        await self.client.wait_until_unthrottled()
-        return self.ownership.still_holds(step.queue, step.epoch)
-
-    async def _write(self, step: ReconcileResult, snapshot: Snapshot, decision: Decision) -> Task | None:
-        """Returns the Task as written, unless something else has already changed it again."""
-        if not await self._may_act(step):
-            return None
-        task, status = snapshot.task, decision.status
-        try:
-            body = await self.client.replace_status(TASKS, task.metadata, status)
-        except ApiError as error:
-            self.counters.refused(step, decision, error)
-            if (
-                not error.too_large
-                or status.reason == (last_resort := fail_as_too_large(snapshot)).status.reason
-            ):
-                raise
-            await self._write(step, snapshot, last_resort)
-            return None
-        self.cache.tasks.put(body)
-        self.counters.written(step, snapshot, decision)
-        _log_change(task, status)
-        for event in decision.events:
-            self.events.record(task, task.status.run_id or status.run_id or "", event, self.now())
-        written = self.cache.tasks.get(step.uid)
-        return (
-            written
-            if written and written.metadata.resource_version == body["metadata"]["resourceVersion"]
-            else None
-        )
-
-    async def _take_effect(self, decision: Decision, task: Task, snapshot: Snapshot) -> None:
-        action = decision.action
-        if action is Action.START:
-            assert snapshot.task_type
-            await self.runner.start(task, snapshot.task_type)
-        elif action is Action.SEND_CHUNK:
-            assert snapshot.task_type
-            assert snapshot.assignment
-            assert decision.chunk
-            self.chunks.send(task, snapshot.task_type, snapshot.assignment, decision.chunk)
-        elif action is Action.STOP_CHUNKS:
-            self.chunks.halt(task)
-        elif action is Action.INSPECT:
-            await self.runner.inspect(task)
-        elif action is Action.TRIGGER:
-            await self._trigger(task)
-        elif action is Action.DELETE:
-            await self._delete(task)
-
-    async def _delete(self, task: Task) -> None:
-        if not self.cache.has_watched_past(task) or self.cache.relations_of(task).awaited:
-            # A Task that waits for this one may be on its way.
-            await asyncio.sleep(_WATCH_LAG)
-            return
-        about = task.metadata
-        path = TASKS.path(about.namespace, about.name)
-        await self.client.delete(path, uid=about.uid, resourceVersion=about.resource_version)
-        await self.cache.tasks.refresh(self.client, about.namespace, about.name)
-        log.info(
-            "Deleted by %s",
-            "its result" if task.status.delete_requested else "ttlAfterFinished",
-            extra=log_fields(task),
-        )
-
-    async def _trigger(self, task: Task) -> None:
-        """Any replica may write a request to a Task's status; the Task's own owner then acts on it."""
-        tasks, namespace, status = self.cache.tasks, task.metadata.namespace, task.status
-        run_id = next((run.run_id for run in status.history or () if run.outcome is Phase.SUCCEEDED), "")
-        for name in status.pending_triggers or ():
-            await tasks.refresh(self.client, namespace, name)
-            if (target := tasks.get_by_name(namespace, name)) is None:
-                event = Event(
-                    Reason.TRIGGER_NOT_FOUND,
-                    f"There is no Task {name} to trigger. Apply it, or correct spec.triggers.",
-                )
-                self.events.record(task, run_id, event, self.now())
-            elif asked := request_triggered_run(target, run_id):
-                tasks.put(await self.client.replace_status(TASKS, target.metadata, asked))
-        tasks.put(
-            await self.client.replace_status(TASKS, task.metadata, copy_with(status, pending_triggers=None))
-        )
-
-    async def _clean_up(self, step: ReconcileResult, leftovers: Leftovers) -> None:
-        """What looks left over may belong to a claim that our watch has not brought yet, so ask first."""
-        assert leftovers.clean_up
-        tasks = self.cache.tasks
-        if not leftovers.certain:
-            await tasks.refresh(self.client, leftovers.queue.namespace, leftovers.task_name)
-        seen, current = step.task, tasks.get(step.uid)
-        unchanged = current is seen or (seen is None and current and current.metadata.deletion_timestamp)
-        if unchanged and not tasks.is_unreadable(step.uid) and await self._may_act(step):
-            await leftovers.clean_up()
+    async def _still_owns_queue(self, result: ReconcileResult) -> bool:
+        # The queue may move to another replica while the API server throttles us, so that wait comes first.
+        await self.store.wait_until_unthrottled()
+        return self.ownership.still_owns(result.queue, result.epoch)
 
 
-def _log_change(task: Task, status: TaskStatus) -> None:
+async def _decide_in_background(result: ReconcileResult) -> ReconcileResult:
+    """Only the new status is kept. Any action follows from the next reconcile, in the loop."""
+    assert result.snapshot
+    # The thread must not read the dependency graph, which the loop keeps changing.
+    dependencies = result.snapshot.relations.gather()
+    relations = replace(result.snapshot.relations, gather=lambda: dependencies)
+    snapshot = replace(result.snapshot, in_background=True, assignment=None, relations=relations)
+    decision = await asyncio.get_running_loop().run_in_executor(_EVALUATION_THREAD, decide, snapshot)
+    return replace(result, snapshot=snapshot, decision=replace(decision, action=None))
+
+
+def _log_status_change(task: Task, status: TaskStatus) -> None:
     before, run = task.status, status.history[0] if status.history else None
     if run and run.run_id != status.run_id and run.run_id == before.run_id:
-        # The status has gone straight on to the next run.
-        details = {"runId": run.run_id, "phase": run.outcome, "attempts": run.attempts}
-        log.info("%s", run.error or "The run succeeded.", extra=log_fields(task) | details)
+        # The same write finished one run and began the next.
+        fields = {"runId": run.run_id, "phase": run.outcome, "attempts": run.attempts}
+        log.info("%s", run.error or "The run succeeded.", extra=log_fields(task) | fields)
     if (status.phase, status.reason) != (before.phase, before.reason):
-        details = {
-            "runId": status.run_id or "",
-            "phase": status.phase,
-            "reason": status.reason,
-            "attempts": status.attempts,
-        }
-        log.info("%s", status.message, extra=log_fields(task) | details)
+        fields = {"phase": status.phase, "reason": status.reason, "attempts": status.attempts}
+        log.info("%s", status.message, extra=log_fields(task) | {"runId": status.run_id or ""} | fields)
 
 
 def log_fields(task: Task) -> dict[str, object]:

@@ -1,171 +1,201 @@
-"""The reconcile loop. Each turn assesses what has changed, fills the queues, and sets steps going.
+"""The reconcile loop.
 
-Every changed Task is in its line before any room is handed out, so priority holds among Tasks
-that fall due together.
+Each iteration does three things, and each has a module of its own:
+
+1. `reconciler` decides what every changed or due Task needs, and puts waiting Tasks in their queue.
+2. `dispatcher` assigns each queue's free capacity to its waiting Tasks, which are then reconciled again.
+3. `executor` writes each new status and performs its action, in the background.
+
+All changed Tasks are queued before any capacity is assigned, so priority is respected among Tasks that
+become due at the same time.
 """
 
 import asyncio
 import logging
-import time
-from collections.abc import Iterable
+from collections import Counter
+from datetime import timedelta
 
+from treadle.api.reasons import Reason
 from treadle.controller.executor import ResultExecutor, log_fields
 from treadle.controller.reconciler import Reconciler, ReconcileResult
-from treadle.core.task.decision import Action
+from treadle.core.task.decision import Action, Event
 from treadle.core.task_types.policy import QueueKey
 from treadle.kube.backoff import retry_delay
 from treadle.kube.client import KubeError
 
 log = logging.getLogger(__name__)
 
-# Steps that free or take no capacity wait while this many are in hand, so a flood of them delays no claim.
-_ROUTINE_AT_ONCE = 8
-_LONGEST_TURN_WITHOUT_YIELDING = 0.02
-_BACKLOG_SECONDS_A_TURN = 0.002
+# Limiting the writes that neither take nor free capacity keeps a flood of them from delaying claims.
+_MAX_LOW_PRIORITY_IN_PROGRESS = 8
+_MAX_SECONDS_WITHOUT_YIELDING = 0.02
+_LOW_PRIORITY_SECONDS_PER_ITERATION = 0.002
 _HAND_OVER_SECONDS = 5
+_MAX_ERROR_BACKOFF_SECONDS = 300
+# Events expire after an hour. At the longest backoff, this repeats the Event before it does.
+_FAILURES_PER_EVENT = 10
 
 
 class ReconcileLoop:
     def __init__(self, reconciler: Reconciler, executor: ResultExecutor) -> None:
-        self.turned_at = time.monotonic()
+        self.last_active_at = reconciler.clock.monotonic()
         self._reconciler = reconciler
         self._executor = executor
+        self._clock = reconciler.clock
+        self._cache = reconciler.cache
         self._work_queue = reconciler.work_queue
         self._queue_cache = reconciler.queue_cache
-        self._in_hand: dict[str, tuple[ReconcileResult, asyncio.Task[None]]] = {}
-        self._routine_in_hand = 0
-        self._failures: dict[str, int] = {}
-        self._taken_up: set[QueueKey] = set()
+        self._in_progress: dict[str, tuple[ReconcileResult, asyncio.Task[None]]] = {}
+        self._low_priority_in_progress = 0
+        self._consecutive_failures: Counter[str] = Counter()
+        self._consecutive_bugs: Counter[str] = Counter()
+        self._new_queues: set[QueueKey] = set()
+        """The queues that this replica has acquired and does not dispatch from yet."""
 
     async def run(self) -> None:
         try:
             while True:
-                await self._turn()
-                await self._work_queue.wait(self._reconciler.now())
+                await self._run_iteration()
+                await self._work_queue.wait(self._clock.now())
         finally:
-            for _, running in self._in_hand.values():
-                running.cancel()
+            for _, execution in self._in_progress.values():
+                execution.cancel()
 
-    def queues_in_use(self) -> set[QueueKey]:
-        cache = self._reconciler.cache
-        of_types = (task_type.queue for task_type in cache.types)
-        queues = (*self._queue_cache.queues(), *of_types, *self._reconciler.pools.queues())
-        return {queue for queue in queues if queue.namespace not in cache.forbidden_namespaces}
+    async def _run_iteration(self) -> None:
+        self.last_active_at = self._clock.monotonic()
+        self._cache.find_dependency_cycles()
+        uids, due_queues = self._work_queue.take(self._clock.now())
+        self._queue_cache.changed_queues.update(due_queues, self._new_queues)
+        self._new_queues = set(filter(self._is_waiting_for_workers, self._new_queues))
 
-    async def refresh(self, namespace: str) -> None:
-        await self._reconciler.cache.refresh(namespace)
-        await self._reconciler.runner.refresh(namespace)
+        results = {}
+        for uid in uids:
+            results[uid] = self._reconcile(uid)
+            if self._clock.monotonic() - self.last_active_at > _MAX_SECONDS_WITHOUT_YIELDING:
+                await asyncio.sleep(0)
+                self.last_active_at = self._clock.monotonic()
 
-    def take_up(self, queue: QueueKey) -> None:
-        self._taken_up.add(queue)
-        self._reconciler.cache.revisit(self._queue_cache.members(queue))
-        self._work_queue.wake()
-        self._reconciler.pools.review()
-        for task_type in self._reconciler.cache.types:
-            if task_type.queue == queue:
-                self._reconciler.type_statuses.review(task_type.key)
+        # A queue that was acquired during this iteration still has Tasks that have not been reconciled.
+        for uid in self._reconciler.dispatcher.dispatch(skip=self._new_queues):
+            results[uid] = self._reconcile(uid)
 
-    async def finish_starts(self, queue: QueueKey) -> None:
-        starts = [
-            task
-            for step, task in self._in_hand.values()
-            if step.queue == queue and step.action is Action.START
-        ]
-        if starts:
-            await asyncio.wait(starts, timeout=_HAND_OVER_SECONDS)
-
-    async def _turn(self) -> None:
-        reconciler = self._reconciler
-        self.turned_at = time.monotonic()
-        reconciler.cache.look_for_cycles()
-        uids, due_queues = self._work_queue.take(reconciler.now())
-        self._queue_cache.changed_queues.update(due_queues, self._taken_up)
-        self._taken_up = set(filter(reconciler.awaits_workers, self._taken_up))
-        steps = await self._assess(uids)
-
-        # A queue won or heard from during this turn has not had all its Tasks assessed; the next fills it.
-        for queue in reconciler.dispatcher.take_changed_queues() - self._taken_up:
-            if (epoch := reconciler.ownership.epoch(queue)) is None:
-                reconciler.dispatcher.forget(queue)
-                continue
-            for uid in reconciler.dispatcher.fill(queue, epoch, reconciler.now()):
-                self._queue_cache.set_entry(uid, None)
-                steps[uid] = self._assess_one(uid)
-
-        for step in steps.values():
-            self._begin(step)
-        self._catch_up()
+        for result in results.values():
+            self._start_executing(result)
+        self._reconcile_low_priority_tasks()
         if self._queue_cache.changed_queues:
             self._work_queue.wake()
 
-    def _catch_up(self) -> None:
-        backlog, stop_at = self._work_queue.backlog, time.monotonic() + _BACKLOG_SECONDS_A_TURN
-        while backlog and self._routine_in_hand < _ROUTINE_AT_ONCE:
-            self._begin(self._assess_one(next(iter(backlog))))
-            if time.monotonic() > stop_at:
+    def _reconcile_low_priority_tasks(self) -> None:
+        uids = self._work_queue.low_priority
+        stop_at = self._clock.monotonic() + _LOW_PRIORITY_SECONDS_PER_ITERATION
+        while uids and self._low_priority_in_progress < _MAX_LOW_PRIORITY_IN_PROGRESS:
+            self._start_executing(self._reconcile(next(iter(uids))))
+            if self._clock.monotonic() > stop_at:
                 self._work_queue.wake()
                 return
 
-    async def _assess(self, uids: Iterable[str]) -> dict[str, ReconcileResult | None]:
-        steps = {}
-        for uid in uids:
-            steps[uid] = self._assess_one(uid)
-            await self._breathe()
-        return steps
-
-    def _assess_one(self, uid: str) -> ReconcileResult | None:
-        self._work_queue.backlog.pop(uid, None)
+    def _reconcile(self, uid: str) -> ReconcileResult | None:
+        """Returns None if there is nothing to write or do."""
+        self._work_queue.low_priority.pop(uid, None)
         try:
-            step = self._reconciler.reconcile(uid, in_hand=uid in self._in_hand)
-        except Exception:
-            # A fault that one Task sets off must not stop the others.
-            log.exception("Could not decide", extra=self._log_fields(uid))
-            self._queue_cache.set_entry(uid, None)
-            self._queue_cache.assignments.pop(uid, None)
+            result = self._reconciler.reconcile(uid, in_progress=uid in self._in_progress)
+        except Exception as error:
+            # A bug that one Task triggers must neither stop the others nor leave this one forgotten.
+            delay = self._record_failure(uid, error)
+            self._reconciler.dequeue(uid)
+            self._work_queue.timers.set(uid, self._clock.now() + timedelta(seconds=delay))
             return None
-        if step and not step.idle:
-            return step
-        if uid not in self._in_hand:
-            self._failures.pop(uid, None)
+        if result and result.has_work:
+            return result
+        if uid not in self._in_progress:
+            self._forget_failures(uid)
         return None
 
-    async def _breathe(self) -> None:
-        if time.monotonic() - self.turned_at > _LONGEST_TURN_WITHOUT_YIELDING:
-            await asyncio.sleep(0)
-            self.turned_at = time.monotonic()
-
-    def _begin(self, step: ReconcileResult | None) -> None:
-        if step is None or self._reconciler.ownership.epoch(step.queue) != step.epoch:
+    def _start_executing(self, result: ReconcileResult | None) -> None:
+        if result is None or self._reconciler.ownership.epoch_of(result.queue) != result.epoch:
             return
-        if step.routine and self._routine_in_hand >= _ROUTINE_AT_ONCE:
-            self._work_queue.put_off(step.uid)
+        if result.is_low_priority and self._low_priority_in_progress >= _MAX_LOW_PRIORITY_IN_PROGRESS:
+            self._work_queue.add_low_priority(result.uid)
             return
-        self._routine_in_hand += step.routine
-        self._in_hand[step.uid] = step, asyncio.create_task(self._hold(step))
+        self._low_priority_in_progress += result.is_low_priority
+        self._in_progress[result.uid] = result, asyncio.create_task(self._execute(result))
 
-    async def _hold(self, step: ReconcileResult) -> None:
+    async def _execute(self, result: ReconcileResult) -> None:
         try:
-            await self._carry_out(step)
+            # The Task stays in progress during a backoff, so that a watch event cannot shorten it.
+            await asyncio.sleep(await self._execute_once(result))
         finally:
-            del self._in_hand[step.uid]
-            self._work_queue.add(step.uid)
+            del self._in_progress[result.uid]
+            self._work_queue.add(result.uid)
 
-    async def _carry_out(self, step: ReconcileResult) -> None:
-        uid, pause = step.uid, 0.0
+    async def _execute_once(self, result: ReconcileResult) -> float:
+        """Returns the number of seconds to back off."""
         try:
-            if not await self._executor.carry_out(step):
-                self._queue_cache.assignments.pop(uid, None)
-            self._failures.pop(uid, None)
+            if not await self._executor.execute(result):
+                self._queue_cache.assignments.pop(result.uid, None)
         except Exception as error:
-            self._failures[uid] = self._failures.get(uid, 0) + 1
-            pause = retry_delay(self._failures[uid])
-            unforeseen = not isinstance(error, KubeError)
-            log.warning("Will try again: %s", error, extra=self._log_fields(uid), exc_info=unforeseen)
+            return self._record_failure(result.uid, error)
         finally:
-            self._routine_in_hand -= step.routine
-        # The Task stays in hand through the pause, so that no event cuts it short.
-        await asyncio.sleep(pause)
+            self._low_priority_in_progress -= result.is_low_priority
+        self._forget_failures(result.uid)
+        return 0
 
-    def _log_fields(self, uid: str) -> dict[str, object]:
-        task = self._reconciler.cache.tasks.get(uid)
-        return log_fields(task) if task else {"uid": uid}
+    def _record_failure(self, uid: str, error: Exception) -> float:
+        """Reports the error, and returns the number of seconds to back off."""
+        task = self._cache.tasks.get(uid)
+        fields = log_fields(task) if task else {"uid": uid}
+        if isinstance(error, KubeError):
+            log.warning("Will try again: %s", error, extra=fields)
+            self._consecutive_failures[uid] += 1
+            return retry_delay(self._consecutive_failures[uid])
+        log.error("Could not reconcile the Task, and will try again", extra=fields, exc_info=error)
+        self._executor.counters.reconcile_errors += 1
+        if task and self._consecutive_bugs[uid] % _FAILURES_PER_EVENT == 0:
+            message = (
+                f"The operator raised {type(error).__name__} and will try again. Its log has the traceback."
+            )
+            self._executor.events.record(
+                task, task.status.run_id or "", Event(Reason.RECONCILE_ERROR, message)
+            )
+        self._consecutive_bugs[uid] += 1
+        return retry_delay(self._consecutive_bugs[uid], _MAX_ERROR_BACKOFF_SECONDS)
+
+    def _forget_failures(self, uid: str) -> None:
+        self._consecutive_failures.pop(uid, None)
+        self._consecutive_bugs.pop(uid, None)
+
+    def _is_waiting_for_workers(self, queue: QueueKey) -> bool:
+        """Only workers know of running chunks and stopping attempts, so free capacity is unknown before."""
+        is_owned = self._reconciler.ownership.epoch_of(queue) is not None
+        return is_owned and not all(runner.all_workers_reported(queue) for runner in self._reconciler.runners)
+
+    # The remaining methods implement `QueueConsumer`, through which queue ownership drives the loop.
+
+    def queues_in_use(self) -> set[QueueKey]:
+        queues = {*self._queue_cache.queues(), *(task_type.queue for task_type in self._cache.types)}
+        queues.update(*(runner.queues_with_workers() for runner in self._reconciler.runners))
+        return {queue for queue in queues if queue.namespace not in self._cache.forbidden_namespaces}
+
+    async def refresh_namespace(self, namespace: str) -> None:
+        await self._cache.refresh_running_tasks(namespace)
+        for runner in self._reconciler.runners:
+            for cache, selectors in runner.watches():
+                await cache.relist(namespace, selectors)
+
+    def on_queue_acquired(self, queue: QueueKey) -> None:
+        self._new_queues.add(queue)
+        self._cache.enqueue_tasks(self._queue_cache.members(queue))
+        self._work_queue.wake()
+        for runner in self._reconciler.runners:
+            runner.on_queues_changed()
+        for task_type in self._cache.types:
+            if task_type.queue == queue:
+                self._reconciler.type_status_writer.mark_stale(task_type.key)
+
+    async def wait_for_starts(self, queue: QueueKey) -> None:
+        starts = [
+            execution
+            for result, execution in self._in_progress.values()
+            if result.queue == queue and result.action is Action.START
+        ]
+        if starts:
+            await asyncio.wait(starts, timeout=_HAND_OVER_SECONDS)

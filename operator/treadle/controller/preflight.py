@@ -18,7 +18,7 @@ from treadle.kube.resources import NAMESPACES, TASK_TYPES, TASKS
 log = logging.getLogger(__name__)
 
 
-async def preflight(client: KubeClient, lease_namespace: str) -> None:
+async def wait_for_prerequisites(client: KubeClient, lease_namespace: str) -> None:
     await retry_until_success(lambda: _find_crds(client), "start")
     await retry_until_success(
         lambda: _ensure_namespace(client, lease_namespace), "find a namespace for Leases"

@@ -1,6 +1,8 @@
-"""All that is to be done for one Task now."""
+"""Reconciles one Task: takes a snapshot of it, asks `core` for a decision, and updates its queue.
 
-from collections.abc import Callable
+Nothing here does I/O. The executor writes the status afterwards.
+"""
+
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
@@ -20,23 +22,26 @@ from treadle.core.task.claims import usage_of
 from treadle.core.task.decision import Action, Decision, QueueOwner, Snapshot
 from treadle.core.task.lifecycle import decide
 from treadle.core.task_types.policy import QueueKey, queue_of
-from treadle.runners.interface import Leftovers, Runner
-from treadle.runners.pool.manager import PoolManager
+from treadle.kube.clock import Clock
+from treadle.runners.interface import Leftovers
+from treadle.runners.registry import RunnerRegistry
 
 
 @dataclass(frozen=True, slots=True)
 class ReconcileResult:
+    """Everything that must be done for one Task now."""
+
     uid: str
     queue: QueueKey
     epoch: int
     task: Task | None
-    snapshot: Snapshot | None
-    """None for a Task that is deleted or another replica's, of which only `remains` are ours."""
-    decision: Decision | None
     leftovers: Leftovers | None
+    snapshot: Snapshot | None = None
+    """This is None if the Task is deleted or belongs to another replica, and only its leftovers are ours."""
+    decision: Decision | None = None
 
     @property
-    def writes(self) -> bool:
+    def changes_status(self) -> bool:
         return bool(self.task and self.decision and self.decision.status != self.task.status)
 
     @property
@@ -44,116 +49,109 @@ class ReconcileResult:
         return self.decision.action if self.decision else None
 
     @property
-    def idle(self) -> bool:
-        return not (self.writes or self.action or (self.leftovers and self.leftovers.clean_up))
+    def has_work(self) -> bool:
+        return bool(self.changes_status or self.action or (self.leftovers and self.leftovers.clean_up))
 
     @property
-    def routine(self) -> bool:
-        """No capacity hangs on it, so it can wait. Capacity bounds how many other steps there can be."""
+    def is_low_priority(self) -> bool:
+        """Whether it neither takes nor frees capacity. The number of other results is bounded by capacity."""
         task, decision, leftovers = self.task, self.decision, self.leftovers
-        admitted = task and decision and (task.status.claim_or_offer or decision.status.claim_or_offer)
-        # Pondering has a line of its own, and must not hold up this one.
-        return not (
-            admitted or (leftovers and leftovers.usages) or self.action is Action.EVALUATE_IN_BACKGROUND
-        )
+        has_attempt = task and decision and (task.status.claim_or_offer or decision.status.claim_or_offer)
+        uses_capacity = has_attempt or (leftovers and leftovers.usages)
+        # Background evaluations wait for their own thread, and must not occupy the low-priority slots.
+        return not (uses_capacity or self.action is Action.EVALUATE_IN_BACKGROUND)
 
 
 @dataclass(frozen=True, slots=True)
 class Reconciler:
-    replica: str
+    replica_name: str
     settings: Settings
+    clock: Clock
     cache: TaskCache
-    runner: Runner
-    pools: PoolManager
-    ownership: QueueOwnership
-    queue_cache: QueueCache
-    dispatcher: Dispatcher
-    type_statuses: TaskTypeStatusWriter
     work_queue: WorkQueue
-    reporter: RunWebhookSender
-    now: Callable[[], datetime]
+    queue_cache: QueueCache
+    ownership: QueueOwnership
+    runners: RunnerRegistry
+    dispatcher: Dispatcher
+    type_status_writer: TaskTypeStatusWriter
+    run_webhook: RunWebhookSender
 
-    def reconcile(self, uid: str, *, in_hand: bool) -> ReconcileResult | None:
-        """The Task's next step, if it is this replica's to take.
+    def reconcile(self, uid: str, *, in_progress: bool) -> ReconcileResult | None:
+        """Returns None if the Task is another replica's responsibility.
 
-        While an earlier step is `in_hand` nothing is decided, and the Task keeps its ticket and grant.
+        While an earlier result is `in_progress`, nothing is decided and only the Task's usage is updated.
         """
-        now, task = self.now(), self.cache.tasks.get(uid)
+        now, task = self.clock.now(), self.cache.tasks.get(uid)
         if task and task.metadata.deletion_timestamp:
             task = None
-        observation = self.runner.observe(task) if task and task.status.claim else AttemptObservation()
-        leftovers = self.runner.leftovers(uid, task, now)
-        queue = leftovers.queue if leftovers else None
-        if task:
-            queue = queue_of(task, self.cache.type_of(task))
+        attempt = AttemptObservation()
+        if task and task.status.claim:
+            attempt = self.runners.for_claim(task).observe(task)
+        leftovers = self.runners.leftovers(uid, task, now)
+        queue = queue_of(task, self.cache.type_of(task)) if task else leftovers.queue if leftovers else None
         if self.queue_cache.set_queue(uid, queue):
-            self.ownership.review()
+            self.ownership.request_rebalance()
 
-        step = None
-        if not in_hand:
-            # A Task that this release cannot read is not a deleted one, whose work should be stopped.
-            readable = not self.cache.tasks.is_unreadable(uid)
-            if queue and readable and (epoch := self.ownership.epoch(queue)) is not None:
-                snapshot = self._situation(task, queue, epoch, now, observation, leftovers) if task else None
-                step = ReconcileResult(
-                    uid, queue, epoch, task, snapshot, decide(snapshot) if snapshot else None, leftovers
-                )
-            elif leftovers and readable and (epoch := self.ownership.epoch(leftovers.queue)) is not None:
-                # The Task has moved to another's queue, and left something with workers of ours.
-                step = ReconcileResult(uid, leftovers.queue, epoch, task, None, None, leftovers)
-            if not (step and step.snapshot):
-                self.reporter.delivered(uid, None)
-            self._book(uid, step.decision if step else None, leftovers)
-        self.queue_cache.set_usage(
-            uid, self._own_share(uid, task, observation, now) + (leftovers.usages if leftovers else ())
-        )
-        return step
+        try:
+            result = None
+            if not in_progress:
+                result = self._decide(uid, task, queue, attempt, leftovers, now)
+                if not (result and result.snapshot):
+                    self.run_webhook.sync_runs(uid, None)
+                self._update_queue_entry(uid, result.decision if result else None, leftovers)
+        except Exception:
+            self.dequeue(uid)
+            raise
+        finally:
+            usages = self._current_usage(uid, task, attempt, now) + (leftovers.usages if leftovers else ())
+            self.queue_cache.set_usage(uid, usages)
+        return result
 
-    def awaits_workers(self, queue: QueueKey) -> bool:
-        """Workers alone know of chunks and of attempts being stopped, so until then its room is unknown."""
-        return self.ownership.epoch(queue) is not None and not self.pools.all_workers_reported(queue)
+    def dequeue(self, uid: str) -> None:
+        """Takes a Task that cannot be reconciled out of its queue, so that it holds up no other."""
+        self.queue_cache.set_entry(uid, None)
+        self.queue_cache.assignments.pop(uid, None)
 
-    def _situation(
+    def _decide(
         self,
-        task: Task,
-        queue: QueueKey,
-        epoch: int,
-        now: datetime,
-        observation: AttemptObservation,
+        uid: str,
+        task: Task | None,
+        queue: QueueKey | None,
+        attempt: AttemptObservation,
         leftovers: Leftovers | None,
-    ) -> Snapshot:
-        uid, task_type = task.metadata.uid, self.cache.type_of(task)
-        return Snapshot(
+        now: datetime,
+    ) -> ReconcileResult | None:
+        # A Task that this release cannot parse must not be treated as deleted, which would stop its work.
+        if self.cache.tasks.is_unreadable(uid):
+            return None
+        if not (task and queue) or (epoch := self.ownership.epoch_of(queue)) is None:
+            # The Task is deleted or in another replica's queue, but may have left something in one of ours.
+            if leftovers and (epoch := self.ownership.epoch_of(leftovers.queue)) is not None:
+                return ReconcileResult(uid, leftovers.queue, epoch, task, leftovers)
+            return None
+        task_type = self.cache.type_of(task)
+        snapshot = Snapshot(
             task=task,
             task_type=task_type,
             settings=self.settings,
-            owner=QueueOwner(self.replica, epoch, self.ownership.reconnected_at),
+            owner=QueueOwner(self.replica_name, epoch, self.ownership.membership.reconnected_at),
             now=now,
-            attempt=observation,
+            attempt=attempt,
             earlier_attempt_live=bool(leftovers and leftovers.usages),
-            assignment=self._grant(task, queue, epoch),
-            limited_by=self.type_statuses.limited_by(task_type) if task_type else None,
-            pool_problem=self.pools.report(task_type).problem if task_type else None,
-            reported=self.reporter.delivered(uid, task),
+            assignment=self._valid_assignment(task, queue, epoch),
+            limited_by=self.type_status_writer.limiting_cause(task_type) if task_type else None,
+            pool_problem=self.runners.for_type(task_type).pool_status(task_type).problem
+            if task_type
+            else None,
+            reported=self.run_webhook.sync_runs(uid, task),
             preempted=self.dispatcher.is_preempted(queue, uid),
             relations=self.cache.relations_of(task),
             other_types=partial(self.cache.types.get_by_name, task.metadata.namespace),
         )
+        return ReconcileResult(uid, queue, epoch, task, leftovers, snapshot, decide(snapshot))
 
-    def _book(self, uid: str, decision: Decision | None, leftovers: Leftovers | None) -> None:
-        entry = decision.entry if decision else None
-        if assignment := self.queue_cache.assignments.get(uid):
-            if not assignment.covers(entry):
-                self.queue_cache.mark_started(assignment)
-            if assignment.covers(entry) or (decision and assignment.used):
-                entry = None
-            else:
-                del self.queue_cache.assignments[uid]
-        self.queue_cache.set_entry(uid, entry)
-        wakes = (decision and decision.requeue_at, leftovers and leftovers.requeue_at)
-        self.work_queue.timers.set(uid, min((wake for wake in wakes if wake), default=None))
-
-    def _grant(self, task: Task, queue: QueueKey, epoch: int) -> Assignment | None:
+    def _valid_assignment(self, task: Task, queue: QueueKey, epoch: int) -> Assignment | None:
+        """Discards an assignment from an earlier epoch, or one whose attempt has ended."""
         uid, claim = task.metadata.uid, task.status.claim
         if (assignment := self.queue_cache.assignments.get(uid)) is None:
             return None
@@ -164,27 +162,30 @@ class Reconciler:
         assignment.used = in_use
         return assignment
 
-    def _own_share(
-        self, uid: str, task: Task | None, observation: AttemptObservation, now: datetime
-    ) -> tuple[Usage, ...]:
-        # A claim that waits in line, having no Job, takes no room. Nor does a forEach, but for its chunks.
-        if (
-            task
-            and task.status.claim_or_offer
-            and not (self.queue_cache.is_waiting(uid) or isinstance(observation.state, RunningChunks))
-        ):
-            return (usage_of(task, observation, now),)
+    def _update_queue_entry(self, uid: str, decision: Decision | None, leftovers: Leftovers | None) -> None:
+        entry = decision.entry if decision else None
         if assignment := self.queue_cache.assignments.get(uid):
-            entry = assignment.entry
-            uncounted = assignment.counted_at is None and not entry.claimed
-            return (
-                Usage(
-                    uid,
-                    assignment.queue,
-                    entry.task_type,
-                    entry.cost,
-                    worker=assignment.worker,
-                    uncounted=uncounted,
-                ),
-            )
-        return ()
+            if not (still_needed := assignment.covers(entry)):
+                self.queue_cache.mark_started(assignment)
+            if still_needed or (decision and assignment.used):
+                entry = None
+            else:
+                del self.queue_cache.assignments[uid]
+        self.queue_cache.set_entry(uid, entry)
+        requeue_times = (decision and decision.requeue_at, leftovers and leftovers.requeue_at)
+        self.work_queue.timers.set(uid, min((time for time in requeue_times if time), default=None))
+
+    def _current_usage(
+        self, uid: str, task: Task | None, attempt: AttemptObservation, now: datetime
+    ) -> tuple[Usage, ...]:
+        # A claim that waits in the queue for its Job uses no capacity. A forEach uses only its chunks'.
+        uses_none = self.queue_cache.is_waiting(uid) or isinstance(attempt.state, RunningChunks)
+        if task and task.status.claim_or_offer and not uses_none:
+            return (usage_of(task, attempt, now),)
+        if (assignment := self.queue_cache.assignments.get(uid)) is None:
+            return ()
+        entry, worker = assignment.entry, assignment.worker
+        uncounted = assignment.counted_at is None and not entry.claimed
+        return (
+            Usage(uid, assignment.queue, entry.task_type, entry.cost, worker=worker, uncounted=uncounted),
+        )

@@ -1,4 +1,4 @@
-"""Tells the administrator's webhook of each finished run, at its own pace and never in the loop's way."""
+"""Sends each finished run to the administrator's webhook, in the background and at least once."""
 
 import asyncio
 import json
@@ -16,101 +16,93 @@ from treadle.kube.backoff import retry_delay
 
 log = logging.getLogger(__name__)
 
-TOKEN_VARIABLE = "TREADLE_WEBHOOK_TOKEN"
-_SENDERS = 4
+_TOKEN_VARIABLE = "TREADLE_WEBHOOK_TOKEN"
+_CONCURRENT_REQUESTS = 4
 _MAX_BACKLOG_BYTES = 32 * 1024 * 1024
-_LONGEST_PAUSE = 30
-# These speak of the event itself. Any other failure may be the receiver's, or mended by the administrator.
-_FINAL = (HTTPStatus.BAD_REQUEST, HTTPStatus.REQUEST_ENTITY_TOO_LARGE, HTTPStatus.UNPROCESSABLE_ENTITY)
+_MAX_BACKOFF_SECONDS = 30
+# These codes reject the event itself. Any other failure may be temporary, so the event is sent again.
+_REJECTIONS = (HTTPStatus.BAD_REQUEST, HTTPStatus.REQUEST_ENTITY_TOO_LARGE, HTTPStatus.UNPROCESSABLE_ENTITY)
 
 
 class RunWebhookSender:
-    def __init__(self, settings: RunWebhookSettings, changed: Callable[[str], None]) -> None:
+    def __init__(self, settings: RunWebhookSettings, enqueue_task: Callable[[str], None]) -> None:
         self._url = settings.url
-        self._changed = changed
+        self._enqueue_task = enqueue_task
         self._unsent: asyncio.Queue[tuple[str, str, bytes, int]] = asyncio.Queue()
         self._backlog_bytes = 0
-        self._sent: dict[str, dict[str, bool]] = {}
-        """By Task and run: whether it is delivered, or still on its way."""
-        self._left_out: set[str] = set()
+        self._is_delivered: dict[str, dict[str, bool]] = {}
+        """By the Task's UID and the run's id. False means that the run is still being sent."""
+        self._deferred_uids: set[str] = set()
 
-    def delivered(self, uid: str, task: Task | None) -> frozenset[str]:
-        """Takes on the runs that the Task has marked, and returns those of them that are delivered.
+    def sync_runs(self, uid: str, task: Task | None) -> frozenset[str]:
+        """Starts sending the Task's unreported runs, and returns the ids of those already delivered.
 
-        `task` is None if it is deleted or another replica's.
+        `task` is None if it is deleted or belongs to another replica.
         """
         if not self._url:
             return frozenset()
-        marked = [run for run in task.status.history or () if run.unreported] if task else []
-        known, sent = self._sent.pop(uid, {}), {}
-        for run in reversed(marked):
+        unreported = [run for run in task.status.history or () if run.unreported] if task else []
+        known, is_delivered = self._is_delivered.pop(uid, {}), {}
+        for run in reversed(unreported):
             if run.run_id in known:
-                sent[run.run_id] = known[run.run_id]
+                is_delivered[run.run_id] = known[run.run_id]
             elif self._backlog_bytes > _MAX_BACKLOG_BYTES:
-                if not self._left_out:
-                    log.error(
-                        "The run webhook's backlog is full; runs that leave a Task's history will be lost"
-                    )
-                self._left_out.add(uid)
+                if not self._deferred_uids:
+                    log.error("The run webhook's backlog is full; runs that leave a history will be lost")
+                self._deferred_uids.add(uid)
             elif task:
-                self._enqueue(uid, run.run_id, json.dumps(build_cloud_event(task, run)).encode())
-                sent[run.run_id] = False
-        if sent:
-            self._sent[uid] = sent
-        return frozenset(run_id for run_id, delivered in sent.items() if delivered)
+                event = json.dumps(build_cloud_event(task, run)).encode()
+                self._backlog_bytes += len(event)
+                self._unsent.put_nowait((uid, run.run_id, event, 0))
+                is_delivered[run.run_id] = False
+        if is_delivered:
+            self._is_delivered[uid] = is_delivered
+        return frozenset(run_id for run_id, delivered in is_delivered.items() if delivered)
 
     async def run(self) -> None:
         if not self._url:
             return
         headers = {"Content-Type": "application/cloudevents+json"}
-        if token := os.environ.get(TOKEN_VARIABLE, "").strip():
+        if token := os.environ.get(_TOKEN_VARIABLE, "").strip():
             headers["Authorization"] = f"Bearer {token}"
         async with aiohttp.ClientSession(headers=headers, timeout=aiohttp.ClientTimeout(total=10)) as session:
-            await asyncio.gather(*(self._send_all(session) for _ in range(_SENDERS)))
+            await asyncio.gather(*(self._send_events(session) for _ in range(_CONCURRENT_REQUESTS)))
 
     async def flush(self) -> None:
         await self._unsent.join()
 
-    def _enqueue(self, uid: str, run_id: str, event: bytes) -> None:
-        self._backlog_bytes += len(event)
-        self._unsent.put_nowait((uid, run_id, event, 0))
-
-    async def _send_all(self, session: aiohttp.ClientSession) -> None:
-        in_a_row = 0
+    async def _send_events(self, session: aiohttp.ClientSession) -> None:
+        consecutive_failures = 0
         while True:
             uid, run_id, event, failures = await self._unsent.get()
-            if fault := await self._send(session, run_id, event):
-                in_a_row += 1
-                log.warning(
-                    "The run webhook failed: %s", fault, extra={"runId": run_id, "failures": failures + 1}
-                )
-                # To the back, so that one event which the receiver chokes on holds up no other.
+            if error := await self._post_event(session, run_id, event):
+                consecutive_failures += 1
+                fields = {"runId": run_id, "failures": failures + 1}
+                log.warning("The run webhook failed: %s", error, extra=fields)
+                # It goes to the back, so that one event which the receiver cannot handle delays no other.
                 self._unsent.put_nowait((uid, run_id, event, failures + 1))
-                await asyncio.sleep(retry_delay(in_a_row, _LONGEST_PAUSE))
+                await asyncio.sleep(retry_delay(consecutive_failures, _MAX_BACKOFF_SECONDS))
             else:
-                in_a_row = 0
-                self._done(uid, run_id, len(event))
+                consecutive_failures = 0
+                self._mark_delivered(uid, run_id, len(event))
             self._unsent.task_done()
 
-    async def _send(self, session: aiohttp.ClientSession, run_id: str, event: bytes) -> str | None:
-        """Returns why it should be sent again, if it should."""
+    async def _post_event(self, session: aiohttp.ClientSession, run_id: str, event: bytes) -> str | None:
+        """Returns an error if the event should be sent again."""
         try:
             async with session.post(self._url, data=event, allow_redirects=False) as response:
-                if response.status in _FINAL:
-                    log.error(
-                        "The run webhook refused an event with %s", response.status, extra={"runId": run_id}
-                    )
-                return (
-                    None if response.status < 300 or response.status in _FINAL else f"HTTP {response.status}"
-                )
+                status = response.status
         except (aiohttp.ClientError, TimeoutError, ValueError) as error:
-            # Its text may quote the URL, which may hold a secret.
+            # The error's text may quote the URL, which may contain a secret.
             return type(error).__name__
+        if status in _REJECTIONS:
+            log.error("The run webhook refused an event with %s", status, extra={"runId": run_id})
+        return None if status < 300 or status in _REJECTIONS else f"HTTP {status}"
 
-    def _done(self, uid: str, run_id: str, size: int) -> None:
+    def _mark_delivered(self, uid: str, run_id: str, size: int) -> None:
         self._backlog_bytes -= size
-        if run_id in self._sent.get(uid, ()):
-            self._sent[uid][run_id] = True
-            self._changed(uid)
-        while self._left_out and self._backlog_bytes < _MAX_BACKLOG_BYTES / 2:
-            self._changed(self._left_out.pop())
+        if run_id in self._is_delivered.get(uid, ()):
+            self._is_delivered[uid][run_id] = True
+            self._enqueue_task(uid)
+        while self._deferred_uids and self._backlog_bytes < _MAX_BACKLOG_BYTES / 2:
+            self._enqueue_task(self._deferred_uids.pop())

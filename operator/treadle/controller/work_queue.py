@@ -1,4 +1,4 @@
-"""What the loop has to look at next."""
+"""The Tasks and queues that the reconcile loop must look at next, like client-go's work queue."""
 
 import asyncio
 from collections import OrderedDict
@@ -8,38 +8,39 @@ from treadle.core.task_types.policy import QueueKey
 from treadle.core.timing.timers import Timers
 from treadle.kube.backoff import wait_and_clear
 
-# Short enough to follow corrections to the clock, and to show the probe that the loop turns.
-_LONGEST_NAP = 2
+# This is short enough to follow corrections to the clock, and to show the probes that the loop runs.
+_MAX_IDLE_SECONDS = 2
 
 
 class WorkQueue:
     def __init__(self) -> None:
         self.timers: Timers[str | QueueKey] = Timers()
-        self.backlog: OrderedDict[str, None] = OrderedDict()
-        """Tasks to look at when there is time to spare, oldest first."""
-        self._tasks: dict[str, None] = {}
+        """When to reconcile a Task again, by its UID, and when to dispatch from a queue again."""
+        self.low_priority: OrderedDict[str, None] = OrderedDict()
+        """The Tasks to reconcile when the loop has spare time, oldest first."""
+        self._uids: dict[str, None] = {}
         self._wake = asyncio.Event()
 
     def add(self, uid: str) -> None:
-        self._tasks[uid] = None
+        self._uids[uid] = None
         self._wake.set()
 
-    def put_off(self, uid: str) -> None:
-        self.backlog[uid] = None
+    def add_low_priority(self, uid: str) -> None:
+        self.low_priority[uid] = None
         self._wake.set()
 
     def wake(self) -> None:
         self._wake.set()
 
     def take(self, now: datetime) -> tuple[list[str], list[QueueKey]]:
-        """The Tasks that have changed or are due, in order of arrival, and the queues that are due."""
+        """Returns the Tasks that have changed or are due, in order of arrival, and the due queues."""
         due = self.timers.pop_due(now)
-        tasks, self._tasks = self._tasks | {key: None for key in due if isinstance(key, str)}, {}
-        return list(tasks), [key for key in due if isinstance(key, QueueKey)]
+        uids, self._uids = self._uids | {key: None for key in due if isinstance(key, str)}, {}
+        return list(uids), [key for key in due if isinstance(key, QueueKey)]
 
     async def wait(self, now: datetime) -> None:
         due = self.timers.next_time()
-        seconds = (due - now).total_seconds() + 0.001 if due else _LONGEST_NAP
-        await wait_and_clear(self._wake, min(seconds, _LONGEST_NAP))
-        # An event that was set already does not yield, and the heartbeat needs its turn.
+        seconds = (due - now).total_seconds() + 0.001 if due else _MAX_IDLE_SECONDS
+        await wait_and_clear(self._wake, min(seconds, _MAX_IDLE_SECONDS))
+        # Waiting for an event that is already set does not yield, and the heartbeat needs to run too.
         await asyncio.sleep(0)

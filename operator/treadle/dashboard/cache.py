@@ -12,6 +12,7 @@ from treadle.kube.cache import ObjectCache
 from treadle.kube.client import KubeClient, KubeError
 from treadle.kube.informer import Informer
 from treadle.kube.resources import TASK_TYPES, TASKS
+from treadle.kube.store import KubernetesStore
 
 _WATCH_SECONDS = 30
 _SETTINGS_SECONDS = 30
@@ -23,10 +24,11 @@ class Cache:
         self.kube = kube
         self.namespace = namespace
         self.lease_namespace = lease_namespace
-        self.tasks = ObjectCache(TASKS, lambda body: Row.of(Task.read(body)), self._task_changed)
-        self.types = ObjectCache(TASK_TYPES, TaskType.read, lambda *_: None)
-        self.task_watch = Informer(kube, self.tasks, namespace, {}, _WATCH_SECONDS)
-        self.type_watch = Informer(kube, self.types, namespace, {}, _WATCH_SECONDS)
+        store = KubernetesStore(kube)
+        self.tasks = ObjectCache(store, TASKS, lambda body: Row.of(Task.read(body)), self._task_changed)
+        self.types = ObjectCache(store, TASK_TYPES, TaskType.read, lambda *_: None)
+        self.task_watch = Informer(self.tasks, namespace, {}, _WATCH_SECONDS)
+        self.type_watch = Informer(self.types, namespace, {}, _WATCH_SECONDS)
         self.settings: Settings | None = None
         self.why_no_settings: str | None = None
         self._graph: Graph | None = None

@@ -61,7 +61,7 @@ class Routes:
         ]
 
     async def session(self, request: web.Request) -> web.Response:
-        cache, fault = self._cache, self._cache.task_watch.fault
+        cache, fault = self._cache, self._cache.task_watch.error
         return web.json_response(
             {
                 "server": cache.kube.server.partition("://")[2],
@@ -87,7 +87,7 @@ class Routes:
 
     async def queues(self, request: web.Request) -> web.Response:
         cache = self._cache
-        faults = {"Capacities": cache.why_no_settings, "TaskTypes": cache.type_watch.fault}
+        faults = {"Capacities": cache.why_no_settings, "TaskTypes": cache.type_watch.error}
         return web.json_response(
             {
                 "queues": queue_loads(cache.tasks, cache.types, cache.settings),

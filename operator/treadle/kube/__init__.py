@@ -1,1 +1,1 @@
-"""The only place that talks to the API server: requests, watches, caches, Leases and Events."""
+"""Everything that talks to the Kubernetes API server: requests, watches, caches, Leases and Events."""

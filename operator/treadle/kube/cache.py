@@ -1,6 +1,6 @@
-"""A cache of one kind of object that never goes back in time.
+"""A cache of one kind of object that never replaces a version with an older one.
 
-Watches, listings and the answers to our own writes all feed it, in any order.
+Watch events, list responses and the responses to our own writes all update it, in any order.
 """
 
 import logging
@@ -8,28 +8,29 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
-from treadle.kube.client import KubeClient, Listing, NotFoundError
+from treadle.kube.client import NotFoundError
 from treadle.kube.resources import Body, Resource
+from treadle.kube.store import Selectors, Store
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-# Longer than any answer or event can be on its way.
-_REMEMBER_DELETED_FOR = 600
+# This is longer than any response or watch event can be delayed.
+_TOMBSTONE_SECONDS = 600
 
 
 class StorageRewoundError(Exception):
-    """The cluster's storage has gone back in time, as after a restore. No cache can be trusted."""
+    """The cluster's storage has gone back to an earlier version, so no cache can be trusted."""
 
     def __init__(self, what: str, known: int, found: int) -> None:
         super().__init__(f"{what} went back from version {known} to {found}, as after a restore of etcd")
 
 
 @dataclass(frozen=True, slots=True)
-class _Entry(Generic[T]):
+class _CacheEntry(Generic[T]):
     name: str
     namespace: str
     version: int
@@ -39,27 +40,30 @@ class _Entry(Generic[T]):
 class ObjectCache(Generic[T]):
     def __init__(
         self,
+        store: Store,
         resource: Resource,
-        read: Callable[[Body], T | None],
+        parse: Callable[[Body], T | None],
         on_change: Callable[[T | None, T | None], None],
         *,
-        forgets: bool = False,
+        keep_tombstones: bool = True,
         detect_rewinds: bool = False,
     ) -> None:
-        """`read` keeps what is needed of an object, or None to ignore it. `on_change` takes old and new.
+        """`parse` returns the value to cache, or None to ignore the object. `on_change` takes old and new.
 
-        A store for a selector that objects leave and join again `forgets` what has gone. One that
-        `minds_rewinds` checks each listing for them.
+        A tombstone stops a late response from bringing back a deleted object. Turn tombstones off for a
+        selector that objects can leave and match again.
         """
-        self._forgets = forgets
-        self._minds_rewinds = detect_rewinds
+        self.store = store
         self.resource = resource
         self.newest_version = 0
-        self._read = read
+        self._parse = parse
         self._on_change = on_change
-        self._entries: dict[str, _Entry[T]] = {}
-        self._uids: dict[str, dict[str, str]] = {}
-        self._deleted: OrderedDict[str, float] = OrderedDict()
+        self._keep_tombstones = keep_tombstones
+        self._detect_rewinds = detect_rewinds
+        self._entries: dict[str, _CacheEntry[T]] = {}
+        self._uids_by_name: dict[str, dict[str, str]] = {}
+        self._tombstones: OrderedDict[str, float] = OrderedDict()
+        self._watched_versions: dict[str | None, int] = {}
 
     def __iter__(self) -> Iterator[T]:
         return (entry.value for entry in self._entries.values() if entry.value is not None)
@@ -71,92 +75,109 @@ class ObjectCache(Generic[T]):
     def get_by_name(self, namespace: str, name: str) -> T | None:
         return self.get(self._uid_of(namespace, name) or "")
 
+    def uids(self, namespace: str | None) -> list[str]:
+        return list(self._uids_by_name.get(namespace, {}).values() if namespace else self._entries)
+
     def is_unreadable(self, uid: str) -> bool:
         return uid in self._entries and self._entries[uid].value is None
 
-    def has_seen(self, uid: str, version: int) -> bool:
-        return uid in self._deleted or (uid in self._entries and self._entries[uid].version >= version)
+    def has_version(self, uid: str, version: int) -> bool:
+        """Whether the cache has this version of the object or a later one, or knows that it was deleted."""
+        return uid in self._tombstones or (uid in self._entries and self._entries[uid].version >= version)
 
-    def check_for_rewind(self, listed: Body, listed_at: int) -> None:
-        """A listing shows every change made before it. This holds even if a restore raised the revision."""
-        about = listed["metadata"]
-        entry, version = self._entries.get(about["uid"]), int(about["resourceVersion"])
-        if entry and version < entry.version <= listed_at:
-            raise StorageRewoundError(f"{self.resource.kind} {entry.name}", entry.version, version)
+    def has_watched_up_to(self, namespace: str, version: int) -> bool:
+        """Whether the watch has delivered every change in the namespace up to this version."""
+        return any(self._watched_versions.get(scope, 0) >= version for scope in (namespace, None))
+
+    def mark_watched_up_to(self, namespace: str | None, version: int) -> None:
+        self._watched_versions[namespace] = max(version, self._watched_versions.get(namespace, 0))
+
+    def apply_watch_event(self, event: Mapping[str, Any]) -> None:
+        metadata = event["object"]["metadata"]
+        if event["type"] == "DELETED":
+            self.remove(metadata["uid"])
+        else:
+            self.put(event["object"])
+        self.mark_watched_up_to(metadata["namespace"], int(metadata["resourceVersion"]))
 
     def put(self, body: Body) -> None:
         metadata = body["metadata"]
         uid, version = metadata["uid"], int(metadata["resourceVersion"])
         namespace, name = metadata["namespace"], metadata["name"]
-        if self.has_seen(uid, version):
+        if self.has_version(uid, version):
             return
-        if (namesake := self._uid_of(namespace, name)) and namesake != uid:
-            if self._entries[namesake].version > version:
-                self.drop(uid)
+        if (other_uid := self._uid_of(namespace, name)) and other_uid != uid:
+            # The object was deleted and created again, and the older of the two is the deleted one.
+            if self._entries[other_uid].version > version:
+                self.remove(uid)
                 return
-            self.drop(namesake)
-        old, new = self.get(uid), self._read_safely(body)
-        self._entries[uid] = _Entry(name, namespace, version, new)
-        self._uids.setdefault(namespace, {})[name] = uid
+            self.remove(other_uid)
+        old, new = self.get(uid), self._parse_or_ignore(body)
+        self._entries[uid] = _CacheEntry(name, namespace, version, new)
+        self._uids_by_name.setdefault(namespace, {})[name] = uid
         self.newest_version = max(self.newest_version, version)
         if old is not None or new is not None:
             self._on_change(old, new)
 
-    def drop(self, uid: str) -> None:
+    def remove(self, uid: str) -> None:
         now = time.monotonic()
-        if not self._forgets:
-            self._deleted.setdefault(uid, now)
-        while self._deleted and next(iter(self._deleted.values())) < now - _REMEMBER_DELETED_FOR:
-            self._deleted.popitem(last=False)
+        if self._keep_tombstones:
+            self._tombstones.setdefault(uid, now)
+        while self._tombstones and next(iter(self._tombstones.values())) < now - _TOMBSTONE_SECONDS:
+            self._tombstones.popitem(last=False)
         if entry := self._entries.pop(uid, None):
-            del self._uids[entry.namespace][entry.name]
-            if not self._uids[entry.namespace]:
-                del self._uids[entry.namespace]
+            del self._uids_by_name[entry.namespace][entry.name]
+            if not self._uids_by_name[entry.namespace]:
+                del self._uids_by_name[entry.namespace]
             if entry.value is not None:
                 self._on_change(entry.value, None)
 
-    def uids(self, namespace: str | None) -> list[str]:
-        return list(self._uids.get(namespace, {}).values() if namespace else self._entries)
-
-    def drop_unlisted(self, expected: Iterable[str], listed: set[str], version: int) -> None:
-        """Drops what a listing at `version` should have shown and did not."""
+    def remove_unlisted(self, expected: Iterable[str], listed: set[str], version: int) -> None:
+        """Removes the objects that a list at `version` would have included if they still existed."""
         for uid in expected:
             if uid not in listed and (entry := self._entries.get(uid)) and entry.version <= version:
-                self.drop(uid)
+                self.remove(uid)
 
-    async def put_listing(self, listing: Listing, expected: Iterable[str] = ()) -> None:
-        listed = set()
+    def check_for_rewind(self, listed: Body, listed_at: int) -> None:
+        """A list includes every change made before it. This holds even if a restore raised the revision."""
+        metadata = listed["metadata"]
+        entry, version = self._entries.get(metadata["uid"]), int(metadata["resourceVersion"])
+        if entry and version < entry.version <= listed_at:
+            raise StorageRewoundError(f"{self.resource.kind} {entry.name}", entry.version, version)
+
+    async def relist(
+        self, namespace: str | None, selectors: Selectors, expected: Iterable[str] | None = None
+    ) -> int:
+        """Reads the matching objects from the store, and returns the version of the list.
+
+        The `expected` UIDs are removed if they are not listed. By default they are the whole namespace.
+        """
+        expected = self.uids(namespace) if expected is None else expected
+        listing, listed = self.store.list(self.resource, namespace, selectors), set()
         async for body in listing:
-            if self._minds_rewinds:
+            if self._detect_rewinds:
                 self.check_for_rewind(body, listing.version)
             self.put(body)
             listed.add(body["metadata"]["uid"])
-        self.drop_unlisted(expected, listed, listing.version)
-
-    async def relist(
-        self, client: KubeClient, namespace: str | None, selector: Mapping[str, str] | None = None
-    ) -> int:
-        """Reads directly all that the store should hold of a namespace. Returns the listing's version."""
-        listing = client.list(self.resource.path(namespace), selector)
-        await self.put_listing(listing, expected=self.uids(namespace))
+        self.remove_unlisted(expected, listed, listing.version)
         return listing.version
 
-    async def refresh(self, client: KubeClient, namespace: str, name: str) -> None:
-        """Reads one object directly."""
-        known = self._uid_of(namespace, name)
+    async def refresh(self, namespace: str, name: str) -> None:
+        """Reads one object from the store."""
+        cached_uid = self._uid_of(namespace, name)
         try:
-            self.put(await client.get(self.resource.path(namespace, name)))
+            self.put(await self.store.get(self.resource, namespace, name))
         except NotFoundError:
-            if known:
-                self.drop(known)
+            if cached_uid:
+                self.remove(cached_uid)
 
     def _uid_of(self, namespace: str, name: str) -> str | None:
-        return self._uids.get(namespace, {}).get(name)
+        return self._uids_by_name.get(namespace, {}).get(name)
 
-    def _read_safely(self, body: Body) -> T | None:
+    def _parse_or_ignore(self, body: Body) -> T | None:
         try:
-            return self._read(body)
+            return self._parse(body)
         except (ValueError, KeyError, TypeError, RecursionError) as error:
-            where = {"namespace": body["metadata"]["namespace"], "object": body["metadata"]["name"]}
-            log.error("Ignoring a %s that cannot be read: %s", self.resource.kind, error, extra=where)
+            fields = {"namespace": body["metadata"]["namespace"], "object": body["metadata"]["name"]}
+            log.error("Ignoring a %s that cannot be read: %s", self.resource.kind, error, extra=fields)
             return None

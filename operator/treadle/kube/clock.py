@@ -5,6 +5,7 @@ import math
 import time
 from datetime import UTC, datetime, timedelta
 from email.utils import parsedate_to_datetime
+from typing import Protocol
 
 import aiohttp
 
@@ -18,6 +19,16 @@ _RECHECK_INTERVAL = 30
 _PROBES_A_ROUND = 8
 
 
+class Clock(Protocol):
+    """The controller's only source of time."""
+
+    def now(self) -> datetime:
+        """Returns the time by which Tasks are due. It is never ahead of the store's own clock."""
+
+    def monotonic(self) -> float:
+        """Returns seconds since an arbitrary moment, for measuring intervals."""
+
+
 class ServerClock:
     def __init__(self) -> None:
         self._offset: ClockOffset | None = None
@@ -27,6 +38,9 @@ class ServerClock:
         assert self._offset, "the clock is read only after the first answer from the server"
         milliseconds = int(self._offset.earliest(time.monotonic()) * 1000)
         return datetime.fromtimestamp(milliseconds / 1000, UTC)
+
+    def monotonic(self) -> float:
+        return time.monotonic()
 
     def doubt(self) -> timedelta:
         """How far ahead of `now` the server's clock may be."""

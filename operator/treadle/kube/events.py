@@ -1,64 +1,61 @@
-"""Kubernetes Events about Tasks. They are a courtesy, so they never hold up or fail the work."""
+"""Records Kubernetes Events about Tasks. Events are best effort, so they never delay or fail the work."""
 
 import asyncio
 import logging
 import secrets
-from datetime import datetime
+from contextlib import suppress
 
 from treadle.api import names
 from treadle.api.limits import truncate
 from treadle.api.task import Task
 from treadle.core.status.messages import format_time
 from treadle.core.task.decision import Event
-from treadle.kube.client import KubeClient, KubeError
+from treadle.kube.client import ApiError, KubeError
+from treadle.kube.clock import Clock
 from treadle.kube.resources import EVENTS, TASKS, Body
+from treadle.kube.store import Store
 
 log = logging.getLogger(__name__)
 
-_BACKLOG = 1000
+_MAX_UNSENT_EVENTS = 1000
 
 
 class EventRecorder:
-    def __init__(self, client: KubeClient, replica: str) -> None:
-        self._client = client
-        self._replica = replica
-        self._unsent: asyncio.Queue[Body] = asyncio.Queue(_BACKLOG)
+    def __init__(self, store: Store, clock: Clock, replica_name: str) -> None:
+        self._store = store
+        self._clock = clock
+        self._replica_name = replica_name
+        self._unsent: asyncio.Queue[Body] = asyncio.Queue(_MAX_UNSENT_EVENTS)
 
-    def record(self, task: Task, run_id: str, notice: Event, now: datetime) -> None:
-        if self._unsent.full():
-            return
-        about = task.metadata
-        self._unsent.put_nowait(
-            {
-                "metadata": {
-                    "name": names.name_with_suffix(about.name, secrets.token_hex(8)),
-                    "namespace": about.namespace,
-                    "labels": {names.RUN_ID_LABEL: run_id},
-                },
-                "involvedObject": {
-                    "apiVersion": TASKS.api_version,
-                    "kind": TASKS.kind,
-                    "namespace": about.namespace,
-                    "name": about.name,
-                    "uid": about.uid,
-                },
-                "type": "Warning" if notice.warning else "Normal",
-                "reason": notice.reason,
-                "message": f"{truncate(notice.message, 900)} (run {run_id})",
-                "source": {"component": "treadle", "host": self._replica},
-                "firstTimestamp": format_time(now),
-                "lastTimestamp": format_time(now),
-                "count": 1,
-            }
-        )
+    def record(self, task: Task, run_id: str, event: Event) -> None:
+        metadata, time = task.metadata, format_time(self._clock.now())
+        name = names.name_with_suffix(metadata.name, secrets.token_hex(8))
+        subject = {"namespace": metadata.namespace, "name": metadata.name, "uid": metadata.uid}
+        body = {
+            "metadata": {
+                "name": name,
+                "namespace": metadata.namespace,
+                "labels": {names.RUN_ID_LABEL: run_id},
+            },
+            "involvedObject": {"apiVersion": TASKS.api_version, "kind": TASKS.kind, **subject},
+            "type": "Warning" if event.warning else "Normal",
+            "reason": event.reason,
+            "message": truncate(event.message, 900) + (f" (run {run_id})" if run_id else ""),
+            "source": {"component": "treadle", "host": self._replica_name},
+            "firstTimestamp": time,
+            "lastTimestamp": time,
+            "count": 1,
+        }
+        with suppress(asyncio.QueueFull):
+            self._unsent.put_nowait(body)
 
     async def run(self) -> None:
         while True:
-            event = await self._unsent.get()
+            body = await self._unsent.get()
             try:
-                await self._client.create(EVENTS, event)
+                await self._store.create(EVENTS, body)
             except KubeError as error:
-                if "being terminated" not in str(error):
+                if not (isinstance(error, ApiError) and "NamespaceTerminating" in error.causes):
                     log.warning("Could not record an Event: %s", error)
             finally:
                 self._unsent.task_done()

@@ -1,81 +1,54 @@
-"""Keeps a store current by listing and watching."""
+"""Keeps an object cache up to date by listing and then watching."""
 
 import asyncio
-import json
-from collections.abc import Mapping
 from http import HTTPStatus
 from typing import Any
 
 from treadle.kube.backoff import retry_until_success
 from treadle.kube.cache import ObjectCache
-from treadle.kube.client import ApiError, KubeClient, KubeError, api_error_for
+from treadle.kube.client import ApiError, KubeError
+from treadle.kube.store import Selectors
 from treadle.kube.watch_monitor import WatchTarget
-
-# A watch that outlasts the time that the server was given by this much has gone silent.
-WATCH_GRACE = 2
 
 
 class Informer:
     def __init__(
-        self,
-        client: KubeClient,
-        store: ObjectCache[Any],
-        namespace: str | None,
-        selectors: Mapping[str, str],
-        watch_seconds: int,
+        self, cache: ObjectCache[Any], namespace: str | None, selectors: Selectors, watch_seconds: int
     ) -> None:
         self.synced = asyncio.Event()
-        self.fault: KubeError | None = None
-        """Why the store is not being kept current, until a watch is open again."""
-        self._client = client
-        self._store = store
+        self.error: KubeError | None = None
+        """The last error, until a watch is open again."""
+        self.target = WatchTarget(cache.resource, namespace, selectors.get("labelSelector", ""))
+        self._cache = cache
         self._selectors = selectors
         self._watch_seconds = watch_seconds
-        self.watched = WatchTarget(store.resource, namespace, selectors.get("labelSelector", ""))
         self._version: str | None = None
 
     async def run(self) -> None:
         while True:
-            await retry_until_success(self._noting_faults, f"watch {self._store.resource.plural}")
-            # A server that ends each watch at once must not be hammered.
+            await retry_until_success(self._list_and_watch, f"watch {self.target.resource.plural}")
+            # This avoids a busy loop if the server ends every watch immediately.
             await asyncio.sleep(0.05)
 
-    async def _noting_faults(self) -> None:
-        try:
-            await self._list_and_watch()
-        except KubeError as error:
-            self.fault = error
-            raise
-
     async def _list_and_watch(self) -> None:
-        if self._version is None:
-            listed_at = await self._store.relist(self._client, self.watched.namespace, self._selectors)
-            self._version = str(listed_at)
-            self.synced.set()
         try:
+            if self._version is None:
+                listed_at = await self._cache.relist(self.target.namespace, self._selectors)
+                self._cache.mark_watched_up_to(self.target.namespace, listed_at)
+                self._version = str(listed_at)
+                self.synced.set()
             await self._watch(self._version)
-        except ApiError as error:
-            if error.status != HTTPStatus.GONE:
+        except KubeError as error:
+            if not (self._version and isinstance(error, ApiError) and error.status == HTTPStatus.GONE):
+                self.error = error
                 raise
             self._version = None
 
     async def _watch(self, version: str) -> None:
-        params = {
-            **self._selectors,
-            "watch": "true",
-            "allowWatchBookmarks": "true",
-            "resourceVersion": version,
-            "timeoutSeconds": str(self._watch_seconds),
-        }
-        async with self._client.lines(self.watched.path, params, self._watch_seconds + WATCH_GRACE) as lines:
-            self.fault = None
-            async for line in lines:
-                event = json.loads(line)
-                body = event["object"]
-                if event["type"] == "ERROR":
-                    raise api_error_for(body.get("code", 0), body.get("message", "the watch failed"))
-                if event["type"] == "DELETED":
-                    self._store.drop(body["metadata"]["uid"])
-                elif event["type"] != "BOOKMARK":
-                    self._store.put(body)
-                self._version = body["metadata"]["resourceVersion"]
+        store, resource, namespace = self._cache.store, self.target.resource, self.target.namespace
+        async with store.watch(resource, namespace, self._selectors, version, self._watch_seconds) as events:
+            self.error = None
+            async for event in events:
+                if event["type"] != "BOOKMARK":
+                    self._cache.apply_watch_event(event)
+                self._version = event["object"]["metadata"]["resourceVersion"]

@@ -53,10 +53,10 @@ class WatchMonitor:
     def expect(self, watched: Iterable[WatchTarget]) -> None:
         self._watches |= {each: _Watch() for each in watched}
 
-    def silent_for(self, seconds: float) -> list[WatchTarget]:
+    def silent_watches(self, seconds: float) -> list[WatchTarget]:
         return [each for each, watch in self._watches.items() if time.monotonic() - watch.check() > seconds]
 
-    def was_refused(self, watched: WatchTarget, within: float) -> bool:
+    def was_rejected(self, watched: WatchTarget, within: float) -> bool:
         return time.monotonic() - self._watches[watched].refused_at <= within
 
     async def middleware(

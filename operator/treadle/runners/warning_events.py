@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from treadle.api.task_status import Cause
 from treadle.kube.cache import ObjectCache
 from treadle.kube.resources import EVENTS, Body
-from treadle.runners.pod_status import clipped_cause
+from treadle.kube.store import Store
+from treadle.runners.pod_status import truncated_cause
 
-SELECTOR = {"fieldSelector": "type=Warning"}
+WARNING_SELECTOR = {"fieldSelector": "type=Warning"}
 
-_START_WARNINGS = {
+_START_FAILURE_REASONS = {
     "FailedCreate",
     "FailedMount",
     "FailedAttachVolume",
@@ -22,23 +23,23 @@ _START_WARNINGS = {
 
 
 @dataclass(frozen=True, slots=True)
-class WarningView:
+class _WarningEvent:
     uid: str
     subject_uid: str
     cause: Cause
 
 
 class WarningEvents:
-    def __init__(self) -> None:
-        self.store = ObjectCache(EVENTS, view_warning, self._changed)
+    def __init__(self, store: Store) -> None:
+        self.cache = ObjectCache(store, EVENTS, _parse_warning, self._on_event_changed)
         self.listeners: list[Callable[[str], None]] = []
         """Told the UID of what a new warning is about."""
-        self._latest: dict[str, WarningView] = {}
+        self._latest: dict[str, _WarningEvent] = {}
 
-    def about(self, uid: str) -> Cause | None:
+    def latest_for(self, uid: str) -> Cause | None:
         return self._latest[uid].cause if uid in self._latest else None
 
-    def _changed(self, old: WarningView | None, new: WarningView | None) -> None:
+    def _on_event_changed(self, old: _WarningEvent | None, new: _WarningEvent | None) -> None:
         if new:
             self._latest[new.subject_uid] = new
             for listener in self.listeners:
@@ -47,9 +48,9 @@ class WarningEvents:
             del self._latest[old.subject_uid]
 
 
-def view_warning(body: Body) -> WarningView | None:
+def _parse_warning(body: Body) -> _WarningEvent | None:
     subject = body["involvedObject"]
-    if body.get("reason") not in _START_WARNINGS or subject.get("kind") not in ("Job", "Pod"):
+    if body.get("reason") not in _START_FAILURE_REASONS or subject.get("kind") not in ("Job", "Pod"):
         return None
     # Each try has a new pod name, which would make an unchanged cause look like news.
     message = re.sub(
@@ -57,6 +58,6 @@ def view_warning(body: Body) -> WarningView | None:
         lambda m: "The pod is" if m[1] else "",
         body.get("message", ""),
     )
-    return WarningView(
-        body["metadata"]["uid"], subject.get("uid", ""), clipped_cause(body["reason"], message)
+    return _WarningEvent(
+        body["metadata"]["uid"], subject.get("uid", ""), truncated_cause(body["reason"], message)
     )

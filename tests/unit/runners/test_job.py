@@ -1,5 +1,7 @@
 """Building a Job, and reading pods in states that a one-node cluster cannot be brought to."""
 
+from unittest.mock import Mock
+
 import pytest
 
 from tests.unit.builders import START, TaskScenario, after, make_task, make_task_type, metadata
@@ -8,12 +10,11 @@ from treadle.api.task_status import Cause
 from treadle.core.attempts.results import interpret_exit
 from treadle.core.attempts.states import DeadlineExceeded, Exited, FailedToStart, NeedsInspection, WorkerLost
 from treadle.runners.job import collector
-from treadle.runners.job.attempt_state import JobAttempt, ended_by_itself, live_until, state_of
+from treadle.runners.job.attempt_state import JobAttempt, exited_on_its_own, job_attempt_state, may_run_until
 from treadle.runners.job.manifest import build_job
 from treadle.runners.job.retention import JobRetention
 from treadle.runners.job.tracker import JobTracker
-from treadle.runners.job.views import view_job, view_pod
-from treadle.runners.warning_events import WarningEvents
+from treadle.runners.job.views import summarize_job, summarize_pod
 
 
 def job_for(task=None, settings=None, **type_spec):
@@ -65,7 +66,7 @@ def test_the_collector_is_not_root_where_the_work_may_not_be():
 
 @pytest.mark.parametrize("printed", [b"", b"-- result, in base64\ne30=", b"30=\n-- end of result"])
 def test_a_cut_hand_over_is_not_taken_for_a_result(printed):
-    assert collector.read_output(printed) is None
+    assert collector.parse_printed_result(printed) is None
 
 
 def pod_with(status, work=None, pod_metadata=None, node="node"):
@@ -80,8 +81,8 @@ def pod_with(status, work=None, pod_metadata=None, node="node"):
 
 def attempt_with(status, work=None, pod_metadata=None, job_status=None, node="node"):
     job = {"metadata": metadata("job") | job_for()["metadata"], "status": job_status or {}}
-    pod = view_pod(pod_with(status, work, pod_metadata, node))
-    return JobAttempt(view_job(job), {pod.uid: pod})
+    pod = summarize_pod(pod_with(status, work, pod_metadata, node))
+    return JobAttempt(summarize_job(job), {pod.uid: pod})
 
 
 def ended(code, at=10, reason="Error"):
@@ -123,7 +124,7 @@ def deleted(at):
     ],
 )
 def test_how_a_pod_is_read(attempt, kind):
-    assert isinstance(state_of(attempt, None, seen_working=False), kind)
+    assert isinstance(job_attempt_state(attempt, None, seen_running=False), kind)
 
 
 def conditions(**truths):
@@ -133,19 +134,23 @@ def conditions(**truths):
 
 @pytest.mark.parametrize("said", [{"phase": "Failed", "reason": "Terminated"}, {"phase": "Succeeded"}])
 def test_work_is_lost_to_a_nodes_shutdown_unless_it_had_ended_long_before(said):
-    (mark,) = conditions(DisruptionTarget=True)
-    status = said | {"conditions": [mark | {"reason": "TerminationByKubelet"}]}
-    assert state_of(attempt_with(status, ended(0, at=2)), None, seen_working=True) == NeedsInspection()
-    assert isinstance(state_of(attempt_with(status, ended(0, at=199)), None, seen_working=True), WorkerLost)
+    (condition,) = conditions(DisruptionTarget=True)
+    status = said | {"conditions": [condition | {"reason": "TerminationByKubelet"}]}
+    assert (
+        job_attempt_state(attempt_with(status, ended(0, at=2)), None, seen_running=True) == NeedsInspection()
+    )
+    assert isinstance(
+        job_attempt_state(attempt_with(status, ended(0, at=199)), None, seen_running=True), WorkerLost
+    )
 
 
 def test_the_kubelets_last_delete_does_not_make_stopped_work_look_finished():
-    tracker = JobTracker(JobRetention(Settings().jobs), WarningEvents(), lambda _: None)
+    tracker = JobTracker(Mock(), JobRetention(Settings().jobs))
     last = {"deletionTimestamp": after(23).isoformat(), "deletionGracePeriodSeconds": 0}
     for version, deletion in enumerate((deleted(at=20), last, last), 1):
         tracker.pods.put(pod_with({}, ended(0, at=21), deletion | {"resourceVersion": str(version)}))
     (pod,) = tracker.pods
-    assert not ended_by_itself(tracker.attempt(pod.origin.task_uid, pod.origin.job).pod)
+    assert not exited_on_its_own(tracker.attempt(pod.origin.task_uid, pod.origin.job).pod)
 
 
 def test_a_sidecars_exit_is_not_taken_for_a_failure_to_start():
@@ -158,33 +163,34 @@ def test_a_silent_node_is_told_from_an_unready_container():
     for containers_ready in (True, False):
         status = {"conditions": conditions(Ready=False, ContainersReady=containers_ready)}
         attempt = attempt_with(status, {"running": {"startedAt": START.isoformat()}})
-        assert state_of(attempt, None, seen_working=True).cut_off is containers_ready
+        assert job_attempt_state(attempt, None, seen_running=True).cut_off is containers_ready
 
 
 def test_a_warning_about_a_mount_is_forgotten_once_the_pod_is_set_up():
     warning = Cause(reason="FailedMount", message="not yet")
     for set_up, problem in ((False, warning), (True, None)):
         attempt = attempt_with({"conditions": conditions(PodReadyToStartContainers=set_up)})
-        assert state_of(attempt, warning, seen_working=False).problem == problem
+        assert job_attempt_state(attempt, warning, seen_running=False).problem == problem
 
 
 def test_a_pod_deleted_before_it_had_a_node_never_ran():
     assert isinstance(
-        state_of(attempt_with({}, None, deleted(at=1), node=None), None, seen_working=False), FailedToStart
+        job_attempt_state(attempt_with({}, None, deleted(at=1), node=None), None, seen_running=False),
+        FailedToStart,
     )
 
 
 def test_a_result_file_that_cannot_be_read_is_no_success():
-    output = collector.read_output(b"-- result, in base64\n-- unreadable\n-- end of result")
+    output = collector.parse_printed_result(b"-- result, in base64\n-- unreadable\n-- end of result")
     assert interpret_exit(Exited(0, output)).cause.reason == "InvalidResult"
 
 
 def test_a_succeeded_job_whose_pod_is_gone_is_not_run_again():
     attempt = attempt_with({}, job_status={"succeeded": 1})
     attempt.pods.clear()
-    assert state_of(attempt, None, seen_working=True) == NeedsInspection()
+    assert job_attempt_state(attempt, None, seen_running=True) == NeedsInspection()
     attempt.confirmed_at = START
-    state = state_of(attempt, None, seen_working=True)
+    state = job_attempt_state(attempt, None, seen_running=True)
     assert (type(state), state.code, state.output.reason) == (Exited, 0, "ResultLost")
 
 
@@ -192,5 +198,5 @@ def test_a_pod_on_a_lost_node_stops_counting_after_its_grace_period():
     attempt = attempt_with(
         {"phase": "Running"}, {"running": {"startedAt": START.isoformat()}}, deleted(at=20)
     )
-    assert live_until(attempt, after(50)) == after(60)
-    assert live_until(attempt, after(60)) is False
+    assert may_run_until(attempt, after(50)) == after(60)
+    assert may_run_until(attempt, after(60)) is False

@@ -1,127 +1,124 @@
-"""This replica's heartbeat, and its view of which others are alive.
+"""Renews this replica's heartbeat, and tracks which other replicas are alive.
 
-Every span here is measured on this machine's monotonic clock. No timestamp in a Lease is read.
+Every interval here is measured on this machine's monotonic clock. Timestamps in Leases are never read.
 """
 
 import asyncio
 import logging
-import time
-from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime
 
 from treadle.core.queues.ownership import PeerReplica, Replica, eligible_replicas
 from treadle.kube.client import KubeError
+from treadle.kube.clock import Clock
 from treadle.kube.leases import Lease, LeaseClient
 
 log = logging.getLogger(__name__)
 
-# As shares of the Lease's duration. The last third is the margin between our stopping and a takeover.
-_RENEW_EVERY = 1 / 5
-_GOOD_FOR = 2 / 3
+# These are fractions of the Lease's duration. The last third is the margin between the time when this
+# replica stops acting and the time when another one takes over.
+_RENEW_AFTER = 1 / 5
+_VALID_FOR = 2 / 3
 
 
 class Membership:
-    def __init__(self, leases: LeaseClient, me: Replica, seconds: int, now: Callable[[], datetime]) -> None:
-        self.me = me
+    def __init__(self, leases: LeaseClient, replica: Replica, lease_seconds: int, clock: Clock) -> None:
+        self.replica = replica
         self.changed = asyncio.Event()
-        self.standing_since = 0.0
-        """When the present unbroken run of heartbeats began. What was owned before it must be won again."""
+        self.connected_since = 0.0
+        """When the heartbeat last became valid. Queues that were owned before then must be acquired again."""
         self.reconnected_at: datetime | None = None
-        """The same by the API server's clock, unless that was the first."""
+        """The same moment by the API server's clock, or None if the heartbeat has never lapsed."""
         self._leases = leases
-        self._seconds = seconds
-        self._now = now
-        self._good_until = 0.0
-        self._read_at = 0.0
+        self._lease_seconds = lease_seconds
+        self._clock = clock
+        self._valid_until = 0.0
+        self._listed_at = 0.0
         self._peers: dict[str, PeerReplica] = {}
-        leases.listeners.append(self._on_lease)
+        leases.listeners.append(self._on_lease_changed)
 
     @property
-    def in_good_standing(self) -> bool:
-        return time.monotonic() < self._good_until
+    def has_valid_heartbeat(self) -> bool:
+        return self._clock.monotonic() < self._valid_until
 
-    def candidates(self) -> list[Replica]:
-        return eligible_replicas(self.me, self._peers.values(), read_at=self._read_at, now=time.monotonic())
+    def eligible_owners(self) -> list[Replica]:
+        now = self._clock.monotonic()
+        return eligible_replicas(self.replica, self._peers.values(), read_at=self._listed_at, now=now)
 
-    def is_dead(self, holder: Lease) -> bool:
-        """Whether a queue's holder is dead. One with no heartbeat gets as long to show it as any other."""
-        if holder.holder == self.me.id:
+    def is_holder_dead(self, lease: Lease) -> bool:
+        """A holder that has no heartbeat gets as long to show one as any other replica."""
+        if lease.holder == self.replica.id:
             return False
-        now = time.monotonic()
-        return self._expired(
-            self._peers.setdefault(holder.holder, PeerReplica(None, holder.seconds, now, now))
-        )
+        now = self._clock.monotonic()
+        peer = self._peers.setdefault(lease.holder, PeerReplica(None, lease.duration_seconds, now, now))
+        return peer.is_dead(self._listed_at)
 
-    def until_next_expiry(self) -> float:
-        pending = (peer.expires_at for peer in self._peers.values() if not self._expired(peer))
-        return min(pending, default=float("inf")) - time.monotonic()
+    def seconds_until_next_expiry(self) -> float:
+        expiries = (peer.expires_at for peer in self._peers.values() if not peer.is_dead(self._listed_at))
+        return min(expiries, default=float("inf")) - self._clock.monotonic()
 
-    async def read_directly(self) -> None:
-        """A replica is dead only by what this read shows."""
-        began = time.monotonic()
-        await self._leases.read_all()
-        self._read_at = began
+    async def relist_leases(self) -> None:
+        """Only this direct read can show that a replica is dead, because a watch may be behind."""
+        started_at = self._clock.monotonic()
+        await self._leases.relist()
+        self._listed_at = started_at
 
-    async def bury(self, holders: set[str]) -> None:
-        """Removes the heartbeats of the long dead. Doing so at once would restart the others' wait."""
+    async def delete_dead_heartbeats(self, queue_holders: set[str]) -> None:
+        """Waits for a second Lease duration, because a deletion would restart the other replicas' wait."""
         for name, peer in list(self._peers.items()):
-            if (
-                self._expired(peer)
-                and name not in holders
-                and time.monotonic() > peer.expires_at + peer.seconds
-            ):
-                if heartbeat := self._leases.of_replica(name):
-                    await self._leases.remove(heartbeat)
+            long_dead = (
+                peer.is_dead(self._listed_at) and self._clock.monotonic() > peer.expires_at + peer.seconds
+            )
+            if long_dead and name not in queue_holders:
+                if heartbeat := self._leases.heartbeat_of(name):
+                    await self._leases.delete(heartbeat)
                 self._peers.pop(name, None)
 
-    async def beat(self) -> None:
+    async def run_heartbeat(self) -> None:
         while True:
-            sent = time.monotonic()
+            sent_at = self._clock.monotonic()
             try:
-                await self._leases.beat(self._now(), cordoned=self.me.cordoned)
+                await self._leases.renew_heartbeat(self._clock.now(), cordoned=self.replica.cordoned)
             except KubeError as error:
                 log.warning("Could not renew the heartbeat: %s", error)
-                await asyncio.sleep(min(0.5, self._seconds * _RENEW_EVERY))
+                await asyncio.sleep(min(0.5, self._lease_seconds * _RENEW_AFTER))
                 continue
-            if not self.in_good_standing:
-                self._begin_standing()
-            self._good_until = sent + self._seconds * _GOOD_FOR
-            await asyncio.sleep(sent + self._seconds * _RENEW_EVERY - time.monotonic())
+            if not self.has_valid_heartbeat:
+                self._on_connected()
+            self._valid_until = sent_at + self._lease_seconds * _VALID_FOR
+            await asyncio.sleep(sent_at + self._lease_seconds * _RENEW_AFTER - self._clock.monotonic())
 
-    def _begin_standing(self) -> None:
-        self.standing_since = time.monotonic()
+    def _on_connected(self) -> None:
+        self.connected_since = self._clock.monotonic()
         self.changed.set()
-        if self._good_until:
-            # What kept us from the API server may have kept the others too, so they get their time afresh.
-            log.warning("The heartbeat had lapsed; claiming queues afresh")
-            self.reconnected_at = self._now()
+        if self._valid_until:
+            log.warning("The heartbeat had lapsed, so the queues must be acquired again")
+            self.reconnected_at = self._clock.now()
+            # The same outage may have affected the other replicas, so their timeouts start again.
             for peer in self._peers.values():
-                if not self._expired(peer):
-                    peer.changed_at = self.standing_since
+                if not peer.is_dead(self._listed_at):
+                    peer.changed_at = self.connected_since
 
-    def _expired(self, peer: PeerReplica) -> bool:
-        return peer.is_dead(self._read_at)
-
-    def _on_lease(self, old: Lease | None, new: Lease | None) -> None:
+    def _on_lease_changed(self, old: Lease | None, new: Lease | None) -> None:
         lease = new or old
         assert lease
         if lease.queue:
             self.changed.set()
-        elif lease.holder == self.me.id:
-            if new and new.cordoned != self.me.cordoned:
-                log.info("Cordoned" if new.cordoned else "No longer cordoned")
-                self.me = replace(self.me, cordoned=new.cordoned)
-                self.changed.set()
-        else:
-            known = self._peers.get(lease.holder)
-            was_dead = known is not None and self._expired(known)
-            if known and was_dead and new is None:
-                known.replica = None
-                return
-            now = time.monotonic()
-            joined_at = known.joined_at if known and not was_dead else now
-            replica = Replica(new.holder, new.namespaces, new.cordoned) if new else None
-            self._peers[lease.holder] = PeerReplica(replica, lease.seconds, now, joined_at)
-            if was_dead or not (old and new) or old.cordoned != new.cordoned:
-                self.changed.set()
+        elif lease.holder != self.replica.id:
+            self._update_peer(lease, old, new)
+        elif new and new.cordoned != self.replica.cordoned:
+            log.info("Cordoned" if new.cordoned else "No longer cordoned")
+            self.replica = replace(self.replica, cordoned=new.cordoned)
+            self.changed.set()
+
+    def _update_peer(self, lease: Lease, old: Lease | None, new: Lease | None) -> None:
+        known, now = self._peers.get(lease.holder), self._clock.monotonic()
+        was_dead = known is not None and known.is_dead(self._listed_at)
+        if known and was_dead and new is None:
+            known.replica = None
+            return
+        joined_at = known.joined_at if known and not was_dead else now
+        replica = Replica(new.holder, new.namespaces, new.cordoned) if new else None
+        self._peers[lease.holder] = PeerReplica(replica, lease.duration_seconds, now, joined_at)
+        if was_dead or not (old and new) or old.cordoned != new.cordoned:
+            self.changed.set()

@@ -1,10 +1,9 @@
-"""Wins and gives up queues. One recorded owner for each is what makes its limits exact."""
+"""Acquires and releases queues. Each queue has exactly one owner, which is what makes its limits exact."""
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Iterable
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Protocol
 
 from treadle.controller.replicas.membership import Membership
@@ -12,157 +11,169 @@ from treadle.core.queues.ownership import OwnershipChange, desired_owner, next_o
 from treadle.core.task_types.policy import QueueKey
 from treadle.kube.backoff import retry_until_success, wait_and_clear
 from treadle.kube.client import ConflictError, NotFoundError
+from treadle.kube.clock import Clock
 from treadle.kube.leases import Lease, LeaseClient
 
 log = logging.getLogger(__name__)
 
-_AT_ONCE = 16
-_LONGEST_NAP = 5
+_MAX_CONCURRENT_CHANGES = 16
+_MAX_IDLE_SECONDS = 5
 
 
-class QueueWorker(Protocol):
+class QueueConsumer(Protocol):
+    """The part of the reconcile loop that queue ownership needs."""
+
     def queues_in_use(self) -> set[QueueKey]: ...
 
-    async def refresh(self, namespace: str) -> None:
-        """Reads afresh all that an earlier owner may have done."""
+    async def refresh_namespace(self, namespace: str) -> None:
+        """Relists everything that a previous owner may have changed."""
 
-    def take_up(self, queue: QueueKey) -> None: ...
+    def on_queue_acquired(self, queue: QueueKey) -> None: ...
 
-    async def finish_starts(self, queue: QueueKey) -> None:
-        """Returns when no claim of the queue is half made."""
+    async def wait_for_starts(self, queue: QueueKey) -> None:
+        """Returns when no attempt of the queue is between its claim and its start."""
 
 
 @dataclass(slots=True)
-class _Term:
+class _HeldLease:
     lease: Lease
-    standing_since: float
-    open: bool = False
-    """Whether new decisions may be made: not before the fresh read, nor during a hand-over."""
+    connected_since: float
+    active: bool = False
+    """New decisions are allowed only after the caches are refreshed, and not during a hand-over."""
 
     @property
     def epoch(self) -> int:
-        """The resourceVersion of the winning write, which grows even if the Lease is deleted and remade."""
+        """The resourceVersion of the write that acquired the Lease. It grows even if the Lease is deleted."""
         return int(self.lease.version)
 
 
 class QueueOwnership:
-    def __init__(self, leases: LeaseClient, membership: Membership, now: Callable[[], datetime]) -> None:
+    def __init__(self, leases: LeaseClient, membership: Membership, clock: Clock) -> None:
+        self.membership = membership
         self._leases = leases
-        self._membership = membership
-        self._now = now
-        self._terms: dict[QueueKey, _Term] = {}
-        self._turns = asyncio.Semaphore(_AT_ONCE)
+        self._clock = clock
+        self._held: dict[QueueKey, _HeldLease] = {}
+        self._semaphore = asyncio.Semaphore(_MAX_CONCURRENT_CHANGES)
 
-    def epoch(self, queue: QueueKey) -> int | None:
-        """The epoch to decide under, or None if the queue is not this replica's to decide for."""
-        term = self._terms.get(queue)
-        return term.epoch if term and term.open and self._valid(queue, term) else None
+    def epoch_of(self, queue: QueueKey) -> int | None:
+        """Returns the epoch under which to make decisions, or None if this replica must make none."""
+        held = self._held.get(queue)
+        return held.epoch if held and held.active and self._is_valid(queue, held) else None
 
-    def queues(self) -> list[QueueKey]:
-        """Those that are this replica's to decide for."""
-        return [queue for queue in self._terms if self.epoch(queue) is not None]
+    def owned_queues(self) -> set[QueueKey]:
+        return {queue for queue in self._held if self.epoch_of(queue) is not None}
 
-    def still_holds(self, queue: QueueKey, epoch: int) -> bool:
-        """Whether what was decided under `epoch` may still be carried out."""
-        term = self._terms.get(queue)
-        return term is not None and term.epoch == epoch and self._valid(queue, term)
+    def still_owns(self, queue: QueueKey, epoch: int) -> bool:
+        """Whether a decision that was made under `epoch` may still be carried out."""
+        held = self._held.get(queue)
+        return held is not None and held.epoch == epoch and self._is_valid(queue, held)
 
-    @property
-    def reconnected_at(self) -> datetime | None:
-        return self._membership.reconnected_at
+    def request_rebalance(self) -> None:
+        self.membership.changed.set()
 
-    def review(self) -> None:
-        self._membership.changed.set()
-
-    async def run(self, worker: QueueWorker) -> None:
+    async def run(self, consumer: QueueConsumer) -> None:
+        membership = self.membership
         while True:
-            await retry_until_success(lambda: self._settle(worker), "settle the owners of queues")
-            nap = self._membership.until_next_expiry() if self._membership.in_good_standing else _LONGEST_NAP
-            await wait_and_clear(self._membership.changed, min(nap, _LONGEST_NAP))
+            await retry_until_success(lambda: self._rebalance(consumer), "rebalance the queues")
+            delay = (
+                membership.seconds_until_next_expiry()
+                if membership.has_valid_heartbeat
+                else _MAX_IDLE_SECONDS
+            )
+            await wait_and_clear(membership.changed, min(delay, _MAX_IDLE_SECONDS))
 
-    async def hand_over(self, worker: QueueWorker) -> None:
-        """Gives up everything. `run` and the heartbeat must have stopped."""
-        for term in self._terms.values():
-            term.open = False
-        await self._leases.stop_beating()
-        await self._leases.read_all()
-        me = self._membership.me.id
-        held = [lease for lease in self._leases.store if lease.queue and lease.holder == me]
-        await _all(self._release(lease, worker) for lease in held)
+    async def release_all(self, consumer: QueueConsumer) -> None:
+        """Call this only after `run` and the heartbeat have stopped."""
+        for held in self._held.values():
+            held.active = False
+        await self._leases.delete_own_heartbeat()
+        await self._leases.relist()
+        own = [
+            lease
+            for lease in self._leases.cache
+            if lease.queue and lease.holder == self.membership.replica.id
+        ]
+        await _gather_then_raise(self._release(lease, consumer) for lease in own)
 
-    def _valid(self, queue: QueueKey, term: _Term) -> bool:
-        membership, recorded = self._membership, self._leases.of_queue(queue)
+    def _is_valid(self, queue: QueueKey, held: _HeldLease) -> bool:
+        current = self._leases.queue_lease(queue)
         return (
-            membership.in_good_standing
-            and membership.standing_since == term.standing_since
-            and recorded is not None
-            and (recorded.uid, recorded.holder) == (term.lease.uid, term.lease.holder)
+            self.membership.has_valid_heartbeat
+            and self.membership.connected_since == held.connected_since
+            and current is not None
+            and (current.uid, current.holder) == (held.lease.uid, held.lease.holder)
         )
 
-    async def _settle(self, worker: QueueWorker) -> None:
-        membership = self._membership
-        if not membership.in_good_standing:
+    async def _rebalance(self, consumer: QueueConsumer) -> None:
+        membership = self.membership
+        if not membership.has_valid_heartbeat:
             return
-        if membership.until_next_expiry() <= 0:
-            await membership.read_directly()
-        recorded = {lease.queue: lease for lease in self._leases.store if lease.queue}
-        self._terms = {queue: term for queue, term in self._terms.items() if self._valid(queue, term)}
-        in_use, candidates = worker.queues_in_use(), membership.candidates()
-        wanted: dict[str, dict[QueueKey, Lease | None]] = {}
-        unwanted = []
-        for queue in in_use | recorded.keys():
-            lease = recorded.get(queue)
-            move = next_ownership_change(
-                me=membership.me.id,
-                rightful=desired_owner(queue, candidates),
+        if membership.seconds_until_next_expiry() <= 0:
+            await membership.relist_leases()
+
+        leases = {lease.queue: lease for lease in self._leases.cache if lease.queue}
+        self._held = {queue: held for queue, held in self._held.items() if self._is_valid(queue, held)}
+        in_use, eligible = consumer.queues_in_use(), membership.eligible_owners()
+        to_acquire: dict[str, dict[QueueKey, Lease | None]] = {}
+        to_release = []
+        for queue in sorted(in_use | leases.keys()):
+            lease = leases.get(queue)
+            change = next_ownership_change(
+                me=membership.replica.id,
+                rightful=desired_owner(queue, eligible),
                 holder=lease.holder if lease else None,
-                holder_dead=lease is not None and membership.is_dead(lease),
-                owned=self.epoch(queue) is not None,
+                holder_dead=lease is not None and membership.is_holder_dead(lease),
+                owned=self.epoch_of(queue) is not None,
                 in_use=queue in in_use,
             )
-            if move is OwnershipChange.ACQUIRE:
-                wanted.setdefault(queue.namespace, {})[queue] = lease
-            elif move is OwnershipChange.RELEASE and lease:
-                unwanted.append(lease)
+            if change is OwnershipChange.ACQUIRE:
+                to_acquire.setdefault(queue.namespace, {})[queue] = lease
+            elif change is OwnershipChange.RELEASE and lease:
+                to_release.append(lease)
+
         try:
-            acquiring = (self._acquire(namespace, queues, worker) for namespace, queues in wanted.items())
-            await _all([*acquiring, *(self._release(lease, worker) for lease in unwanted)])
-            await membership.bury(holders={lease.holder for lease in recorded.values()})
+            acquiring = (
+                self._acquire(namespace, queues, consumer) for namespace, queues in to_acquire.items()
+            )
+            await _gather_then_raise([*acquiring, *(self._release(lease, consumer) for lease in to_release)])
+            await membership.delete_dead_heartbeats({lease.holder for lease in leases.values()})
         except (ConflictError, NotFoundError):
-            # Another replica moved first. A listing shows its heartbeat together with what it won.
-            await membership.read_directly()
-            self.review()
+            # Another replica was faster. A list shows its heartbeat together with the queues that it took.
+            await membership.relist_leases()
+            self.request_rebalance()
 
     async def _acquire(
-        self, namespace: str, queues: dict[QueueKey, Lease | None], worker: QueueWorker
+        self, namespace: str, queues: dict[QueueKey, Lease | None], consumer: QueueConsumer
     ) -> None:
-        standing_since = self._membership.standing_since
-        async with self._turns:
-            for queue, current in queues.items():
-                self._terms[queue] = _Term(
-                    await self._leases.acquire(queue, current, self._now()), standing_since
-                )
-            await worker.refresh(namespace)
-        for queue, before in queues.items():
-            term = self._terms[queue]
-            term.open = True
-            worker.take_up(queue)
-            details = {"queue": str(queue), "epoch": term.epoch, "from": before and before.holder}
-            log.info("Took a queue", extra=details)
+        connected_since = self.membership.connected_since
+        async with self._semaphore:
+            for queue, previous in queues.items():
+                lease = await self._leases.acquire(queue, previous, self._clock.now())
+                self._held[queue] = _HeldLease(lease, connected_since)
+            await consumer.refresh_namespace(namespace)
+        for queue, previous in queues.items():
+            self._held[queue].active = True
+            consumer.on_queue_acquired(queue)
+            fields = {
+                "queue": str(queue),
+                "epoch": self._held[queue].epoch,
+                "from": previous and previous.holder,
+            }
+            log.info("Took a queue", extra=fields)
 
-    async def _release(self, lease: Lease, worker: QueueWorker) -> None:
+    async def _release(self, lease: Lease, consumer: QueueConsumer) -> None:
         assert lease.queue
-        if term := self._terms.get(lease.queue):
-            term.open = False
-            await worker.finish_starts(lease.queue)
-            del self._terms[lease.queue]
-        async with self._turns:
-            await self._leases.remove(lease)
+        if held := self._held.get(lease.queue):
+            held.active = False
+            await consumer.wait_for_starts(lease.queue)
+            del self._held[lease.queue]
+        async with self._semaphore:
+            await self._leases.delete(lease)
         log.info("Released a queue", extra={"queue": str(lease.queue)})
 
 
-async def _all(steps: Iterable[Awaitable[None]]) -> None:
-    """Lets every step end before raising for any, so that none is left running into the next round."""
-    for outcome in await asyncio.gather(*steps, return_exceptions=True):
-        if outcome:
-            raise outcome
+async def _gather_then_raise(operations: Iterable[Awaitable[None]]) -> None:
+    """Waits for every operation before it raises, so that none is still running in the next rebalance."""
+    for error in await asyncio.gather(*operations, return_exceptions=True):
+        if error:
+            raise error

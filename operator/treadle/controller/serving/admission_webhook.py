@@ -3,19 +3,17 @@
 import asyncio
 import json
 import logging
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from datetime import datetime
 from ssl import SSLContext
 
 from aiohttp import web
 
 from treadle.api.settings import Settings
-from treadle.controller.task_cache import TaskCache
 from treadle.core.task_types.policy import ValidatedTaskType
 from treadle.core.validation import admission_review
 from treadle.core.validation.manifests import ValidationResult
-from treadle.kube.client import KubeClient
+from treadle.kube.cache import ObjectCache
+from treadle.kube.clock import Clock
 
 log = logging.getLogger(__name__)
 
@@ -27,13 +25,10 @@ _LARGEST_REVIEW = 8 * 1024 * 1024
 
 
 class AdmissionWebhook:
-    def __init__(
-        self, client: KubeClient, cache: TaskCache, settings: Settings, now: Callable[[], datetime]
-    ) -> None:
-        self._client = client
-        self._types = cache.types
+    def __init__(self, types: ObjectCache[ValidatedTaskType], settings: Settings, clock: Clock) -> None:
+        self._types = types
         self._settings = settings
-        self._now = now
+        self._clock = clock
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="admission")
 
     async def serve(self, tls: SSLContext) -> web.AppRunner:
@@ -64,7 +59,7 @@ class AdmissionWebhook:
             return self._types.get_by_name(namespace, name)
 
         async def check() -> ValidationResult:
-            arguments = request, find_type, self._settings, self._now()
+            arguments = request, find_type, self._settings, self._clock.now()
             if admission_review.is_cheap_to_validate(request):
                 return admission_review.validate_request(*arguments)
             return await asyncio.get_running_loop().run_in_executor(
@@ -78,7 +73,7 @@ class AdmissionWebhook:
                     return found
                 # The type may have been applied a moment ago, in the same file.
                 for name in [*asked]:
-                    await self._types.refresh(self._client, namespace, name)
+                    await self._types.refresh(namespace, name)
                 return await check()
         except Exception as error:
             # A value of the wrong shape lands here too, and the CRD's schema refuses it next.

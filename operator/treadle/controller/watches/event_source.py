@@ -1,6 +1,6 @@
-"""Brings Tasks and TaskTypes from kopf into the catalog.
+"""Runs kopf, which delivers the watch events of Tasks and TaskTypes to the cache.
 
-Only `on.event` handlers are used: kopf's others write annotations and finalizers to users' objects.
+Only `on.event` handlers are used, because kopf's other handlers add annotations and finalizers to objects.
 """
 
 import asyncio
@@ -14,26 +14,24 @@ from typing import Any, cast
 
 import aiohttp
 import kopf
-from kopf._core.reactor.inventory import ResourceMemories
 
 from treadle.api.names import GROUP, VERSION
 from treadle.api.settings import Settings
 from treadle.controller.task_cache import TaskCache
+from treadle.controller.watches.kopf_memories import EphemeralMemories
 from treadle.controller.watches.resync import Resync
-from treadle.kube.cache import ObjectCache
+from treadle.kube.client import WATCH_GRACE
 from treadle.kube.credentials import Credentials
-from treadle.kube.informer import WATCH_GRACE
 from treadle.kube.resources import TASK_TYPES, TASKS
 from treadle.kube.watch_monitor import WatchMonitor
 
 log = logging.getLogger(__name__)
 
-_PLURALS = frozenset((TASKS.plural, TASK_TYPES.plural))
-_FIRST_WAIT_FOR_DISCOVERY, _LONGEST_WAIT_FOR_DISCOVERY = 3, 60
+_MIN_DISCOVERY_SECONDS, _MAX_DISCOVERY_SECONDS = 3, 60
 
 
-class _NoDiffBase(kopf.DiffBaseStorage):
-    """Spares kopf a deep copy of each object, for a diff that no handler wants."""
+class _NoDiffStorage(kopf.DiffBaseStorage):
+    """Saves kopf a deep copy of each object, for a diff that no handler uses."""
 
     def build(self, **_: Any) -> kopf.BodyEssence:
         return {}
@@ -43,14 +41,6 @@ class _NoDiffBase(kopf.DiffBaseStorage):
 
     def store(self, **_: Any) -> None:
         return None
-
-
-class _NoMemories(ResourceMemories):
-    """kopf would keep 2 KB for each object, for daemons and timers, and for good if it misses a deletion."""
-
-    async def recall(self, *arguments: Any, **options: Any) -> Any:
-        options["ephemeral"] = True
-        return await super().recall(*arguments, **options)
 
 
 class _EndlessBackoffs:
@@ -65,93 +55,83 @@ class KopfEventSource:
         cache: TaskCache,
         resync: Resync,
         settings: Settings,
-        watch_monitor: WatchMonitor,
-        reclaim_signals: Callable[[], None],
+        monitor: WatchMonitor,
     ) -> None:
-        """kopf takes over SIGTERM and SIGINT whenever it starts; `reclaim_signals` takes them back."""
         self._credentials = credentials
         self._cache = cache
         self._resync = resync
         self._settings = settings
-        self._watch_monitor = watch_monitor
-        self._reclaim_signals = reclaim_signals
-        self._parts: set[asyncio.Task[Any]] = set()
-        self._broken = asyncio.Event()
-        self._asked_for: set[str] = set()
-        self._discovery_seconds = _FIRST_WAIT_FOR_DISCOVERY
+        self._watch_monitor = monitor
+        self._kopf_tasks: set[asyncio.Task[Any]] = set()
+        self._kopf_failed = asyncio.Event()
+        self._requested_plurals: set[str] = set()
+        self._discovery_seconds = _MIN_DISCOVERY_SECONDS
         self._sessions: list[aiohttp.ClientSession] = []
 
-    async def run(self) -> None:
-        """kopf gives up on some errors, such as a 404 from an API server that is starting. Start it again."""
+    async def run(self, after_start: Callable[[], None]) -> None:
+        """Restarts kopf whenever it gives up, as it does on a 404 from an API server that is starting."""
         while True:
-            self._broken, self._asked_for = asyncio.Event(), set()
+            self._kopf_failed, self._requested_plurals = asyncio.Event(), set()
             tasks = await kopf.spawn_tasks(
-                registry=self._registry(),
-                settings=self._kopf_settings(),
-                memories=_NoMemories(),
+                registry=self._build_registry(),
+                settings=self._build_kopf_settings(),
+                memories=EphemeralMemories(),
                 standalone=True,
-                # Unused without peering, but kopf's own default needs an entry in /etc/passwd.
+                # This is unused without peering, but kopf's default needs an entry in /etc/passwd.
                 identity=cast(Any, "treadle"),
                 clusterwide=not self._settings.namespaces,
                 namespaces=self._settings.namespaces,
             )
-            self._reclaim_signals()
+            after_start()
             try:
-                self._follow(*tasks)
-                await self._until_broken()
+                self._supervise(*tasks)
+                await self._wait_for_failure()
             finally:
-                await self._stop()
-                while self._sessions:
-                    await self._sessions.pop().close()
+                await self._stop_kopf()
             log.warning("The watch of Tasks and TaskTypes stopped; starting it again")
             await asyncio.sleep(1)
 
-    async def _until_broken(self) -> None:
-        """kopf looks for the kinds once. If a starting server has not got them yet, it idles for good."""
+    async def _wait_for_failure(self) -> None:
+        """kopf discovers resources only once, and stays idle if a starting server does not list ours yet."""
         with suppress(TimeoutError):
-            await asyncio.wait_for(self._broken.wait(), self._discovery_seconds)
-        if self._asked_for >= _PLURALS:
-            self._discovery_seconds = _FIRST_WAIT_FOR_DISCOVERY
-            await self._broken.wait()
-        elif not self._broken.is_set():
+            await asyncio.wait_for(self._kopf_failed.wait(), self._discovery_seconds)
+        if self._requested_plurals >= {TASKS.plural, TASK_TYPES.plural}:
+            self._discovery_seconds = _MIN_DISCOVERY_SECONDS
+            await self._kopf_failed.wait()
+        elif not self._kopf_failed.is_set():
             # The server may only be slow.
-            self._discovery_seconds = min(2 * self._discovery_seconds, _LONGEST_WAIT_FOR_DISCOVERY)
+            self._discovery_seconds = min(2 * self._discovery_seconds, _MAX_DISCOVERY_SECONDS)
 
-    def _follow(self, *parts: asyncio.Task[Any]) -> None:
-        """kopf itself goes on without a watcher that was cancelled, and says nothing."""
-        broken = self._broken
-        for part in {*parts} - self._parts:
-            self._parts.add(part)
-            part.add_done_callback(lambda _: broken.set())
+    def _supervise(self, *tasks: asyncio.Task[Any]) -> None:
+        """kopf continues silently when one of its watchers is cancelled, so we notice that ourselves."""
+        failed = self._kopf_failed
+        for task in {*tasks} - self._kopf_tasks:
+            self._kopf_tasks.add(task)
+            task.add_done_callback(lambda _: failed.set())
 
-    async def _stop(self) -> None:
-        """When one of its watchers fails kopf leaves the others running, and they may ignore a cancel."""
-        everything, self._parts = self._parts, set()
-        while running := [task for task in everything if task.cancel()]:
+    async def _stop_kopf(self) -> None:
+        """When one watcher fails, kopf leaves the others running, and they may ignore a cancellation."""
+        tasks, self._kopf_tasks = self._kopf_tasks, set()
+        while running := [task for task in tasks if task.cancel()]:
             await asyncio.wait(running, timeout=0.5)
-        await asyncio.gather(*everything, return_exceptions=True)
+        await asyncio.gather(*tasks, return_exceptions=True)
+        while self._sessions:
+            await self._sessions.pop().close()
 
-    def _registry(self) -> kopf.OperatorRegistry:
+    def _build_registry(self) -> kopf.OperatorRegistry:
         registry = kopf.OperatorRegistry()
         kopf.on.login(id="login", registry=registry)(self._login)
-        for plural, handler in ((TASKS.plural, self._on_task), (TASK_TYPES.plural, self._on_type)):
-            kopf.on.event(GROUP, VERSION, plural, id=plural, registry=registry)(handler)
+        for cache in (self._cache.tasks, self._cache.types):
+            plural = cache.resource.plural
+            kopf.on.event(GROUP, VERSION, plural, id=plural, param=cache, registry=registry)(_on_watch_event)
         return registry
 
-    async def _on_task(self, *, event: kopf.RawEvent, **_: Any) -> None:
-        _absorb(self._cache.tasks, event)
-        about = event["object"]["metadata"]
-        self._cache.note_watched(about["namespace"], int(about["resourceVersion"]))
-
-    async def _on_type(self, *, event: kopf.RawEvent, **_: Any) -> None:
-        _absorb(self._cache.types, event)
-
-    def _kopf_settings(self) -> kopf.OperatorSettings:
+    def _build_kopf_settings(self) -> kopf.OperatorSettings:
         settings = kopf.OperatorSettings()
         settings.scanning.disabled = True
         settings.posting.enabled = False
         settings.process.ultimate_exiting_timeout = None
-        settings.persistence.diffbase_storage = _NoDiffBase()
+        settings.persistence.diffbase_storage = _NoDiffStorage()
         settings.persistence.progress_storage = kopf.MultiProgressStorage([])
         settings.queueing.idle_timeout = 0.1
         settings.networking.request_timeout = 30
@@ -164,32 +144,30 @@ class KopfEventSource:
         return settings
 
     async def _login(self, **_: Any) -> kopf.AiohttpSession:
-        """kopf closes a session that gets a 401, and asks for another."""
+        """kopf closes a session that gets a 401, and asks for another one."""
         if self._sessions:
             await self._sessions.pop().close()
             await asyncio.sleep(1)
         self._sessions.append(
-            self._credentials.session([self._watch_monitor.middleware, self._notice_listings])
+            self._credentials.session([self._watch_monitor.middleware, self._observe_request])
         )
         return kopf.AiohttpSession(server=self._credentials.server, aiohttp_session=self._sessions[0])
 
-    async def _notice_listings(
+    async def _observe_request(
         self, request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
     ) -> aiohttp.ClientResponse:
-        """kopf lists again after a gap in a watch, and says nothing of what was deleted in the gap."""
         if (watcher := asyncio.current_task()) and request.url.query:
-            self._follow(watcher)
-            self._asked_for.add(request.url.name)
+            self._supervise(watcher)
+            self._requested_plurals.add(request.url.name)
         response = await send(request)
         if response.ok and request.url.query.keys() == {"limit"}:
-            self._resync.wanted.set()
+            # kopf lists again after a gap in a watch, but does not report what was deleted during the gap.
+            self._resync.requested.set()
         elif response.status == HTTPStatus.FORBIDDEN:
-            self._resync.note_forbidden(request.url.path)
+            self._resync.on_forbidden_response(request.url.path)
         return response
 
 
-def _absorb(store: ObjectCache[Any], event: Any) -> None:
-    if event["type"] == "DELETED":
-        store.drop(event["object"]["metadata"]["uid"])
-    else:
-        store.put(event["object"])
+async def _on_watch_event(*, event: kopf.RawEvent, param: Any = None, **_: Any) -> None:
+    """`param` is the object cache for the event's kind."""
+    param.apply_watch_event(event)

@@ -1,4 +1,4 @@
-"""Checks the catalog against listings, which show what a watch has missed."""
+"""Periodically compares the cached Tasks and TaskTypes with a list, to repair what a watch has missed."""
 
 import asyncio
 import logging
@@ -10,88 +10,85 @@ from typing import Any
 from treadle.controller.task_cache import TaskCache
 from treadle.kube.backoff import retry_until_success, wait_and_clear
 from treadle.kube.cache import ObjectCache, StorageRewoundError
-from treadle.kube.client import ApiError, KubeClient
+from treadle.kube.client import ApiError
 
 log = logging.getLogger(__name__)
 
-_INTERVAL = 300
-_RETRY_BARRED_AFTER = 3
-_STRAGGLERS_A_ROUND = 50
+_INTERVAL_SECONDS = 300
+_RETRY_FORBIDDEN_SECONDS = 3
+_DIRECT_READS_PER_ROUND = 50
 
 
 class Resync:
-    def __init__(self, client: KubeClient, cache: TaskCache) -> None:
-        self.wanted = asyncio.Event()
-        self._client = client
+    def __init__(self, cache: TaskCache) -> None:
+        self.requested = asyncio.Event()
         self._cache = cache
-
-    async def sweep_all(self) -> None:
-        """Returns once the caches hold all that the API server does, and nothing that it has deleted."""
-        await retry_until_success(partial(self._sweep, self._cache.scopes), "list Tasks and TaskTypes")
 
     async def run(self) -> None:
         while True:
-            await wait_and_clear(self.wanted, _INTERVAL)
-            await self.sweep_all()
+            await wait_and_clear(self.requested, _INTERVAL_SECONDS)
+            await self.resync_all()
 
-    async def retry_barred(self) -> None:
+    async def resync_all(self) -> None:
+        """Returns when the caches hold every object that exists, and none that has been deleted."""
+        await retry_until_success(partial(self._resync, self._cache.namespaces), "list Tasks and TaskTypes")
+
+    async def retry_forbidden_namespaces(self) -> None:
         while True:
-            await asyncio.sleep(_RETRY_BARRED_AFTER)
-            await retry_until_success(
-                partial(self._sweep, [*self._cache.forbidden_namespaces]), "list Tasks and TaskTypes"
-            )
+            await asyncio.sleep(_RETRY_FORBIDDEN_SECONDS)
+            forbidden = [*self._cache.forbidden_namespaces]
+            await retry_until_success(partial(self._resync, forbidden), "list Tasks and TaskTypes")
 
-    def note_forbidden(self, path: str) -> None:
-        served = set(self._cache.scopes) - self._cache.forbidden_namespaces
+    def on_forbidden_response(self, path: str) -> None:
+        served = set(self._cache.namespaces) - self._cache.forbidden_namespaces
         if len(served) > 1 and any(f"/namespaces/{namespace}/" in path for namespace in served):
-            self.wanted.set()
+            self.requested.set()
 
-    async def _sweep(self, namespaces: Iterable[str | None]) -> None:
-        """A namespace that is deleted takes our rights there with it, and must not stop the others."""
-        cache, refusals = self._cache, {}
+    async def _resync(self, namespaces: Iterable[str | None]) -> None:
+        """Deleting a namespace deletes our permissions in it too, which must not stop the other ones."""
+        cache, forbidden, errors = self._cache, self._cache.forbidden_namespaces, {}
         for namespace in namespaces:
             try:
-                await self._sweep_store(cache.types, namespace)
-                await self._sweep_store(cache.tasks, namespace)
+                await _resync_cache(cache.types, namespace)
+                await _resync_cache(cache.tasks, namespace)
             except ApiError as error:
                 if error.status != HTTPStatus.FORBIDDEN:
                     raise
-                refusals[namespace] = error
+                errors[namespace] = error
             else:
-                if namespace in cache.forbidden_namespaces:
-                    cache.forbidden_namespaces.remove(namespace)
+                if namespace in forbidden:
+                    forbidden.remove(namespace)
                     log.info("Serving the namespace again", extra={"namespace": namespace})
-        for namespace in refusals.keys() - cache.forbidden_namespaces:
-            if {*cache.forbidden_namespaces, *refusals} >= {*cache.scopes}:
-                raise refusals[namespace]
-            cache.forbidden_namespaces.add(namespace)
-            log.error(
-                "Not serving the namespace: %s. Grant the rights, or take it out of `namespaces`.",
-                refusals[namespace],
-                extra={"namespace": namespace},
-            )
+        for namespace in errors.keys() - forbidden:
+            if {*forbidden, *errors} >= {*cache.namespaces}:
+                raise errors[namespace]
+            forbidden.add(namespace)
+            message = "Not serving the namespace: %s. Grant the permissions, or remove it from `namespaces`."
+            log.error(message, errors[namespace], extra={"namespace": namespace})
 
-    async def _sweep_store(self, store: ObjectCache[Any], namespace: str | None) -> None:
-        expected, newest = store.uids(namespace), store.newest_version
-        listing = self._client.list(store.resource.path(namespace), metadata_only=True)
-        listed = {}
-        async for body in listing:
-            store.check_for_rewind(body, listing.version)
-            about = body["metadata"]
-            listed[about["uid"]] = about["namespace"], about["name"], int(about["resourceVersion"])
-        if listing.version < newest:
-            raise StorageRewoundError(store.resource.plural, newest, listing.version)
-        store.drop_unlisted(expected, set(listed), listing.version)
 
-        # The watch is normally just behind the listing. Only what it does not bring is read directly.
-        missing, rounds_unchanged = list(listed), 0
-        while still := [uid for uid in missing if not store.has_seen(uid, listed[uid][2])]:
-            rounds_unchanged = rounds_unchanged + 1 if len(still) == len(missing) else 0
-            missing = still
-            if rounds_unchanged < 10:
-                await asyncio.sleep(0.1)
-                continue
-            for uid in missing[:_STRAGGLERS_A_ROUND]:
-                await store.refresh(self._client, *listed[uid][:2])
-                if not store.has_seen(uid, listed[uid][2]):
-                    store.drop(uid)
+async def _resync_cache(cache: ObjectCache[Any], namespace: str | None) -> None:
+    expected, newest = cache.uids(namespace), cache.newest_version
+    listing = cache.store.list(cache.resource, namespace, {}, metadata_only=True)
+    listed = {}
+    async for body in listing:
+        cache.check_for_rewind(body, listing.version)
+        metadata = body["metadata"]
+        listed[metadata["uid"]] = metadata["namespace"], metadata["name"], int(metadata["resourceVersion"])
+    if listing.version < newest:
+        raise StorageRewoundError(cache.resource.plural, newest, listing.version)
+    cache.remove_unlisted(expected, set(listed), listing.version)
+
+    # The watch is normally just behind the list, so objects are read directly only if it makes no progress.
+    missing, rounds_without_progress = list(listed), 0
+    while still_missing := [uid for uid in missing if not cache.has_version(uid, listed[uid][2])]:
+        rounds_without_progress = rounds_without_progress + 1 if len(still_missing) == len(missing) else 0
+        missing = still_missing
+        if rounds_without_progress < 10:
+            await asyncio.sleep(0.1)
+            continue
+        for uid in missing[:_DIRECT_READS_PER_ROUND]:
+            object_namespace, name, version = listed[uid]
+            await cache.refresh(object_namespace, name)
+            if not cache.has_version(uid, version):
+                cache.remove(uid)

@@ -19,13 +19,13 @@ from treadle.core.attempts.states import (
     WorkerLost,
 )
 from treadle.runners.job import collector
-from treadle.runners.job.views import JobView, Origin, PodView
+from treadle.runners.job.views import AttemptIdentity, JobPodSummary, JobSummary
 
 # A deleted pod that outlasts its grace period by this much is on a node that no longer answers.
-_CUT_OFF_AFTER = timedelta(seconds=10)
+_NODE_UNREACHABLE_AFTER = timedelta(seconds=10)
 # The kubelet's words for a container whose end it did not see.
-_VANISHED = ("ContainerStatusUnknown", "Unknown")
-_SIGNALLED = (128 + 9, 128 + 15)
+_UNOBSERVED_EXIT_REASONS = ("ContainerStatusUnknown", "Unknown")
+_SIGNAL_EXIT_CODES = (128 + 9, 128 + 15)
 # Kubernetes' times are cut to the second.
 _SECOND = timedelta(seconds=1)
 
@@ -34,8 +34,8 @@ _SECOND = timedelta(seconds=1)
 class JobAttempt:
     """All that is known of one attempt's objects."""
 
-    job: JobView | None = None
-    pods: dict[str, PodView] = field(default_factory=dict)
+    job: JobSummary | None = None
+    pods: dict[str, JobPodSummary] = field(default_factory=dict)
     confirmed_at: datetime | None = None
     """When they were last read directly. Any change since clears it."""
     refusal: Cause | None = None
@@ -44,23 +44,23 @@ class JobAttempt:
     collect_failing_since: datetime | None = None
 
     @property
-    def pod(self) -> PodView | None:
+    def pod(self) -> JobPodSummary | None:
         return min(self.pods.values(), key=lambda pod: (pod.created_at, pod.name), default=None)
 
     @property
-    def origin(self) -> Origin | None:
+    def identity(self) -> AttemptIdentity | None:
         child = self.job or self.pod
-        return child.origin if child else None
+        return child.identity if child else None
 
 
-def state_of(attempt: JobAttempt, warning: Cause | None, *, seen_working: bool) -> AttemptState:
+def job_attempt_state(attempt: JobAttempt, warning: Cause | None, *, seen_running: bool) -> AttemptState:
     """`warning` is the latest Event about the pod or, with no pod, about the Job."""
     job, pod = attempt.job, attempt.pod
-    if pod and ended_by_itself(pod):
-        return _exit(attempt, pod)
+    if pod and exited_on_its_own(pod):
+        return _state_after_exit(attempt, pod)
     if pod and job:
-        return _pod_state(pod, warning, seen_working=seen_working)
-    if job and not (job.pod_succeeded or job.pod_failed or job.deleting or seen_working):
+        return _state_of_pod(pod, warning, seen_running=seen_running)
+    if job and not (job.pod_succeeded or job.pod_failed or job.deleting or seen_running):
         return Starting(warning)
     if not (job or pod):
         return FailedToStart(attempt.refusal, refused=True) if attempt.refusal else NotCreated()
@@ -69,29 +69,29 @@ def state_of(attempt: JobAttempt, warning: Cause | None, *, seen_working: bool) 
     if attempt.confirmed_at is None:
         return NeedsInspection()
     if job and job.pod_succeeded:
-        return Exited(0, collector.result_lost("its pod was deleted first"))
+        return Exited(0, collector.result_lost_cause("its pod was deleted first"))
     return WorkerLost("its pod was deleted" if job else "its Job was deleted")
 
 
-def ended_by_itself(pod: PodView) -> bool:
+def exited_on_its_own(pod: JobPodSummary) -> bool:
     """Work that exits because it was told to has not finished, whatever its exit code."""
     work = pod.work
-    if not work.ended or work.reason in _VANISHED or work.finished_at is None:
+    if not work.ended or work.reason in _UNOBSERVED_EXIT_REASONS or work.finished_at is None:
         return False
     if pod.deleted_at:
-        return work.finished_at < pod.deleted_at and work.exit_code not in _SIGNALLED
+        return work.finished_at < pod.deleted_at and work.exit_code not in _SIGNAL_EXIT_CODES
     if pod.reason == "DeadlineExceeded":
-        return pod.stops_at is not None and work.finished_at < pod.stops_at
-    if pod.undisturbed_until:
+        return pod.active_deadline is not None and work.finished_at < pod.active_deadline
+    if pod.earliest_shutdown_at:
         # If all its containers exit 0, a pod that its kubelet shut down is Succeeded, and has no reason.
-        return work.finished_at < pod.undisturbed_until
+        return work.finished_at < pod.earliest_shutdown_at
     return not pod.reason
 
 
-def _exit(attempt: JobAttempt, pod: PodView) -> AttemptState:
+def _state_after_exit(attempt: JobAttempt, pod: JobPodSummary) -> AttemptState:
     output = attempt.output
     if output is None and pod.collector.ended:
-        output = collector.read_output(pod.collector.message.encode())
+        output = collector.parse_printed_result(pod.collector.message.encode())
     if output is None:
         return NeedsInspection(attempt.collect_problem)
     work = pod.work
@@ -99,9 +99,9 @@ def _exit(attempt: JobAttempt, pod: PodView) -> AttemptState:
     return Exited(work.exit_code, output, work.reason == "OOMKilled", truncate(work.message.strip(), 500))
 
 
-def _pod_state(pod: PodView, warning: Cause | None, *, seen_working: bool) -> AttemptState:
-    began = seen_working or pod.work.started_at is not None
-    warning = None if pod.set_up else warning
+def _state_of_pod(pod: JobPodSummary, warning: Cause | None, *, seen_running: bool) -> AttemptState:
+    started = seen_running or pod.work.started_at is not None
+    warning = None if pod.sandbox_ready else warning
     if pod.deleted_at and not pod.on_node:
         return FailedToStart(
             Cause(reason=Reason.POD_DELETED, message="Its pod was deleted before it had a node.")
@@ -112,48 +112,55 @@ def _pod_state(pod: PodView, warning: Cause | None, *, seen_working: bool) -> At
         )
     if not (pod.terminal or pod.work.ended):
         if pod.work.started_at:
-            return Running(pod.work.started_at + _SECOND, pod.cut_off)
-        problem = pod.problem or warning
+            return Running(pod.work.started_at + _SECOND, pod.node_unreachable)
+        problem = pod.start_problem or warning
         return Starting(problem, maybe_running=pod.on_node and not problem)
 
-    said = Cause(reason=pod.reason or Reason.POD_FAILED, message=pod.message or "The pod failed on its node.")
+    pod_failure = Cause(
+        reason=pod.reason or Reason.POD_FAILED, message=pod.message or "The pod failed on its node."
+    )
     if pod.reason == "DeadlineExceeded":
-        return DeadlineExceeded() if began else FailedToStart(pod.problem or warning or said)
-    if began or pod.disruption or pod.work.reason in _VANISHED:
-        return WorkerLost(pod.disruption or said.message)
-    return FailedToStart(pod.problem or said)
+        return DeadlineExceeded() if started else FailedToStart(pod.start_problem or warning or pod_failure)
+    if started or pod.disruption or pod.work.reason in _UNOBSERVED_EXIT_REASONS:
+        return WorkerLost(pod.disruption or pod_failure.message)
+    return FailedToStart(pod.start_problem or pod_failure)
 
 
-def live_until(attempt: JobAttempt, now: datetime) -> datetime | bool:
+def may_run_until(attempt: JobAttempt, now: datetime) -> datetime | bool:
     """Whether the work may be running or about to; a time where that ends with no further news."""
     job = attempt.job
     if not attempt.pods:
         return bool(job and not (job.pod_succeeded or job.pod_failed or job.deleting))
     running = [pod for pod in attempt.pods.values() if not (pod.terminal or pod.work.ended)]
-    if any(pod.gone_by is None for pod in running):
+    if any(pod.deletion_deadline is None for pod in running):
         return True
-    latest = max((pod.gone_by + _CUT_OFF_AFTER for pod in running if pod.gone_by), default=now)
+    latest = max(
+        (pod.deletion_deadline + _NODE_UNREACHABLE_AFTER for pod in running if pod.deletion_deadline),
+        default=now,
+    )
     return latest if latest > now else False
 
 
 class CleanupAction(Enum):
-    HALT = auto()
+    STOP_CONTAINERS = auto()
     """Stop the pod's containers, and keep it for its logs."""
     DELETE = auto()
 
 
-def cleanup_action_for(attempt: JobAttempt, *, spent: bool, wanted: bool) -> CleanupAction | None:
+def cleanup_action_for(
+    attempt: JobAttempt, *, is_last_completed: bool, keep_logs: bool
+) -> CleanupAction | None:
     """For an attempt that is no longer claimed. `wanted` is whether its logs are still to be kept."""
     job, pod = attempt.job, attempt.pod
     if job is None or job.deleting:
         return CleanupAction.DELETE if any(not pod.deleted_at for pod in attempt.pods.values()) else None
-    if pod is None or pod.deleted_at or len(attempt.pods) > 1 or not wanted:
+    if pod is None or pod.deleted_at or len(attempt.pods) > 1 or not keep_logs:
         return CleanupAction.DELETE
-    if pod.cut_off and not pod.terminal:
+    if pod.node_unreachable and not pod.terminal:
         return CleanupAction.DELETE
-    if pod.terminal or pod.halted:
+    if pod.terminal or pod.stop_requested:
         return None
     if not pod.work.ended:
-        return CleanupAction.HALT if spent else CleanupAction.DELETE
-    winding_down = pod.collect_asked and pod.collector.started_at and not pod.others_running
-    return None if winding_down else CleanupAction.HALT
+        return CleanupAction.STOP_CONTAINERS if is_last_completed else CleanupAction.DELETE
+    exiting = pod.result_requested and pod.collector.started_at and not pod.sidecars_running
+    return None if exiting else CleanupAction.STOP_CONTAINERS

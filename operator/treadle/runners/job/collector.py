@@ -31,7 +31,7 @@ _SIGNAL_FILE = f"{IN_DIR}/{SIGNAL_FILE_NAME}"
 SMALL_BYTES = 512
 RECEIVED = "received"
 # The kubelet now and then misses that annotation for over a minute. By this time the runtime has the log.
-_LONGEST_STAY_SECONDS = 15
+_MAX_WAIT_SECONDS = 15
 
 END = b"-- end of result"
 _BEGIN = b"-- result, in base64"
@@ -58,7 +58,7 @@ trap 'hand_over; [ $size -le {SMALL_BYTES} ] || sleep 2; exit 0' TERM
 mkfifo {OUT_DIR}/.idle && exec 3<>{OUT_DIR}/.idle && rm {OUT_DIR}/.idle
 until [ -s $signal ]; do read -t 0.05 _ <&3; done
 hand_over
-for _ in `seq {2 * _LONGEST_STAY_SECONDS}`; do
+for _ in `seq {2 * _MAX_WAIT_SECONDS}`; do
   if [ $size -le {SMALL_BYTES} ] || grep -qx {RECEIVED} $signal; then break; fi
   read -t 0.5 _ <&3
 done
@@ -66,24 +66,28 @@ exit 0
 """
 
 
-def container(settings: CollectorSettings, pod: Mapping[str, Any], work: Mapping[str, Any]) -> dict[str, Any]:
+def build_container(
+    settings: CollectorSettings, pod: Mapping[str, Any], work: Mapping[str, Any]
+) -> dict[str, Any]:
     return {
         "name": NAME,
         "image": settings.image,
         "command": ["sh", "-c", _SCRIPT],
         "resources": settings.resources,
-        "securityContext": _security(pod.get("securityContext") or {}, work.get("securityContext") or {}),
+        "securityContext": _security_context(
+            pod.get("securityContext") or {}, work.get("securityContext") or {}
+        ),
     }
 
 
-def _security(pod: Mapping[str, Any], work: Mapping[str, Any]) -> dict[str, Any]:
+def _security_context(pod: Mapping[str, Any], work: Mapping[str, Any]) -> dict[str, Any]:
     """As confined as the work at least, and the same user where that is known, to read a private file."""
-    stated = {**pod, **work}
+    given = {**pod, **work}
     context: dict[str, Any] = {
         "allowPrivilegeEscalation": False,
         "readOnlyRootFilesystem": True,
         "seccompProfile": {"type": "RuntimeDefault"},
-        **{key: stated[key] for key in ("runAsUser", "runAsGroup", "runAsNonRoot") if key in stated},
+        **{key: given[key] for key in ("runAsUser", "runAsGroup", "runAsNonRoot") if key in given},
     }
     if context.get("runAsNonRoot"):
         context.setdefault("runAsUser", _NOBODY)
@@ -92,7 +96,7 @@ def _security(pod: Mapping[str, Any], work: Mapping[str, Any]) -> dict[str, Any]
     return context
 
 
-def read_output(printed: bytes) -> bytes | Cause | None:
+def parse_printed_result(printed: bytes) -> bytes | Cause | None:
     """The result file, why it could not be read, or None if `printed` is not the whole of it."""
     lines = printed.strip().splitlines()
     if len(lines) < 2 or lines[0] != _BEGIN or lines[-1] != END:
@@ -109,7 +113,7 @@ def read_output(printed: bytes) -> bytes | Cause | None:
         return None
 
 
-def result_lost(why: str) -> Cause:
+def result_lost_cause(why: str) -> Cause:
     return Cause(
         reason=Reason.RESULT_LOST, message=f"The work succeeded, but any result that it wrote is lost: {why}."
     )

@@ -7,29 +7,32 @@ from treadle.api.limits import MAX_OUTPUT_BYTES, truncate
 from treadle.api.reasons import Reason
 from treadle.api.task_status import Cause
 from treadle.kube.cache import ObjectCache
-from treadle.kube.client import ApiError, KubeClient, KubeError
+from treadle.kube.client import ApiError, KubeError
+from treadle.kube.pod_streams import PodStreams
 from treadle.kube.resources import PODS
 from treadle.runners.job import collector
 from treadle.runners.job.attempt_state import JobAttempt
-from treadle.runners.job.views import PodView
+from treadle.runners.job.views import JobPodSummary
 
 _GIVE_UP_AFTER = timedelta(minutes=5)
 _WAIT_SECONDS = 3
 
 
-class NotHandedOverError(KubeError):
+class ResultNotReadyError(KubeError):
     pass
 
 
-async def collect(client: KubeClient, pods: ObjectCache[PodView], attempt: JobAttempt, now: datetime) -> None:
+async def collect_result(
+    streams: PodStreams, pods: ObjectCache[JobPodSummary], attempt: JobAttempt, now: datetime
+) -> None:
     """Sets the attempt's output, or raises so as to be tried again."""
     pod = attempt.pod
     assert pod
     try:
-        attempt.output = await _fetch(client, pods, pod, now)
+        attempt.output = await _read_result_from_log(streams, pods, pod, now)
     except KubeError as error:
         # While the API server itself is away, the result is safe where it is.
-        await pods.refresh(client, pod.origin.queue.namespace, pod.name)
+        await pods.refresh(pod.identity.queue.namespace, pod.name)
         if isinstance(error, ApiError) and error.status in (
             HTTPStatus.UNAUTHORIZED,
             HTTPStatus.TOO_MANY_REQUESTS,
@@ -39,7 +42,7 @@ async def collect(client: KubeClient, pods: ObjectCache[PodView], attempt: JobAt
         if attempt.collect_failing_since is None:
             attempt.collect_failing_since = now
         elif now - attempt.collect_failing_since > _GIVE_UP_AFTER:
-            attempt.output = collector.result_lost(why)
+            attempt.output = collector.result_lost_cause(why)
             return
         else:
             message = f"The work has ended, and its result cannot be read yet: {why}"
@@ -47,37 +50,37 @@ async def collect(client: KubeClient, pods: ObjectCache[PodView], attempt: JobAt
         raise
 
 
-async def _fetch(
-    client: KubeClient, pods: ObjectCache[PodView], pod: PodView, now: datetime
+async def _read_result_from_log(
+    streams: PodStreams, pods: ObjectCache[JobPodSummary], pod: JobPodSummary, now: datetime
 ) -> bytes | Cause:
-    path = PODS.path(pod.origin.queue.namespace, pod.name)
     if not pod.collector.ended and not pod.terminal:
         # A new value each time: the kubelet now and then misses a change, until its resync a minute later.
-        await _signal(client, pods, path, now.isoformat())
+        await _signal_collector(pods, pod, now.isoformat())
     if pod.collector.started_at is None and not pod.collector.ended:
         waiting = f"{pod.collector.reason} {pod.collector.message}".strip()
         why = f"container {collector.NAME} has not started: {waiting}"
         if pod.terminal:
-            return collector.result_lost(why)
-        raise NotHandedOverError(why)
+            return collector.result_lost_cause(why)
+        raise ResultNotReadyError(why)
 
     # The log shows the hand-over a second or so before the pod's status would.
-    params = {"container": collector.NAME, "follow": "true", "limitBytes": str(2 * MAX_OUTPUT_BYTES)}
+    params = {"container": collector.NAME, "limitBytes": str(2 * MAX_OUTPUT_BYTES)}
     printed = []
-    async with client.lines(f"{path}/log", params, _WAIT_SECONDS) as lines:
+    async with streams.follow_log(pod.identity.queue.namespace, pod.name, params, _WAIT_SECONDS) as lines:
         async for line in lines:
             printed.append(line)
             if line == collector.END:
                 break
-    if (output := collector.read_output(b"\n".join(printed))) is not None:
+    if (output := collector.parse_printed_result(b"\n".join(printed))) is not None:
         if isinstance(output, bytes) and len(output) > collector.SMALL_BYTES and not pod.collector.ended:
-            await _signal(client, pods, path, collector.RECEIVED)
+            await _signal_collector(pods, pod, collector.RECEIVED)
         return output
     why = f"container {collector.NAME} stopped without handing it over"
     if pod.collector.exit_code:
-        return collector.result_lost(why)
-    raise NotHandedOverError(why)
+        return collector.result_lost_cause(why)
+    raise ResultNotReadyError(why)
 
 
-async def _signal(client: KubeClient, pods: ObjectCache[PodView], path: str, word: str) -> None:
-    pods.put(await client.patch(path, {"metadata": {"annotations": {collector.SIGNAL_ANNOTATION: word}}}))
+async def _signal_collector(pods: ObjectCache[JobPodSummary], pod: JobPodSummary, value: str) -> None:
+    changes = {"metadata": {"annotations": {collector.SIGNAL_ANNOTATION: value}}}
+    pods.put(await pods.store.patch(PODS, pod.identity.queue.namespace, pod.name, changes))

@@ -11,19 +11,19 @@ from treadle.runners.job import collector
 from treadle.runners.job.manifest import COST_ANNOTATION, JOB_LABEL
 from treadle.runners.pod_status import (
     Body,
-    ContainerView,
-    disruption,
-    is_cut_off,
-    is_set_up,
-    read_time,
-    shut_down_at,
-    start_problem,
-    view_containers,
+    ContainerState,
+    disruption_message,
+    find_start_problem,
+    is_node_unreachable,
+    is_sandbox_ready,
+    kubelet_shutdown_time,
+    parse_container_states,
+    parse_optional_time,
 )
 
 
 @dataclass(frozen=True, slots=True)
-class Origin:
+class AttemptIdentity:
     """The attempt that a Job or pod is part of."""
 
     job: str
@@ -35,9 +35,9 @@ class Origin:
 
 
 @dataclass(frozen=True, slots=True)
-class JobView:
+class JobSummary:
     uid: str
-    origin: Origin
+    identity: AttemptIdentity
     created_at: datetime
     deleting: bool
     pod_succeeded: bool
@@ -45,42 +45,42 @@ class JobView:
 
 
 @dataclass(frozen=True, slots=True)
-class PodView:
+class JobPodSummary:
     uid: str
     name: str
-    origin: Origin
+    identity: AttemptIdentity
     created_at: datetime
     on_node: bool
-    set_up: bool
-    cut_off: bool
+    sandbox_ready: bool
+    node_unreachable: bool
     terminal: bool
     reason: str
     message: str
-    work: ContainerView
-    collector: ContainerView
-    others_running: bool
-    problem: Cause | None
+    work: ContainerState
+    collector: ContainerState
+    sidecars_running: bool
+    start_problem: Cause | None
     """What keeps the work from starting."""
     disruption: str | None
     """Why the cluster is removing the pod."""
-    undisturbed_until: datetime | None
+    earliest_shutdown_at: datetime | None
     """The earliest that its kubelet can have begun to shut it down."""
     deleted_at: datetime | None
-    gone_by: datetime | None
+    deletion_deadline: datetime | None
     """When a deleted pod's grace period ends."""
-    stops_at: datetime | None
+    active_deadline: datetime | None
     """When the kubelet stops the pod of its own accord."""
-    halted: bool
-    collect_asked: bool
+    stop_requested: bool
+    result_requested: bool
 
 
-def view_job(body: Body) -> JobView:
+def summarize_job(body: Body) -> JobSummary:
     metadata, status = body["metadata"], body.get("status", {})
     uncounted = status.get("uncountedTerminatedPods", {})
     failed = any(c["type"] == "Failed" and c["status"] == "True" for c in status.get("conditions", ()))
-    return JobView(
+    return JobSummary(
         uid=metadata["uid"],
-        origin=_origin(metadata),
+        identity=_parse_identity(metadata),
         created_at=datetime.fromisoformat(metadata["creationTimestamp"]),
         deleting="deletionTimestamp" in metadata,
         pod_succeeded=bool(status.get("succeeded") or uncounted.get("succeeded")),
@@ -88,45 +88,50 @@ def view_job(body: Body) -> JobView:
     )
 
 
-def view_pod(body: Body) -> PodView:
+def summarize_pod(body: Body) -> JobPodSummary:
     metadata, spec, status = body["metadata"], body["spec"], body.get("status", {})
-    containers = view_containers(status)
-    work, beside = (containers.pop(name, ContainerView()) for name in (names.WORK_CONTAINER, collector.NAME))
-    gone_by, on_node_at = read_time(metadata.get("deletionTimestamp")), read_time(status.get("startTime"))
-    allowed, marked_at = spec.get("activeDeadlineSeconds"), shut_down_at(status)
-    return PodView(
+    containers = parse_container_states(status)
+    work, collector_state = (
+        containers.pop(name, ContainerState()) for name in (names.WORK_CONTAINER, collector.NAME)
+    )
+    gone_by, on_node_at = (
+        parse_optional_time(metadata.get("deletionTimestamp")),
+        parse_optional_time(status.get("startTime")),
+    )
+    allowed, marked_at = spec.get("activeDeadlineSeconds"), kubelet_shutdown_time(status)
+    return JobPodSummary(
         uid=metadata["uid"],
         name=metadata["name"],
-        origin=_origin(metadata),
+        identity=_parse_identity(metadata),
         created_at=datetime.fromisoformat(metadata["creationTimestamp"]),
         on_node=bool(spec.get("nodeName")),
-        set_up=is_set_up(status),
-        cut_off=is_cut_off(status),
+        sandbox_ready=is_sandbox_ready(status),
+        node_unreachable=is_node_unreachable(status),
         terminal=status.get("phase") in ("Succeeded", "Failed"),
         reason=status.get("reason", ""),
         message=truncate(status.get("message", "")),
         work=work,
-        collector=beside,
-        others_running=any(not other.ended for other in containers.values()),
-        problem=start_problem(status),
-        disruption=disruption(status),
-        undisturbed_until=marked_at
+        collector=collector_state,
+        sidecars_running=any(not other.ended for other in containers.values()),
+        start_problem=find_start_problem(status),
+        disruption=disruption_message(status),
+        earliest_shutdown_at=marked_at
         and marked_at - timedelta(seconds=spec.get("terminationGracePeriodSeconds", 30)),
         deleted_at=gone_by and gone_by - timedelta(seconds=metadata.get("deletionGracePeriodSeconds", 0)),
-        gone_by=gone_by,
-        stops_at=on_node_at + timedelta(seconds=allowed) if on_node_at and allowed else None,
-        halted=allowed == 1,
-        collect_asked=collector.SIGNAL_ANNOTATION in metadata["annotations"],
+        deletion_deadline=gone_by,
+        active_deadline=on_node_at + timedelta(seconds=allowed) if on_node_at and allowed else None,
+        stop_requested=allowed == 1,
+        result_requested=collector.SIGNAL_ANNOTATION in metadata["annotations"],
     )
 
 
-def _origin(metadata: Body) -> Origin:
-    labels, notes = metadata["labels"], metadata["annotations"]
-    return Origin(
+def _parse_identity(metadata: Body) -> AttemptIdentity:
+    labels, annotations = metadata["labels"], metadata["annotations"]
+    return AttemptIdentity(
         job=labels[JOB_LABEL],
         task_uid=labels[names.TASK_UID_LABEL],
-        task_name=notes[names.TASK_LABEL],
-        task_type=notes[names.TASK_TYPE_LABEL],
-        queue=QueueKey(metadata["namespace"], notes[names.QUEUE_ANNOTATION]),
-        cost=int(notes[COST_ANNOTATION]),
+        task_name=annotations[names.TASK_LABEL],
+        task_type=annotations[names.TASK_TYPE_LABEL],
+        queue=QueueKey(metadata["namespace"], annotations[names.QUEUE_ANNOTATION]),
+        cost=int(annotations[COST_ANNOTATION]),
     )

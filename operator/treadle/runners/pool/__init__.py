@@ -1,1 +1,1 @@
-"""The Pool runner: warm worker pods, to which the owner of their queue pushes attempts."""
+"""The Pool runner. The owner of a queue sends attempts to long-lived worker pods over open connections."""

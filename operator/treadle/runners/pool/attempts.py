@@ -1,29 +1,25 @@
-"""The attempts that workers have, and what their reports mean."""
+"""Tracks the attempts that are on workers, by Task and by worker."""
 
 import base64
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Self
 
+from treadle.api.task import Task
 from treadle.api.task_status import Progress
 from treadle.api.workflow_status import ItemRange
-from treadle.core.attempts.states import (
-    AttemptState,
-    Chunk,
-    DeadlineExceeded,
-    Exited,
-    FailedToStart,
-    NeverStarted,
-    WorkerLost,
-)
+from treadle.core.attempts import states
 from treadle.core.items.chunks import with_worker_report
-from treadle.core.task_types.policy import QueueKey
-from treadle.runners.pod_status import clipped_cause
+from treadle.core.status.runs import claim_of
+from treadle.core.task_types.policy import QueueKey, queue_of
+from treadle.runners.pod_status import truncated_cause
 from treadle.worker.protocol import How, Message
 
 
 @dataclass(slots=True)
 class PoolAttempt:
+    """An attempt on a worker, or one chunk of a `forEach`."""
+
     token: str
     task_uid: str
     task_name: str
@@ -31,75 +27,78 @@ class PoolAttempt:
     cost: int
     queue: QueueKey
     worker: str
-    seen_claimed: bool = False
+    claim_seen: bool = False
+    """This replica has seen the attempt's claim in the Task's status."""
     told_to_stop: bool = False
     progress: Progress | None = None
-    final_state: AttemptState | None = None
-    claim: str | None = None
-    """For a chunk of items, the token of the claim that covers them all."""
-    chunk: Chunk | None = None
+    final_state: states.AttemptState | None = None
+    claim_token: str | None = None
+    """For a chunk, this is the token of the claim that covers all the items."""
+    chunk: states.Chunk | None = None
     sent_at: datetime | None = None
 
-    def tag(self) -> Message:
-        """The worker gives this back to each new owner, which may never have seen the Task."""
-        tag = {"uid": self.task_uid, "name": self.task_name, "type": self.task_type, "cost": self.cost}
-        return tag | {"claim": self.claim, "span": self.chunk.span} if self.chunk else tag
+    @classmethod
+    def from_claim(cls, task: Task) -> Self:
+        claim, uid, name = claim_of(task), task.metadata.uid, task.metadata.name
+        return cls(
+            claim.token, uid, name, claim.task_type, claim.cost, queue_of(task, None), claim.worker or ""
+        )
 
     @classmethod
     def from_tag(cls, token: str, tag: Message, queue: QueueKey, worker: str) -> Self:
-        chunk = Chunk(worker, ItemRange(*map(int, tag["span"]))) if "span" in tag else None
-        about = tag["uid"], tag["name"], tag["type"], int(tag["cost"])
-        return cls(token, *about, queue, worker, claim=tag.get("claim"), chunk=chunk)
+        chunk = states.Chunk(worker, ItemRange(*map(int, tag["span"]))) if "span" in tag else None
+        identity = tag["uid"], tag["name"], tag["type"], int(tag["cost"])
+        return cls(token, *identity, queue, worker, claim_token=tag.get("claim"), chunk=chunk)
 
-    def end(self, message: Message) -> None:
-        self.final_state = read_ending(message, self.worker)
+    def to_tag(self) -> Message:
+        """The worker returns the tag to each new owner of the queue, which may never have seen the Task."""
+        tag = {"uid": self.task_uid, "name": self.task_name, "type": self.task_type, "cost": self.cost}
+        return tag | {"claim": self.claim_token, "span": self.chunk.span} if self.chunk else tag
+
+    def record_end(self, message: Message) -> None:
+        self.final_state = _parse_final_state(message, self.worker)
         if self.chunk:
-            self.chunk = with_worker_report(
-                self.chunk, self.final_state, int(message.get("done", 0)), float(message.get("seconds", 0))
-            )
+            done, seconds = int(message.get("done", 0)), float(message.get("seconds", 0))
+            self.chunk = with_worker_report(self.chunk, self.final_state, done, seconds)
 
 
 class PoolAttemptIndex:
     def __init__(self) -> None:
-        self._of_task: dict[str, dict[str, PoolAttempt]] = {}
-        self._of_worker: dict[tuple[str, str], dict[str, PoolAttempt]] = {}
+        self._by_task: dict[str, dict[str, PoolAttempt]] = {}
+        self._by_worker: dict[tuple[str, str], dict[str, PoolAttempt]] = {}
 
     def of_task(self, uid: str) -> dict[str, PoolAttempt]:
-        return self._of_task.get(uid, {})
+        return self._by_task.get(uid, {})
 
     def of_worker(self, namespace: str, worker: str) -> dict[str, PoolAttempt]:
-        return self._of_worker.get((namespace, worker), {})
+        return self._by_worker.get((namespace, worker), {})
 
     def add(self, attempt: PoolAttempt) -> PoolAttempt:
-        self._of_task.setdefault(attempt.task_uid, {})[attempt.token] = attempt
-        self._of_worker.setdefault((attempt.queue.namespace, attempt.worker), {})[attempt.token] = attempt
+        self._by_task.setdefault(attempt.task_uid, {})[attempt.token] = attempt
+        self._by_worker.setdefault((attempt.queue.namespace, attempt.worker), {})[attempt.token] = attempt
         return attempt
 
     def remove(self, attempt: PoolAttempt) -> None:
-        _remove(self._of_task, attempt.task_uid, attempt.token)
-        _remove(self._of_worker, (attempt.queue.namespace, attempt.worker), attempt.token)
+        _remove_from_index(self._by_task, attempt.task_uid, attempt.token)
+        _remove_from_index(self._by_worker, (attempt.queue.namespace, attempt.worker), attempt.token)
 
 
-def _remove(index: dict[Any, dict[str, PoolAttempt]], key: object, token: str) -> None:
+def _remove_from_index(index: dict[Any, dict[str, PoolAttempt]], key: object, token: str) -> None:
     index.get(key, {}).pop(token, None)
     if not index.get(key):
         index.pop(key, None)
 
 
-def read_ending(message: Message, worker: str) -> AttemptState:
+def _parse_final_state(message: Message, worker: str) -> states.AttemptState:
     match message["how"]:
         case How.RETURNED:
-            code = message.get("exitCode")
-            return Exited(None if code is None else int(code), base64.b64decode(message.get("output", "")))
+            code, output = message.get("exitCode"), base64.b64decode(message.get("output", ""))
+            return states.Exited(None if code is None else int(code), output)
         case How.TIMED_OUT:
-            return DeadlineExceeded()
+            return states.DeadlineExceeded()
         case How.REFUSED | How.HALTED:
-            return NeverStarted()
+            return states.NeverStarted()
         case How.UNSTARTABLE:
-            return FailedToStart(clipped_cause(message["reason"], message["message"]))
+            return states.FailedToStart(truncated_cause(message["reason"], message["message"]))
         case _:
-            return WorkerLost(f"worker {worker} was evicted or shut down, and had to stop it")
-
-
-def read_progress(report: Message | None) -> Progress | None:
-    return Progress.model_validate(report) if report else None
+            return states.WorkerLost(f"worker {worker} was evicted or shut down, and had to stop it")

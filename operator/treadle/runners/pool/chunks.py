@@ -1,4 +1,4 @@
-"""Sends the chunks of a `forEach` to workers, and says how they stand."""
+"""Sends the chunks of a `forEach` to workers, and reports their state."""
 
 from dataclasses import replace
 from datetime import datetime
@@ -13,63 +13,56 @@ from treadle.runners.pool.attempts import PoolAttempt
 from treadle.runners.pool.manager import PoolManager
 from treadle.runners.pool.run_message import build_run_message
 
-_GONE = WorkerLost("its worker is gone")
+_WORKER_GONE = WorkerLost("its worker is gone")
 
 
-class ChunkRunner:
-    def __init__(self, pools: PoolManager) -> None:
-        self._pools = pools
+def observe_chunks(manager: PoolManager, task: Task) -> RunningChunks:
+    queue, attempts, now = (
+        queue_of(task, None),
+        _chunks_of_claim(manager, task),
+        manager.dependencies.clock.now(),
+    )
+    pools, all_reported = manager.pools_of(queue), manager.all_workers_reported(queue)
+    chunks = [chunk_state(manager, attempt, now) for attempt in attempts]
+    # A worker that went away before this replica could ask it may have had any of the items.
+    for name in sorted(set(claim_of(task).workers or ()) - {attempt.worker for attempt in attempts}):
+        worker = pools.workers.get(name) if pools else None
+        if all_reported and (worker is None or (worker.end_cause and not worker.has_reported)):
+            chunks.append(Chunk(name, ItemRange(0, 0), final_state=_WORKER_GONE))
+    last_sent_at = max((attempt.sent_at for attempt in attempts if attempt.sent_at), default=None)
+    return RunningChunks(tuple(chunks), all_reported, last_sent_at)
 
-    def observe(self, task: Task) -> RunningChunks:
-        pools, queue = self._pools, queue_of(task, None)
-        attempts, now = self.of_claim(task), pools.around.now()
-        fleet, all_workers_reported = pools.fleet(queue), pools.all_workers_reported(queue)
-        chunks = [self.standing(attempt, now) for attempt in attempts]
-        # One that went away before this replica could ask it may have had any items.
-        for name in set(claim_of(task).workers or ()) - {attempt.worker for attempt in attempts}:
-            worker = fleet.workers.get(name) if fleet else None
-            if all_workers_reported and (worker is None or (worker.end and not worker.heard_from)):
-                chunks.append(Chunk(name, ItemRange(0, 0), final_state=_GONE))
-        sent_at = max((attempt.sent_at for attempt in attempts if attempt.sent_at), default=None)
-        return RunningChunks(tuple(chunks), all_workers_reported, sent_at)
 
-    def of_claim(self, task: Task) -> list[PoolAttempt]:
-        attempts, token = self._pools.attempts.of_task(task.metadata.uid).values(), claim_of(task).token
-        return [attempt for attempt in attempts if attempt.claim == token]
+def chunk_state(manager: PoolManager, attempt: PoolAttempt, now: datetime) -> Chunk:
+    """A chunk counts as running while its worker may be, so that its items go to no other worker."""
+    assert attempt.chunk
+    if attempt.chunk.final_state is None:
+        worker = manager.worker_of(attempt)
+        if state := attempt.final_state or (None if worker and worker.may_be_running(now) else _WORKER_GONE):
+            return replace(attempt.chunk, final_state=state)
+    return attempt.chunk
 
-    def standing(self, attempt: PoolAttempt, now: datetime) -> Chunk:
-        """Its items are not given to another while its worker may still be at them."""
-        assert attempt.chunk
-        if attempt.chunk.final_state is None:
-            worker = self._pools.worker(attempt)
-            if ending := attempt.final_state or (None if worker and worker.may_be_running(now) else _GONE):
-                return replace(attempt.chunk, final_state=ending)
-        return attempt.chunk
 
-    def send(self, task: Task, task_type: ValidatedTaskType, assignment: Assignment, span: ItemRange) -> None:
-        about, claim, pools = task.metadata, claim_of(task), self._pools
-        assert assignment.worker
-        attempt = PoolAttempt(
-            assignment.token,
-            about.uid,
-            about.name,
-            claim.task_type,
-            claim.cost,
-            assignment.queue,
-            assignment.worker,
-            seen_claimed=True,
-            claim=claim.token,
-            chunk=Chunk(assignment.worker, span),
-            sent_at=pools.around.now(),
-        )
-        if (worker := pools.worker(attempt)) and worker.takes_attempts:
-            worker.send(
-                build_run_message(task, task_type, pools.attempts.add(attempt), pools.around.settings)
-            )
+def send_chunk(
+    manager: PoolManager, task: Task, task_type: ValidatedTaskType, assignment: Assignment, items: ItemRange
+) -> None:
+    assert assignment.worker
+    attempt = replace(PoolAttempt.from_claim(task), token=assignment.token, worker=assignment.worker)
+    attempt.claim_token, attempt.chunk = claim_of(task).token, Chunk(assignment.worker, items)
+    attempt.claim_seen, attempt.sent_at = True, manager.dependencies.clock.now()
+    if (worker := manager.worker_of(attempt)) and worker.accepts_attempts:
+        manager.attempts.add(attempt)
+        worker.send(build_run_message(task, task_type, attempt, manager.dependencies.settings))
 
-    def halt(self, task: Task) -> None:
-        for attempt in self.of_claim(task):
-            if attempt.chunk and not (attempt.final_state or attempt.chunk.halted):
-                attempt.chunk = replace(attempt.chunk, halted=True)
-                if worker := self._pools.worker(attempt):
-                    worker.send({"type": "stop", "token": attempt.token})
+
+def stop_chunks(manager: PoolManager, task: Task) -> None:
+    for attempt in _chunks_of_claim(manager, task):
+        if attempt.chunk and not (attempt.final_state or attempt.chunk.halted):
+            attempt.chunk = replace(attempt.chunk, halted=True)
+            if worker := manager.worker_of(attempt):
+                worker.send({"type": "stop", "token": attempt.token})
+
+
+def _chunks_of_claim(manager: PoolManager, task: Task) -> list[PoolAttempt]:
+    attempts, token = manager.attempts.of_task(task.metadata.uid).values(), claim_of(task).token
+    return [attempt for attempt in attempts if attempt.claim_token == token]

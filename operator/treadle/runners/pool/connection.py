@@ -1,4 +1,4 @@
-"""The connection to one worker, kept up for as long as this replica owns its queue."""
+"""The connection to one worker. It is reopened for as long as this replica owns the worker's queue."""
 
 import asyncio
 import logging
@@ -6,14 +6,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from treadle.kube.backoff import cancel_all, retry_delay
-from treadle.kube.pod_connections import PodAddress, PodConnector
+from treadle.kube.pod_streams import PodAddress, PodStreams
 from treadle.worker.protocol import Channel, Message
 
 log = logging.getLogger(__name__)
 
-_GREETING_SECONDS = 3
-# A connection that is silent this long is made again, in case only the connection is at fault.
-_SILENT_TICKS_TO_REDIAL = 5
+_HANDSHAKE_SECONDS = 3
+# A connection that is silent for this long is reopened, in case only the connection is broken.
+_RECONNECT_AFTER_SECONDS = 5
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,73 +26,71 @@ class WorkerEndpoint:
 class WorkerConnection:
     def __init__(
         self,
-        dial: PodConnector,
-        peer: WorkerEndpoint,
+        streams: PodStreams,
+        endpoint: WorkerEndpoint,
         on_message: Callable[[Message], None],
-        on_loss: Callable[[], None],
+        on_disconnect: Callable[[], None],
     ) -> None:
-        self.silent_ticks = 0
-        """Seconds, counted as they pass here, so that a stall of this replica is not blamed on the worker."""
-        self.last_chance_at: int | None = None
-        """The tick at which this silence was shown not to be of this replica's own making."""
+        self.silent_seconds = 0
+        """This counts timer ticks instead of reading a clock, so that our own stall is not the worker's."""
+        self.final_check_at: int | None = None
+        """The value of `silent_seconds` at which this replica's own network was shown to work."""
         self.last_error = "no answer"
-        self._dial = dial
-        self._peer = peer
+        self._streams = streams
+        self._endpoint = endpoint
         self._on_message = on_message
-        self._on_loss = on_loss
+        self._on_disconnect = on_disconnect
         self._channel: Channel | None = None
-        self._running = asyncio.create_task(self._run())
-        self._ticking = asyncio.create_task(self._tick())
+        self._receiving = asyncio.create_task(self._keep_connected())
+        self._pinging = asyncio.create_task(self._ping_every_second())
 
     @property
     def connected(self) -> bool:
         return self._channel is not None
 
     def send(self, message: Message) -> None:
-        """What is lost with a connection is made up for by the state that the next one begins with."""
+        """A lost message does no harm, because each new connection starts with the worker's full state."""
         if self._channel:
             self._channel.send(message)
 
     async def close(self) -> None:
-        await cancel_all([self._running, self._ticking])
+        await cancel_all([self._receiving, self._pinging])
 
-    async def _tick(self) -> None:
+    async def _ping_every_second(self) -> None:
         while True:
             await asyncio.sleep(1)
-            self.silent_ticks += 1
-            if self.silent_ticks == _SILENT_TICKS_TO_REDIAL and self.connected:
-                await cancel_all([self._running])
-                self._running = asyncio.create_task(self._run())
+            self.silent_seconds += 1
+            if self.silent_seconds == _RECONNECT_AFTER_SECONDS and self.connected:
+                await cancel_all([self._receiving])
+                self._receiving = asyncio.create_task(self._keep_connected())
             self.send({"type": "ping"})
 
-    async def _run(self) -> None:
+    async def _keep_connected(self) -> None:
         failures = 0
         while True:
             try:
-                await self._converse()
+                await self._connect_and_receive()
             except OSError as error:
                 self.last_error = str(error) or "no answer"
             except (KeyError, TypeError, ValueError, AttributeError) as error:
                 self.last_error = f"a malformed message: {error!r}"
-                log.warning("A worker sent %s", self.last_error, extra={"worker": self._peer.address.pod})
+                log.warning("A worker sent %s", self.last_error, extra={"worker": self._endpoint.address.pod})
                 failures += 3
             failures += 1
-            await asyncio.sleep(retry_delay(failures // 4, longest=0.5))
+            await asyncio.sleep(retry_delay(failures // 4, 0.5))
 
-    async def _converse(self) -> None:
-        peer = self._peer
-        async with asyncio.timeout(_GREETING_SECONDS) as greeting, self._dial(peer.address) as stream:
+    async def _connect_and_receive(self) -> None:
+        address, secret, epoch = self._endpoint.address, self._endpoint.secret, self._endpoint.epoch
+        async with asyncio.timeout(_HANDSHAKE_SECONDS) as handshake, self._streams.connect(address) as stream:
             channel = Channel(*stream)
-            message = await channel.greet_as_operator(
-                peer.secret, peer.address.pod, {"type": "own", "epoch": peer.epoch}
-            )
-            greeting.reschedule(None)
+            message = await channel.greet_as_operator(secret, address.pod, {"type": "own", "epoch": epoch})
+            handshake.reschedule(None)
             self._channel = channel
             try:
                 while True:
-                    self.silent_ticks, self.last_chance_at = 0, None
+                    self.silent_seconds, self.final_check_at = 0, None
                     self._on_message(message)
                     message = await channel.receive()
             finally:
                 self._channel = None
-                self._on_loss()
+                self._on_disconnect()

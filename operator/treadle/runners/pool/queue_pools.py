@@ -1,4 +1,4 @@
-"""The pools of one queue, tended for as long as this replica's term as its owner lasts."""
+"""Maintains the worker pools of one queue, for as long as this replica owns the queue in one epoch."""
 
 import asyncio
 import logging
@@ -14,8 +14,9 @@ from treadle.kube.backoff import retry_until_success, wait_and_clear
 from treadle.kube.cache import ObjectCache
 from treadle.kube.client import KubeError
 from treadle.kube.resources import PODS
+from treadle.runners.interface import RunnerDependencies
 from treadle.runners.pool.attempts import PoolAttempt, PoolAttemptIndex
-from treadle.runners.pool.dependencies import PoolDependencies
+from treadle.runners.pool.keys import PoolKeys
 from treadle.runners.pool.manifest import WorkerTemplate
 from treadle.runners.pool.remote_worker import RemoteWorker
 from treadle.runners.pool.views import WorkerPod
@@ -23,7 +24,7 @@ from treadle.runners.pool.worker_pool import WorkerPool
 
 log = logging.getLogger(__name__)
 
-_TICK = 1
+_INTERVAL_SECONDS = 1
 
 
 class QueuePools:
@@ -31,233 +32,226 @@ class QueuePools:
         self,
         queue: QueueKey,
         epoch: int,
-        around: PoolDependencies,
-        types: ObjectCache[ValidatedTaskType],
+        dependencies: RunnerDependencies,
+        keys: PoolKeys,
         pods: ObjectCache[WorkerPod],
         attempts: PoolAttemptIndex,
     ) -> None:
         self.queue = queue
         self.epoch = epoch
         self.workers: dict[str, RemoteWorker] = {}
-        self.wake = asyncio.Event()
-        self._around = around
-        self._types = types
+        self._dependencies = dependencies
+        self._keys = keys
         self._pods = pods
         self._attempts = attempts
-        self._pooled: Sequence[ValidatedTaskType] = ()
+        self._wake = asyncio.Event()
+        self._types: Sequence[ValidatedTaskType] = ()
         self._pools: dict[str, WorkerPool] = {}
-        self._departed: list[RemoteWorker] = []
-        self._busy: Set[str | None] = frozenset()
-        self._import_faults: dict[str, tuple[str, Cause]] = {}
+        """By the UID of the TaskType that defines the pool."""
+        self._deleted_workers: list[RemoteWorker] = []
+        self._busy_workers: Set[str | None] = frozenset()
+        self._import_errors: dict[str, tuple[str, Cause]] = {}
         self._published: dict[TaskTypeKey, tuple[PoolStatus, WorkerSlots | None]] = {}
-        self._inherited = {pod.name for pod in pods if pod.queue == queue and pod.ip}
-        self._faults = 0
+        self._had_error = False
+        for pod in (pod for pod in pods if pod.queue == queue):
+            self.update_pod(pod.name, pod)
+        self._inherited = {name for name, worker in self.workers.items() if worker.pod.ip}
+        """The workers that were already running when this replica took the queue."""
 
-    def set_types(self, pooled: Sequence[ValidatedTaskType]) -> None:
-        self._pooled = pooled
-        self.wake.set()
+    def set_types(self, types: Sequence[ValidatedTaskType]) -> None:
+        self._types = types
+        self._wake.set()
 
-    def set_pod(self, name: str, pod: WorkerPod | None) -> None:
+    def update_pod(self, name: str, pod: WorkerPod | None) -> None:
         worker = self.workers.get(name)
         if pod and worker:
             worker.pod = pod
         elif pod:
-            self.workers[name] = RemoteWorker(
-                pod, self._around, self._attempts, self.wake.set, self._on_ending
-            )
+            callbacks = self._wake.set, self._on_attempt_ended
+            self.workers[name] = RemoteWorker(pod, self._dependencies, self._attempts, *callbacks)
         elif worker:
-            self._departed.append(self.workers.pop(name))
+            self._deleted_workers.append(self.workers.pop(name))
         if worker:
-            worker.revisit_tasks()
-        self.wake.set()
+            worker.enqueue_tasks()
+        self._wake.set()
 
-    def note_demand(self, busy: Set[str | None], backlog: Mapping[str, list[int]]) -> None:
-        now = self._around.now()
-        for name in busy | self._busy:
+    def set_demand(self, busy: Set[str | None], backlog: Mapping[str, list[int]]) -> None:
+        now = self._dependencies.clock.now()
+        for name in busy | self._busy_workers:
             if worker := self.workers.get(name or ""):
-                worker.busy_at = now
-        self._busy = busy
+                worker.last_busy_at = now
+        self._busy_workers = busy
         for uid, pool in self._pools.items():
             if len(backlog.get(uid, ())) > len(pool.backlog):
-                self.wake.set()
+                self._wake.set()
             pool.backlog = backlog.get(uid, ())
 
-    def report(self, task_type: TaskTypeKey) -> PoolStatus:
-        return self._published[task_type][0] if task_type in self._published else PoolStatus()
+    def published_status(self, key: TaskTypeKey) -> PoolStatus:
+        return self._published[key][0] if key in self._published else PoolStatus()
 
     def worker_slots(self, task_type: ValidatedTaskType) -> WorkerSlots | None:
-        """None until the pool has been worked out for the type as it now is."""
-        host = self._types.get_by_name(self.queue.namespace, pool_owner_name(task_type))
-        pool = self._pools.get(host.source.metadata.uid) if host else None
-        if (
-            not (host and pool)
-            or pool.blueprint.host.source.revision != host.source.revision
-            or check_shared_pool(task_type, host)
-        ):
+        """Returns None until the pool has been updated for the TaskType's current spec."""
+        owner, pool = self._find_pool(task_type)
+        if not (owner and pool) or pool.template.task_type.source.revision != owner.source.revision:
             return None
-        # An inherited worker may be running what no Task claims any more, and limits must count that first.
-        return (
-            pool.worker_slots(self._workers_of(host.source.metadata.uid))
-            if self.all_workers_reported
-            else None
-        )
+        # An inherited worker may be running an attempt that no Task claims, and limits must count that first.
+        if check_shared_pool(task_type, owner) or not self.all_workers_reported:
+            return None
+        return pool.worker_slots(self._workers_of(owner.source.metadata.uid))
 
     @property
     def all_workers_reported(self) -> bool:
-        return not any(self.workers[name].unheard for name in self._inherited & self.workers.keys())
+        return not any(self.workers[name].is_yet_to_report for name in self._inherited & self.workers.keys())
 
     async def run(self) -> None:
         try:
-            await retry_until_success(self._around.keys.load, "read the key of pools")
-            while self._around.epoch(self.queue) == self.epoch and (self._pooled or self.workers):
-                self._faults = 0
-                with self._on_its_own():
-                    await self._tend()
-                if self._faults:
-                    await asyncio.sleep(_TICK)
-                await wait_and_clear(self.wake, _TICK)
+            await retry_until_success(self._keys.load, "read the key for worker pools")
+            while self._dependencies.epoch_of(self.queue) == self.epoch and (self._types or self.workers):
+                self._had_error = False
+                with self._logging_errors():
+                    await self._reconcile_pools()
+                if self._had_error:
+                    await asyncio.sleep(_INTERVAL_SECONDS)
+                await wait_and_clear(self._wake, _INTERVAL_SECONDS)
         finally:
-            for worker in (*self.workers.values(), *self._departed):
+            for worker in (*self.workers.values(), *self._deleted_workers):
                 await worker.disconnect()
 
     @contextmanager
-    def _on_its_own(self) -> Iterator[None]:
-        """What goes wrong for one worker or pool must not keep the rest from being tended."""
+    def _logging_errors(self) -> Iterator[None]:
+        """An error for one worker or pool must not stop the others from being reconciled."""
         try:
             yield
         except Exception as error:
-            self._faults += 1
-            unforeseen = not isinstance(error, KubeError)
-            log.warning(
-                "Could not tend a pool: %s", error, extra={"queue": str(self.queue)}, exc_info=unforeseen
-            )
+            self._had_error = True
+            fields, is_bug = {"queue": str(self.queue)}, not isinstance(error, KubeError)
+            log.warning("Could not reconcile a pool: %s", error, extra=fields, exc_info=is_bug)
 
-    async def _tend(self) -> None:
-        self._draw_blueprints()
+    async def _reconcile_pools(self) -> None:
+        self._update_templates()
         for worker in self.workers.values():
-            worker.connect(self.epoch)
-        while self._departed:
-            await self._departed.pop().disconnect()
+            worker.connect(self.epoch, self._keys)
+        while self._deleted_workers:
+            await self._deleted_workers.pop().disconnect()
         for worker in list(self.workers.values()):
-            with self._on_its_own():
-                await self._check(worker)
+            with self._logging_errors():
+                await self._delete_if_unresponsive(worker)
         for uid, pool in list(self._pools.items()):
             workers = self._workers_of(uid)
-            pool.take_stock(workers, self._around.now())
-            with self._on_its_own():
-                await pool.scale(
-                    workers, {worker.pod.name for worker in workers if self._is_idle(worker)}, self._retire
-                )
-        self._publish()
+            pool.update_health(workers, self._dependencies.clock.now())
+            idle = {worker.pod.name for worker in workers if self._is_idle(worker)}
+            with self._logging_errors():
+                await pool.scale(workers, idle, self._retire_if_idle)
+        self._publish_statuses()
         if self._inherited and self.all_workers_reported:
             self._inherited.clear()
-            for task_type in self._pooled:
-                self._around.problem_changed(task_type.key)
+            for task_type in self._types:
+                self._dependencies.enqueue_tasks_of_type(task_type.key)
         for worker in list(self.workers.values()):
-            with self._on_its_own():
-                await self._clear_away(worker)
+            with self._logging_errors():
+                await self._delete_if_obsolete(worker)
 
-    def _draw_blueprints(self) -> None:
-        around, pools = self._around, {}
-        for host in self._pooled:
-            uid = host.source.metadata.uid
-            if pool_owner_name(host) != host.key.name or check_shared_pool(host, host):
+    def _update_templates(self) -> None:
+        pools = {}
+        for owner in self._types:
+            uid = owner.source.metadata.uid
+            if pool_owner_name(owner) != owner.key.name or check_shared_pool(owner, owner):
                 continue
             pool = self._pools.get(uid)
-            if pool is None or pool.blueprint.host.source.revision != host.source.revision:
-                blueprint = WorkerTemplate.of(host, around.settings, around.keys.secret(uid))
-                if pool is None or pool.blueprint.revision != blueprint.revision:
-                    pool = WorkerPool(blueprint, around, self._pods.put)
-                pool.blueprint = blueprint
-                around.workers_changed(host.key)
+            if pool is None or pool.template.task_type.source.revision != owner.source.revision:
+                template = WorkerTemplate.build(
+                    owner, self._dependencies.settings, self._keys.secret_for(uid)
+                )
+                if pool is None or pool.template.revision != template.revision:
+                    pool = WorkerPool(template, self._dependencies, self._pods.put)
+                pool.template = template
+                self._dependencies.notify_workers_changed(owner.key)
             pools[uid] = pool
         self._pools = pools
 
-    async def _check(self, worker: RemoteWorker) -> None:
-        """Gives up a worker that does not answer or start. Deleting its pod is the record of that."""
-        if worker.is_due_a_last_chance(among=self.workers.values()):
-            # A replica that is cut off must not send a deletion, which would land when its network is back.
-            await self._pods.refresh(self._around.client, self.queue.namespace, worker.pod.name)
-            worker.give_last_chance()
-        pool, now = self._pools.get(worker.pod.pool), self._around.now()
-        silence = worker.silence(among=self.workers.values())
-        if not worker.end and (cause := silence or (pool.overdue(worker, now) if pool else None)):
-            dismissed = worker.dismissed
-            await self._delete(worker, grace=1)
-            worker.lost = cause
-            worker.revisit_tasks()
-            if pool and pool.has(worker) and not dismissed:
-                pool.mourn(worker, cause, now)
-        if worker.end:
+    async def _delete_if_unresponsive(self, worker: RemoteWorker) -> None:
+        """Gives up on a worker that does not answer or start. The pod's deletion is the record of that."""
+        if worker.needs_final_check(among=self.workers.values()):
+            # A partitioned replica must not send a deletion, which would arrive when its network is back.
+            await self._pods.refresh(self.queue.namespace, worker.pod.name)
+            worker.start_final_check()
+        pool, now = self._pools.get(worker.pod.pool), self._dependencies.clock.now()
+        cause = worker.unreachable_cause(among=self.workers.values())
+        if not worker.end_cause and (
+            cause := cause or (pool.start_timeout_cause(worker, now) if pool else None)
+        ):
+            was_being_deleted = worker.is_being_deleted
+            await self._delete_pod(worker, grace=1)
+            worker.given_up_cause = cause
+            worker.enqueue_tasks()
+            if pool and pool.is_current(worker) and not was_being_deleted:
+                pool.record_worker_failure(worker, cause, now)
+        if worker.end_cause:
             await worker.disconnect()
 
-    async def _clear_away(self, worker: RemoteWorker) -> None:
+    async def _delete_if_obsolete(self, worker: RemoteWorker) -> None:
         pool = self._pools.get(worker.pod.pool)
-        current = pool is not None and pool.has(worker)
-        if not worker.end:
-            if not current and self._is_idle(worker):
-                await self._retire(worker)
+        is_current = pool is not None and pool.is_current(worker)
+        if not worker.end_cause:
+            if not is_current:
+                await self._retire_if_idle(worker)
             return
-        # The last failure of a broken pool stays, for its logs.
-        spent = [other for other in self._workers_of(worker.pod.pool) if other.pod.spent]
-        kept = pool and current and pool.health.problem and spent[-1:] == [worker]
-        accounted_for = worker.mourned or worker.dismissed or not current
-        if accounted_for and not (kept or worker.pod.gone_by):
-            await self._delete(worker)
+        # The last failed pod of a broken pool is kept for its logs.
+        terminated = [other for other in self._workers_of(worker.pod.pool) if other.pod.terminated]
+        keep = pool and is_current and pool.health.problem and terminated[-1:] == [worker]
+        accounted_for = worker.failure_recorded or worker.is_being_deleted or not is_current
+        if accounted_for and not (keep or worker.pod.deletion_deadline):
+            await self._delete_pod(worker)
 
-    async def _retire(self, worker: RemoteWorker) -> None:
-        if self._is_idle(worker) and not worker.pod.gone_by:
+    async def _retire_if_idle(self, worker: RemoteWorker) -> None:
+        if self._is_idle(worker) and not worker.pod.deletion_deadline:
             worker.retired = True
-            await self._delete(worker)
+            await self._delete_pod(worker)
 
-    async def _delete(self, worker: RemoteWorker, grace: int | None = None) -> None:
-        pod = worker.pod
-        if self._around.epoch(self.queue) != self.epoch:
+    async def _delete_pod(self, worker: RemoteWorker, grace: int | None = None) -> None:
+        namespace, pod = self.queue.namespace, worker.pod
+        if self._dependencies.epoch_of(self.queue) != self.epoch:
             raise KubeError(f"queue {self.queue} has another owner")
-        await self._around.client.delete(PODS.path(self.queue.namespace, pod.name), grace=grace, uid=pod.uid)
-        await self._pods.refresh(self._around.client, self.queue.namespace, pod.name)
+        await self._dependencies.store.delete(PODS, namespace, pod.name, grace=grace, uid=pod.uid)
+        await self._pods.refresh(namespace, pod.name)
 
     def _is_idle(self, worker: RemoteWorker) -> bool:
-        return not (worker.unheard or worker.attempts or worker.pod.name in self._busy)
+        return not (worker.is_yet_to_report or worker.attempts or worker.pod.name in self._busy_workers)
 
-    def _workers_of(self, pool: str) -> list[RemoteWorker]:
-        workers = (worker for worker in self.workers.values() if worker.pod.pool == pool)
+    def _workers_of(self, pool_uid: str) -> list[RemoteWorker]:
+        workers = (worker for worker in self.workers.values() if worker.pod.pool == pool_uid)
         return sorted(workers, key=lambda worker: (worker.pod.created_at, worker.pod.name))
 
-    def _on_ending(self, worker: RemoteWorker, attempt: PoolAttempt) -> None:
+    def _find_pool(self, task_type: ValidatedTaskType) -> tuple[ValidatedTaskType | None, WorkerPool | None]:
+        """Returns the TaskType that defines the pool on which this one runs, and that pool."""
+        owner = self._dependencies.task_types.get_by_name(self.queue.namespace, pool_owner_name(task_type))
+        return owner, self._pools.get(owner.source.metadata.uid) if owner else None
+
+    def _on_attempt_ended(self, worker: RemoteWorker, attempt: PoolAttempt) -> None:
+        task_type = self._dependencies.task_types.get_by_name(self.queue.namespace, attempt.task_type)
         if isinstance(attempt.final_state, Exited):
-            self._import_faults.pop(attempt.task_type, None)
+            self._import_errors.pop(attempt.task_type, None)
             if pool := self._pools.get(worker.pod.pool):
-                pool.note_success()
-        elif isinstance(attempt.final_state, FailedToStart) and (
-            task_type := self._types.get_by_name(self.queue.namespace, attempt.task_type)
-        ):
-            self._import_faults[attempt.task_type] = task_type.source.revision, attempt.final_state.cause
-            self.wake.set()
+                pool.reset_failure_count()
+        elif task_type and isinstance(attempt.final_state, FailedToStart):
+            self._import_errors[attempt.task_type] = task_type.source.revision, attempt.final_state.cause
+            self._wake.set()
 
-    def _publish(self) -> None:
-        before, self._published = (
-            self._published,
-            {
-                task_type.key: (self._report_on(task_type), self.worker_slots(task_type))
-                for task_type in self._pooled
-            },
-        )
-        for key, (report, worker_slots) in self._published.items():
-            if before.get(key) != (report, worker_slots):
-                self._around.workers_changed(key)
-            if report.problem != (before[key][0].problem if key in before else None):
-                self._around.problem_changed(key)
+    def _publish_statuses(self) -> None:
+        previous, self._published = self._published, {}
+        for task_type in self._types:
+            self._published[task_type.key] = self._compute_status(task_type), self.worker_slots(task_type)
+        for key, (status, slots) in self._published.items():
+            if previous.get(key) != (status, slots):
+                self._dependencies.notify_workers_changed(key)
+            if status.problem != (previous[key][0].problem if key in previous else None):
+                self._dependencies.enqueue_tasks_of_type(key)
 
-    def _report_on(self, task_type: ValidatedTaskType) -> PoolStatus:
-        host = self._types.get_by_name(self.queue.namespace, pool_owner_name(task_type))
-        if fault := check_shared_pool(task_type, host):
-            return PoolStatus(problem=fault)
-        pool = self._pools.get(host.source.metadata.uid) if host else None
-        if not (host and pool):
-            return PoolStatus()
-        report = pool.report(self._workers_of(host.source.metadata.uid))
-        revision, cause = self._import_faults.get(task_type.key.name, ("", None))
-        return PoolStatus(
-            report.workers, report.problem or (cause if revision == task_type.source.revision else None)
-        )
+    def _compute_status(self, task_type: ValidatedTaskType) -> PoolStatus:
+        owner, pool = self._find_pool(task_type)
+        if (sharing_problem := check_shared_pool(task_type, owner)) or not (owner and pool):
+            return PoolStatus(problem=sharing_problem)
+        status = pool.status(self._workers_of(owner.source.metadata.uid))
+        revision, import_error = self._import_errors.get(task_type.key.name, ("", None))
+        is_current_error = revision == task_type.source.revision
+        return PoolStatus(status.workers, status.problem or (import_error if is_current_error else None))

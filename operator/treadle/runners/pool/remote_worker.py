@@ -1,4 +1,4 @@
-"""One worker, as the owner of its queue sees it."""
+"""The operator's view of one worker: its pod, its connection, and the attempts that it has reported."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -6,49 +6,51 @@ from datetime import datetime, timedelta
 
 from treadle.api.limits import truncate
 from treadle.api.reasons import Reason
-from treadle.api.task_status import Cause
+from treadle.api.task_status import Cause, Progress
 from treadle.core.attempts.states import NeverStarted
-from treadle.kube.pod_connections import PodAddress
-from treadle.runners.pool.attempts import PoolAttempt, PoolAttemptIndex, read_progress
+from treadle.kube.pod_streams import PodAddress
+from treadle.runners.interface import RunnerDependencies
+from treadle.runners.pool.attempts import PoolAttempt, PoolAttemptIndex
 from treadle.runners.pool.connection import WorkerConnection, WorkerEndpoint
-from treadle.runners.pool.dependencies import PoolDependencies
+from treadle.runners.pool.keys import PoolKeys
 from treadle.runners.pool.views import WorkerPod
 from treadle.worker.protocol import PORT, Message
 
-_SILENT_SECONDS_WHEN_LOST = 10
-# An interpreter can be slow to start on a busy node, and a worker with no attempts keeps nobody waiting.
-_SILENT_SECONDS_AT_START = 30
-# A new owner that reaches none of several is more likely at fault itself: a NetworkPolicy may lag its pod.
-_SILENT_SECONDS_WHEN_NONE_IS_REACHED = 60
-# Time for one more dial, once this replica is known not to be the one that is cut off.
-_LAST_CHANCE_SECONDS = 4
+_MAX_SILENT_SECONDS = 10
+# An interpreter can be slow to start on a busy node, and a worker with no attempts delays nobody.
+_MAX_SILENT_SECONDS_AT_START = 30
+# If a new owner reaches none of several workers, the problem is probably its own, such as a NetworkPolicy
+# that does not cover its pod yet.
+_MAX_SILENT_SECONDS_IF_NONE_REACHED = 60
+# This allows one more connection attempt, once this replica is known not to be the partitioned side.
+_FINAL_CHECK_SECONDS = 4
 # A deleted pod that outlasts its grace period by this much is on a node that no longer answers.
-_CUT_OFF_AFTER = timedelta(seconds=3)
+_NODE_UNREACHABLE_AFTER = timedelta(seconds=3)
 
 
 class RemoteWorker:
     def __init__(
         self,
         pod: WorkerPod,
-        around: PoolDependencies,
+        dependencies: RunnerDependencies,
         attempts: PoolAttemptIndex,
-        changed: Callable[[], None],
-        ended: Callable[["RemoteWorker", PoolAttempt], None],
+        on_change: Callable[[], None],
+        on_attempt_ended: Callable[["RemoteWorker", PoolAttempt], None],
     ) -> None:
         self.pod = pod
-        self.link: WorkerConnection | None = None
-        self.heard_from = False
+        self.connection: WorkerConnection | None = None
+        self.has_reported = False
         self.ready_at: datetime | None = None
         self.draining = False
         self.retired = False
-        self.lost: Cause | None = None
-        """Why it was given up, though its pod may not be dead."""
-        self.mourned = False
-        self.busy_at = around.now()
-        self._around = around
+        self.given_up_cause: Cause | None = None
+        """Why this replica has given up on the worker, whose pod may still be running."""
+        self.failure_recorded = False
+        self.last_busy_at = dependencies.clock.now()
+        self._dependencies = dependencies
         self._attempts = attempts
-        self._changed = changed
-        self._ended = ended
+        self._on_change = on_change
+        self._on_attempt_ended = on_attempt_ended
 
     @property
     def attempts(self) -> dict[str, PoolAttempt]:
@@ -56,117 +58,113 @@ class RemoteWorker:
 
     @property
     def connected(self) -> bool:
-        return self.link is not None and self.link.connected
+        return self.connection is not None and self.connection.connected
 
     @property
-    def end(self) -> Cause | None:
-        return self.lost or self.pod.death
+    def end_cause(self) -> Cause | None:
+        return self.given_up_cause or self.pod.exit_cause
 
     @property
-    def dismissed(self) -> bool:
-        """Its pod is being deleted, so its end says nothing of the pool's health."""
-        return self.retired or self.pod.gone_by is not None
+    def is_being_deleted(self) -> bool:
+        """If so, the worker's exit says nothing about the health of its pool."""
+        return self.retired or self.pod.deletion_deadline is not None
 
     @property
-    def leaving(self) -> bool:
-        return self.draining or self.dismissed
+    def is_shutting_down(self) -> bool:
+        return self.draining or self.is_being_deleted
 
     @property
-    def unheard(self) -> bool:
-        """It runs, and has not yet said what attempts it has."""
-        return self.pod.ip is not None and not (self.heard_from or self.end)
+    def is_yet_to_report(self) -> bool:
+        """Whether it is running and has not told this replica which attempts it has."""
+        return self.pod.ip is not None and not (self.has_reported or self.end_cause)
 
     @property
-    def takes_attempts(self) -> bool:
-        responsive = self.link is not None and self.link.connected and self.link.silent_ticks <= 2
-        return responsive and self.ready_at is not None and not (self.leaving or self.end)
+    def accepts_attempts(self) -> bool:
+        responsive = self.connected and self.connection is not None and self.connection.silent_seconds <= 2
+        return responsive and self.ready_at is not None and not (self.is_shutting_down or self.end_cause)
 
-    def is_due_a_last_chance(self, among: Iterable["RemoteWorker"]) -> bool:
-        link = self.link
-        if link is None or link.last_chance_at is not None or self.end:
+    def needs_final_check(self, among: Iterable["RemoteWorker"]) -> bool:
+        if self.connection is None or self.connection.final_check_at is not None or self.end_cause:
             return False
-        return link.silent_ticks + _LAST_CHANCE_SECONDS >= self._allowed_silence(among)
+        return self.connection.silent_seconds + _FINAL_CHECK_SECONDS >= self._max_silent_seconds(among)
 
-    def give_last_chance(self) -> None:
-        """For when the API server has just answered."""
-        if self.link:
-            self.link.last_chance_at = self.link.silent_ticks
+    def start_final_check(self) -> None:
+        """Call this just after the API server has answered, which shows that our own network works."""
+        if self.connection:
+            self.connection.final_check_at = self.connection.silent_seconds
 
-    def silence(self, among: Iterable["RemoteWorker"]) -> Cause | None:
-        """Set once it has not answered for too long."""
-        link = self.link
-        if link is None or link.last_chance_at is None:
+    def unreachable_cause(self, among: Iterable["RemoteWorker"]) -> Cause | None:
+        """Returns a cause once the worker has been silent for too long, including its final check."""
+        connection = self.connection
+        if connection is None or connection.final_check_at is None:
             return None
-        allowed = self._allowed_silence(among)
-        if link.silent_ticks < max(allowed, link.last_chance_at + _LAST_CHANCE_SECONDS):
+        limit = self._max_silent_seconds(among)
+        if connection.silent_seconds < max(limit, connection.final_check_at + _FINAL_CHECK_SECONDS):
             return None
-        why = (
-            "it is frozen or cut off"
-            if self.heard_from
-            else f"check that port {PORT} is open to the operator"
-        )
-        message = f"A worker did not answer for {allowed} s ({truncate(link.last_error, 200)}); {why}."
+        check_port = f"Check that port {PORT} is open to the operator."
+        advice = "It is frozen or unreachable." if self.has_reported else check_port
+        message = f"A worker did not answer for {limit} s ({truncate(connection.last_error, 200)}). {advice}"
         return Cause(reason=Reason.WORKER_UNREACHABLE, message=message)
 
     def may_run_until(self) -> datetime | bool:
-        """Whether its processes may be alive; a time where that ends with no further news."""
-        if self.pod.death:
+        """Returns whether its processes may be alive, or the time after which we assume that they are not."""
+        if self.pod.exit_cause:
             return False
-        return self.pod.gone_by + _CUT_OFF_AFTER if self.lost and self.pod.gone_by else True
+        deadline = self.pod.deletion_deadline
+        return deadline + _NODE_UNREACHABLE_AFTER if self.given_up_cause and deadline else True
 
     def may_be_running(self, now: datetime) -> bool:
         until = self.may_run_until()
         return until > now if isinstance(until, datetime) else until
 
-    def connect(self, epoch: int) -> None:
-        pod = self.pod
-        if self.link is None and pod.ip and not self.end:
-            peer = WorkerEndpoint(
-                PodAddress(pod.queue.namespace, pod.name, pod.ip, PORT),
-                self._around.keys.secret(pod.pool),
-                epoch,
-            )
-            self.link = WorkerConnection(self._around.dial, peer, self._on_message, self._changed)
+    def connect(self, epoch: int, keys: PoolKeys) -> None:
+        pod, streams = self.pod, self._dependencies.pod_streams
+        if self.connection is None and pod.ip and not self.end_cause:
+            address = PodAddress(pod.queue.namespace, pod.name, pod.ip, PORT)
+            endpoint = WorkerEndpoint(address, keys.secret_for(pod.pool), epoch)
+            self.connection = WorkerConnection(streams, endpoint, self._on_message, self._on_change)
 
     async def disconnect(self) -> None:
-        if link := self.link:
-            await link.close()
+        if self.connection:
+            await self.connection.close()
 
     def send(self, message: Message) -> None:
-        if self.link:
-            self.link.send(message)
+        if self.connection:
+            self.connection.send(message)
 
-    def revisit_tasks(self) -> None:
+    def enqueue_tasks(self) -> None:
         for attempt in self.attempts.values():
-            self._around.task_changed(attempt.task_uid)
+            self._dependencies.enqueue_task(attempt.task_uid)
 
-    def _allowed_silence(self, among: Iterable["RemoteWorker"]) -> int:
-        if self.heard_from:
-            return _SILENT_SECONDS_WHEN_LOST
-        if _none_was_reached(among):
-            return _SILENT_SECONDS_WHEN_NONE_IS_REACHED
-        return _SILENT_SECONDS_WHEN_LOST if self.attempts else _SILENT_SECONDS_AT_START
+    def _max_silent_seconds(self, among: Iterable["RemoteWorker"]) -> int:
+        if self.has_reported:
+            return _MAX_SILENT_SECONDS
+        tried = [worker for worker in among if worker.connection and not worker.end_cause]
+        if len(tried) > 1 and not any(worker.has_reported for worker in tried):
+            return _MAX_SILENT_SECONDS_IF_NONE_REACHED
+        return _MAX_SILENT_SECONDS if self.attempts else _MAX_SILENT_SECONDS_AT_START
 
     def _on_message(self, message: Message) -> None:
-        kind, attempt = message["type"], self.attempts.get(message.get("token", ""))
-        if kind == "state":
-            self._take_stock(message["attempts"])
-        if attempt and kind in ("progress", "ended"):
-            attempt.progress = read_progress(message.get("progress")) or attempt.progress
-            if kind == "ended":
-                attempt.end(message)
-                self._ended(self, attempt)
-            self._around.task_changed(attempt.task_uid)
-        elif kind in ("state", "ready", "draining"):
-            if kind == "ready" or message.get("ready"):
-                self.ready_at = self.ready_at or self._around.now()
-                self.busy_at = self._around.now()
-            self.draining |= kind == "draining" or bool(message.get("draining"))
-            self._changed()
+        message_type, attempt = message["type"], self.attempts.get(message.get("token", ""))
+        if message_type == "state":
+            self._sync_attempts(message["attempts"])
+        if attempt and message_type in ("progress", "ended"):
+            if message.get("progress"):
+                attempt.progress = Progress.model_validate(message["progress"])
+            if message_type == "ended":
+                attempt.record_end(message)
+                self._on_attempt_ended(self, attempt)
+            self._dependencies.enqueue_task(attempt.task_uid)
+        elif message_type in ("state", "ready", "draining"):
+            if message_type == "ready" or message.get("ready"):
+                self.last_busy_at = self._dependencies.clock.now()
+                self.ready_at = self.ready_at or self.last_busy_at
+            self.draining |= message_type == "draining" or bool(message.get("draining"))
+            self._on_change()
 
-    def _take_stock(self, tags: dict[str, Message]) -> None:
-        """The worker now obeys no older connection, so what it does not list it has never had."""
-        self.heard_from = True
+    def _sync_attempts(self, tags: dict[str, Message]) -> None:
+        """The worker now ignores older connections, so an attempt that it does not list never reached it."""
+        self.has_reported = True
         for token, attempt in self.attempts.items():
             attempt.told_to_stop = False
             attempt.chunk = attempt.chunk and replace(attempt.chunk, halted=False)
@@ -175,9 +173,4 @@ class RemoteWorker:
         for token, tag in tags.items():
             if token not in self.attempts:
                 self._attempts.add(PoolAttempt.from_tag(token, tag, self.pod.queue, self.pod.name))
-        self.revisit_tasks()
-
-
-def _none_was_reached(workers: Iterable[RemoteWorker]) -> bool:
-    dialled = [worker for worker in workers if worker.link and not worker.end]
-    return len(dialled) > 1 and not any(worker.heard_from for worker in dialled)
+        self.enqueue_tasks()

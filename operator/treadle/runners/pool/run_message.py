@@ -18,27 +18,27 @@ def build_run_message(
     task: Task, task_type: ValidatedTaskType, attempt: PoolAttempt, settings: Settings
 ) -> Message:
     spec, context = task_type.source.spec, build_attempt_context(task, task_type.source.spec)
-    order: Message = {
+    message: Message = {
         "type": "run",
         "token": attempt.token,
-        "tag": attempt.tag(),
+        "tag": attempt.to_tag(),
         "timeout": claim_of(task).timeout.total_seconds(),
         "startTimeout": (spec.start_timeout or settings.defaults.start_timeout).total_seconds(),
     }
     if attempt.chunk:
-        span, listed = attempt.chunk.span, task.status.inputs.items if task.status.inputs else None
-        context = copy_with(context, attempt=span.attempts + 1, token=attempt.token)
-        order["items"] = {"start": span.start, "end": span.end, "seconds": _CHUNK_SECONDS}
-        if listed is not None:
-            order["items"]["list"] = listed[span.start : span.end]
-    order["context"] = context.manifest()
+        item_range, item_list = attempt.chunk.span, task.status.inputs.items if task.status.inputs else None
+        context = copy_with(context, attempt=item_range.attempts + 1, token=attempt.token)
+        message["items"] = {"start": item_range.start, "end": item_range.end, "seconds": _CHUNK_SECONDS}
+        if item_list is not None:
+            message["items"]["list"] = item_list[item_range.start : item_range.end]
+    message["context"] = context.manifest()
     if pool_owner_name(task_type) != task_type.key.name:
-        order["env"] = {
+        message["env"] = {
             variable.name: variable.value or "" for variable in spec.env or () if not variable.value_from
         }
     if spec.handler:
-        return order | {"handler": spec.handler}
-    return order | {
+        return message | {"handler": spec.handler}
+    return message | {
         "command": [*(spec.command or ()), *(spec.args or ())],
         "params": params_as_env(params_of(task)),
     }

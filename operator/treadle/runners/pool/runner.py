@@ -1,156 +1,164 @@
-"""Pushes claimed attempts to workers, and follows them there."""
+"""Implements the runner interface for pools: sends claimed attempts to workers, and follows them there."""
 
+from collections.abc import Mapping, Set
 from datetime import datetime
 from functools import partial
+from typing import Any
 
 from treadle.api.fields import RunnerName
 from treadle.api.task import Task
-from treadle.core.attempts.states import (
-    AttemptObservation,
-    AttemptState,
-    NeedsInspection,
-    NeverStarted,
-    RunningOnWorker,
-    WorkerLost,
-)
+from treadle.api.workflow_status import ItemRange
+from treadle.core.attempts import states
 from treadle.core.items.chunks import is_recorded
-from treadle.core.queues.dispatch import Usage
+from treadle.core.queues.cache import Assignment
+from treadle.core.queues.dispatch import Usage, WorkerSlots
+from treadle.core.queues.worker_pools import PoolStatus
 from treadle.core.status.messages import as_sentence
 from treadle.core.status.runs import claim_of
-from treadle.core.task_types.policy import ValidatedTaskType, queue_of
-from treadle.runners.interface import Leftovers
+from treadle.core.task_types.policy import QueueKey, ValidatedTaskType
+from treadle.kube.cache import ObjectCache
+from treadle.kube.store import Selectors
+from treadle.runners.interface import Leftovers, Runner, RunnerDependencies
+from treadle.runners.pool import chunks
 from treadle.runners.pool.attempts import PoolAttempt
-from treadle.runners.pool.chunks import ChunkRunner
 from treadle.runners.pool.manager import PoolManager
-from treadle.runners.pool.manifest import WORKERS
+from treadle.runners.pool.manifest import WORKER_SELECTOR
 from treadle.runners.pool.remote_worker import RemoteWorker
 from treadle.runners.pool.run_message import build_run_message
 
+_NO_SLOTS = WorkerSlots("", 1)
 
-class PoolRunner:
-    def __init__(self, pools: PoolManager, chunks: ChunkRunner) -> None:
-        self._chunks = chunks
-        self._pools = pools
-        self._attempts = pools.attempts
 
-    def observe(self, task: Task) -> AttemptObservation:
+class PoolRunner(Runner):
+    def __init__(self, dependencies: RunnerDependencies) -> None:
+        super().__init__(dependencies)
+        self._manager = PoolManager(dependencies)
+        self._attempts = self._manager.attempts
+
+    def observe(self, task: Task) -> states.AttemptObservation:
         if claim_of(task).for_each:
-            return AttemptObservation(self._chunks.observe(task))
+            return states.AttemptObservation(chunks.observe_chunks(self._manager, task))
         known = self._attempts.of_task(task.metadata.uid).get(claim_of(task).token)
-        attempt = known or _attempt_of(task)
-        attempt.seen_claimed = True
-        worker = self._pools.worker(attempt)
+        attempt = known or PoolAttempt.from_claim(task)
+        attempt.claim_seen = True
+        worker = self._manager.worker_of(attempt)
         if known is None:
             if worker and worker.connected:
-                return AttemptObservation(NeverStarted())
-            # It is taken to be there until the worker says otherwise.
+                return states.AttemptObservation(states.NeverStarted())
+            # The attempt is assumed to be on its worker until the worker says otherwise.
             self._attempts.add(attempt)
-        return AttemptObservation(
-            attempt.final_state or self._fate(attempt, worker), progress=attempt.progress
-        )
-
-    async def start(self, task: Task, task_type: ValidatedTaskType) -> None:
-        attempt = self._attempts.add(_attempt_of(task))
-        attempt.seen_claimed = True
-        worker, worker_slots = self._pools.worker(attempt), self._pools.worker_slots(task_type)
-        if worker and worker_slots and attempt.worker in worker_slots.workers:
-            worker.send(build_run_message(task, task_type, attempt, self._pools.around.settings))
-        else:
-            attempt.final_state = NeverStarted()
-
-    async def inspect(self, task: Task) -> None:
-        attempt = self._attempts.of_task(task.metadata.uid).get(claim_of(task).token)
-        if attempt:
-            pods, namespace = self._pools.pods, task.metadata.namespace
-            await pods.refresh(self._pools.around.client, namespace, attempt.worker)
-            if pods.get_by_name(namespace, attempt.worker) is None:
-                attempt.final_state = attempt.final_state or WorkerLost(
-                    f"worker {attempt.worker} was deleted"
-                )
-
-    async def refresh(self, namespace: str) -> None:
-        await self._pools.pods.relist(self._pools.around.client, namespace, WORKERS)
+        state = attempt.final_state or self._state_from_worker(attempt, worker)
+        return states.AttemptObservation(state, progress=attempt.progress)
 
     def leftovers(self, uid: str, task: Task | None, now: datetime) -> Leftovers | None:
         claim = task.status.claim if task else None
-        claimed = claim.token if claim and claim.runner is RunnerName.POOL else None
-        left, usages, wakes, due = [], [], [], []
+        token = claim.token if claim and claim.runner is RunnerName.POOL else None
+        remaining, usages, requeue_times, to_notify = [], [], [], []
         for attempt in [
-            attempt for token, attempt in self._attempts.of_task(uid).items() if token != claimed
+            attempt for attempt in self._attempts.of_task(uid).values() if attempt.token != token
         ]:
-            worker = self._pools.worker(attempt)
-            wanted = (
-                task is not None and attempt.claim == (claimed or "") and self._is_wanted(task, attempt, now)
+            worker = self._manager.worker_of(attempt)
+            needed = (
+                task is not None
+                and attempt.claim_token == (token or "")
+                and self._is_needed(task, attempt, now)
             )
-            live = worker is not None and worker.may_be_running(now)
-            if not (live or wanted):
+            alive = worker is not None and worker.may_be_running(now)
+            if not (alive or needed):
                 self._attempts.remove(attempt)
                 continue
-            left.append(attempt)
-            if worker and live and isinstance(until := worker.may_run_until(), datetime):
-                wakes.append(until)
-            if live and attempt.final_state is None:
-                usages.append(
-                    Usage(
-                        uid,
-                        attempt.queue,
-                        attempt.task_type,
-                        attempt.cost,
-                        leaving=not wanted,
-                        worker=attempt.worker,
-                    )
-                )
+            remaining.append(attempt)
+            if worker and alive and isinstance(until := worker.may_run_until(), datetime):
+                requeue_times.append(until)
+            if alive and attempt.final_state is None:
+                used = uid, attempt.queue, attempt.task_type, attempt.cost
+                usages.append(Usage(*used, leaving=not needed, worker=attempt.worker))
             if (
                 worker
                 and worker.connected
-                and not wanted
+                and not needed
                 and (attempt.final_state or not attempt.told_to_stop)
             ):
-                due.append((worker, attempt))
-        if not left:
+                to_notify.append((worker, attempt))
+        if not remaining:
             return None
-        clean_up = partial(self._clean_up, due) if due else None
-        certain = all(attempt.seen_claimed for attempt in left)
-        return Leftovers(
-            left[0].task_name, left[0].queue, tuple(usages), clean_up, min(wakes, default=None), certain
-        )
+        clean_up = partial(self._stop_or_acknowledge, to_notify) if to_notify else None
+        first, all_seen = remaining[0], all(attempt.claim_seen for attempt in remaining)
+        requeue_at = min(requeue_times, default=None)
+        return Leftovers(first.task_name, first.queue, tuple(usages), clean_up, requeue_at, all_seen)
 
-    def _is_wanted(self, task: Task, chunk: PoolAttempt, now: datetime) -> bool:
-        """A chunk of the live claim is kept until a checkpoint has all that it did."""
-        chunk.seen_claimed = True
-        ours = self._pools.around.epoch(chunk.queue) is not None
-        return (
-            ours
-            and task.status.items is not None
-            and not is_recorded(task.status.items, self._chunks.standing(chunk, now))
-        )
+    async def start(self, task: Task, task_type: ValidatedTaskType) -> None:
+        attempt = self._attempts.add(PoolAttempt.from_claim(task))
+        attempt.claim_seen = True
+        worker = self._manager.worker_of(attempt)
+        if worker and attempt.worker in self.worker_slots(task_type).workers:
+            worker.send(build_run_message(task, task_type, attempt, self.dependencies.settings))
+        else:
+            attempt.final_state = states.NeverStarted()
 
-    async def _clean_up(self, due: list[tuple[RemoteWorker, PoolAttempt]]) -> None:
-        for worker, attempt in due:
+    async def inspect(self, task: Task) -> None:
+        if attempt := self._attempts.of_task(task.metadata.uid).get(claim_of(task).token):
+            await self._manager.pods.refresh(task.metadata.namespace, attempt.worker)
+            if not (
+                attempt.final_state or self._manager.pods.get_by_name(task.metadata.namespace, attempt.worker)
+            ):
+                attempt.final_state = states.WorkerLost(f"worker {attempt.worker} was deleted")
+
+    def watches(self) -> list[tuple[ObjectCache[Any], Selectors]]:
+        return [(self._manager.pods, WORKER_SELECTOR)]
+
+    async def run(self) -> None:
+        await self._manager.run()
+
+    def on_queues_changed(self) -> None:
+        self._manager.queues_changed.set()
+
+    def queues_with_workers(self) -> set[QueueKey]:
+        return {pod.queue for pod in self._manager.pods}
+
+    def all_workers_reported(self, queue: QueueKey) -> bool:
+        return self._manager.all_workers_reported(queue)
+
+    def worker_slots(self, task_type: ValidatedTaskType) -> WorkerSlots:
+        pools = self._manager.pools_of(task_type.queue)
+        return (pools.worker_slots(task_type) if pools else None) or _NO_SLOTS
+
+    def pool_status(self, task_type: ValidatedTaskType) -> PoolStatus:
+        pools = self._manager.pools_of(task_type.queue)
+        return pools.published_status(task_type.key) if pools else PoolStatus()
+
+    def set_demand(self, queue: QueueKey, busy: Set[str | None], backlog: Mapping[str, list[int]]) -> None:
+        if pools := self._manager.pools_of(queue):
+            pools.set_demand(busy, backlog)
+
+    def send_chunk(
+        self, task: Task, task_type: ValidatedTaskType, assignment: Assignment, items: ItemRange
+    ) -> None:
+        chunks.send_chunk(self._manager, task, task_type, assignment, items)
+
+    def stop_chunks(self, task: Task) -> None:
+        chunks.stop_chunks(self._manager, task)
+
+    def _is_needed(self, task: Task, chunk: PoolAttempt, now: datetime) -> bool:
+        """A chunk of the current claim is needed until a checkpoint has recorded everything that it did."""
+        chunk.claim_seen = True
+        if self.dependencies.epoch_of(chunk.queue) is None or task.status.items is None:
+            return False
+        return not is_recorded(task.status.items, chunks.chunk_state(self._manager, chunk, now))
+
+    async def _stop_or_acknowledge(self, attempts: list[tuple[RemoteWorker, PoolAttempt]]) -> None:
+        for worker, attempt in attempts:
             worker.send({"type": "ack" if attempt.final_state else "stop", "token": attempt.token})
-            # The caller has made sure that the Task has moved on from it.
-            attempt.told_to_stop = attempt.seen_claimed = True
+            # The caller has confirmed that the Task no longer claims this attempt.
+            attempt.told_to_stop = attempt.claim_seen = True
             if attempt.final_state:
                 self._attempts.remove(attempt)
 
-    def _fate(self, attempt: PoolAttempt, worker: RemoteWorker | None) -> AttemptState:
+    def _state_from_worker(self, attempt: PoolAttempt, worker: RemoteWorker | None) -> states.AttemptState:
         if worker is None:
-            exists = self._pools.pods.get_by_name(attempt.queue.namespace, attempt.worker)
-            return RunningOnWorker() if exists else NeedsInspection()
-        if worker.end is None:
-            return RunningOnWorker()
-        how = f"was evicted ({worker.pod.disruption})" if worker.pod.disruption else "is gone"
-        return WorkerLost(f"{attempt.worker} {how}. {as_sentence(worker.end.message)}")
-
-
-def _attempt_of(task: Task) -> PoolAttempt:
-    about, claim = task.metadata, claim_of(task)
-    return PoolAttempt(
-        claim.token,
-        about.uid,
-        about.name,
-        claim.task_type,
-        claim.cost,
-        queue_of(task, None),
-        claim.worker or "",
-    )
+            exists = self._manager.pods.get_by_name(attempt.queue.namespace, attempt.worker)
+            return states.RunningOnWorker() if exists else states.NeedsInspection()
+        if worker.end_cause is None:
+            return states.RunningOnWorker()
+        what_happened = f"was evicted ({worker.pod.disruption})" if worker.pod.disruption else "is gone"
+        return states.WorkerLost(f"{attempt.worker} {what_happened}. {as_sentence(worker.end_cause.message)}")

@@ -9,13 +9,13 @@ from treadle.api.task_status import Cause
 from treadle.core.task_types.policy import QueueKey
 from treadle.runners.pod_status import (
     Body,
-    ContainerView,
-    clipped_cause,
-    disruption,
-    is_set_up,
-    read_time,
-    start_problem,
-    view_containers,
+    ContainerState,
+    disruption_message,
+    find_start_problem,
+    is_sandbox_ready,
+    parse_container_states,
+    parse_optional_time,
+    truncated_cause,
 )
 from treadle.runners.pool.manifest import POOL_LABEL, REVISION_LABEL
 from treadle.worker.protocol import IMPORT_FAILED_EXIT_CODE
@@ -32,22 +32,22 @@ class WorkerPod:
     created_at: datetime
     ip: str | None
     """Set while the worker's process runs."""
-    set_up: bool
-    problem: Cause | None
+    sandbox_ready: bool
+    start_problem: Cause | None
     """What keeps it from starting."""
-    death: Cause | None
-    spent: bool
+    exit_cause: Cause | None
+    terminated: bool
     """It is dead, and nothing else in it runs: all that is left is its log."""
-    gone_by: datetime | None
+    deletion_deadline: datetime | None
     """When a deleted pod's grace period ends."""
     disruption: str | None
 
 
-def view_worker(body: Body) -> WorkerPod:
+def parse_worker_pod(body: Body) -> WorkerPod:
     metadata, status = body["metadata"], body.get("status", {})
-    containers = view_containers(status)
-    work = containers.get(names.WORK_CONTAINER, ContainerView())
-    terminal, problem = status.get("phase") in ("Succeeded", "Failed"), start_problem(status)
+    containers = parse_container_states(status)
+    work = containers.get(names.WORK_CONTAINER, ContainerState())
+    terminal, problem = status.get("phase") in ("Succeeded", "Failed"), find_start_problem(status)
     return WorkerPod(
         uid=metadata["uid"],
         name=metadata["name"],
@@ -56,26 +56,28 @@ def view_worker(body: Body) -> WorkerPod:
         revision=metadata["labels"][REVISION_LABEL],
         created_at=datetime.fromisoformat(metadata["creationTimestamp"]),
         ip=status.get("podIP") if work.started_at and not work.ended else None,
-        set_up=is_set_up(status),
-        problem=problem,
-        death=(problem or _death(work, status)) if terminal or work.ended else None,
-        spent=terminal or (len(containers) == 1 and work.ended),
-        gone_by=read_time(metadata.get("deletionTimestamp")),
-        disruption=disruption(status),
+        sandbox_ready=is_sandbox_ready(status),
+        start_problem=problem,
+        exit_cause=(problem or _explain_worker_exit(work, status)) if terminal or work.ended else None,
+        terminated=terminal or (len(containers) == 1 and work.ended),
+        deletion_deadline=parse_optional_time(metadata.get("deletionTimestamp")),
+        disruption=disruption_message(status),
     )
 
 
-def _death(work: ContainerView, status: Body) -> Cause:
+def _explain_worker_exit(work: ContainerState, status: Body) -> Cause:
     if status.get("reason"):
-        return clipped_cause(status["reason"], status.get("message", "The pod failed on its node."))
+        return truncated_cause(status["reason"], status.get("message", "The pod failed on its node."))
     if work.exit_code == IMPORT_FAILED_EXIT_CODE:
-        return clipped_cause(Reason.HANDLER_IMPORT_FAILED, work.message.strip())
+        return truncated_cause(Reason.HANDLER_IMPORT_FAILED, work.message.strip())
     last_line = work.message.strip().rpartition("\n")[2]
     # A worker that was killed has no last words, only whatever it happened to log.
-    said = f": {last_line}" if last_line and not last_line.startswith('{"time"') else ""
+    detail = f": {last_line}" if last_line and not last_line.startswith('{"time"') else ""
     hint = (
-        " The image needs python3 with the treadle package." if "treadle" in said or "python3" in said else ""
+        " The image needs python3 with the treadle package."
+        if "treadle" in detail or "python3" in detail
+        else ""
     )
-    return clipped_cause(
-        Reason.WORKER_CRASHED, f"A worker exited with code {work.exit_code} ({work.reason}){said}.{hint}"
+    return truncated_cause(
+        Reason.WORKER_CRASHED, f"A worker exited with code {work.exit_code} ({work.reason}){detail}.{hint}"
     )

@@ -1,4 +1,4 @@
-"""One TaskType's workers: makes, replaces and removes them, and says how they are."""
+"""Creates, replaces and removes the workers of one TaskType, and reports their health."""
 
 import logging
 import re
@@ -16,149 +16,140 @@ from treadle.core.queues.dispatch import WorkerSlots
 from treadle.core.queues.worker_pools import PoolHealth, PoolMember, PoolStatus, WorkerPhase, plan_scaling
 from treadle.kube.client import ApiError, ConflictError
 from treadle.kube.resources import PODS, SECRETS, Body
-from treadle.runners.pod_status import clipped_cause
-from treadle.runners.pool.dependencies import PoolDependencies
+from treadle.runners.interface import RunnerDependencies
+from treadle.runners.pod_status import truncated_cause
 from treadle.runners.pool.manifest import WorkerTemplate
 from treadle.runners.pool.remote_worker import RemoteWorker
 
 log = logging.getLogger(__name__)
 
-# A worker that dies after being ready for this long is no sign of a crash loop.
-_SETTLED_AFTER = timedelta(seconds=30)
+# A worker that dies after it has been ready for this long does not indicate a crash loop.
+_STABLE_AFTER = timedelta(seconds=30)
 
 
 class WorkerPool:
     """One revision of a pool. Workers of other revisions count only as draining."""
 
     def __init__(
-        self, blueprint: WorkerTemplate, around: PoolDependencies, keep_pod: Callable[[Body], None]
+        self, template: WorkerTemplate, dependencies: RunnerDependencies, cache_pod: Callable[[Body], None]
     ) -> None:
-        self.blueprint = blueprint
+        self.template = template
         self.health = PoolHealth()
         self.backlog: Sequence[int] = ()
-        self._around = around
-        self._keep_pod = keep_pod
-        self._welcomed: set[str] = set()
+        self._dependencies = dependencies
+        self._cache_pod = cache_pod
+        self._ready_workers: set[str] = set()
 
-    def has(self, worker: RemoteWorker) -> bool:
-        return worker.pod.revision == self.blueprint.revision
+    def is_current(self, worker: RemoteWorker) -> bool:
+        return worker.pod.revision == self.template.revision
 
     def worker_slots(self, workers: Sequence[RemoteWorker]) -> WorkerSlots:
-        shape, mine = self.blueprint.shape, [worker for worker in workers if self.has(worker)]
-        takers = tuple(worker.pod.name for worker in mine if worker.takes_attempts)[: shape.max_workers]
-        hindered = not self.health.proven and self.health.failures
-        can_grow = not (hindered or any(self._problem(worker) for worker in mine if not worker.end))
-        return WorkerSlots(
-            self.blueprint.host.source.metadata.uid,
-            shape.capacity,
-            takers,
-            shape.max_workers - len(takers),
-            can_grow,
-        )
+        settings, current = self.template.settings, list(filter(self.is_current, workers))
+        available = tuple(worker.pod.name for worker in current if worker.accepts_attempts)[
+            : settings.max_workers
+        ]
+        failing = not self.health.proven and self.health.failures
+        blocked = any(self._start_problem(worker) for worker in current if not worker.end_cause)
+        uid, missing = self.template.task_type.source.metadata.uid, settings.max_workers - len(available)
+        return WorkerSlots(uid, settings.capacity, available, missing, not (failing or blocked))
 
-    def report(self, workers: Sequence[RemoteWorker]) -> PoolStatus:
-        stages = [self._stage(worker) for worker in workers if not worker.end]
-        counts = WorkerCounts(**{stage.name.lower(): stages.count(stage) for stage in WorkerPhase})
+    def status(self, workers: Sequence[RemoteWorker]) -> PoolStatus:
+        alive = [worker for worker in workers if not worker.end_cause]
+        phases = [self._phase_of(worker) for worker in alive]
+        counts = WorkerCounts(**{phase.name.lower(): phases.count(phase) for phase in WorkerPhase})
         if counts.ready:
             return PoolStatus(counts)
-        problems = (
-            self._problem(worker)
-            for worker in workers
-            if self.has(worker) and not (worker.end or worker.leaving)
-        )
-        cause = next(filter(None, problems), self.health.problem)
-        where = f"The pool of TaskType {self.blueprint.host.key.name} has no workers."
-        return PoolStatus(counts, copy_with(cause, message=f"{where} {cause.message}") if cause else None)
+        starting = (worker for worker in alive if self.is_current(worker) and not worker.is_shutting_down)
+        cause = next(filter(None, map(self._start_problem, starting)), self.health.problem)
+        summary = f"The pool of TaskType {self.template.task_type.key.name} has no workers."
+        return PoolStatus(counts, copy_with(cause, message=f"{summary} {cause.message}") if cause else None)
 
-    def note_success(self) -> None:
+    def update_health(self, workers: Sequence[RemoteWorker], now: datetime) -> None:
+        """Takes account of each worker that has become ready or has died since the last call."""
+        current = list(filter(self.is_current, workers))
+        ready = {worker.pod.name for worker in current if worker.ready_at and not worker.end_cause}
+        for worker in current:
+            if worker.end_cause and not (worker.failure_recorded or worker.is_being_deleted):
+                self.record_worker_failure(worker, worker.end_cause, now)
+        if ready - self._ready_workers:
+            # The backlog was measured without the new worker.
+            self.health, self.backlog = self.health.after_ready(), ()
+        self._ready_workers = ready
+
+    def record_worker_failure(self, worker: RemoteWorker, cause: Cause, now: datetime) -> None:
+        worker.failure_recorded = True
+        if worker.ready_at and now - worker.ready_at > _STABLE_AFTER:
+            self.reset_failure_count()
+        self.health = self.health.after_failure(cause, now, was_ready=worker.ready_at is not None)
+        fields = {"namespace": worker.pod.queue.namespace, "worker": worker.pod.name, "reason": cause.reason}
+        log.warning("%s", cause.message, extra=fields)
+
+    def reset_failure_count(self) -> None:
         if self.health.failures:
             self.health = replace(self.health, failures=0)
 
-    def take_stock(self, workers: Sequence[RemoteWorker], now: datetime) -> None:
-        """Learns from each worker that has become ready, died or taken too long."""
-        mine = [worker for worker in workers if self.has(worker)]
-        ready = {worker.pod.name for worker in mine if worker.ready_at and not worker.end}
-        for worker in mine:
-            if worker.end and not (worker.mourned or worker.dismissed):
-                self.mourn(worker, worker.end, now)
-        if ready - self._welcomed:
-            # The backlog was measured without the newcomer.
-            self.health, self.backlog = self.health.after_ready(), ()
-        self._welcomed = ready
-
-    def overdue(self, worker: RemoteWorker, now: datetime) -> Cause | None:
-        limit = self.blueprint.start_timeout
-        # One that a new owner has not heard from yet may have been ready for days.
-        if not self.has(worker) or worker.ready_at or worker.unheard or now < worker.pod.created_at + limit:
+    def start_timeout_cause(self, worker: RemoteWorker, now: datetime) -> Cause | None:
+        """Returns why the worker is not ready, if it has had its whole `startTimeout`."""
+        limit = self.template.start_timeout
+        # A worker that has not reported to this owner yet may have been ready for days.
+        may_be_ready = worker.ready_at or worker.is_yet_to_report
+        if not self.is_current(worker) or may_be_ready or now < worker.pod.created_at + limit:
             return None
-        late = Cause(
-            reason=Reason.START_TIMEOUT, message=f"A worker was not ready within {format_duration(limit)}."
-        )
-        return self._problem(worker) or late
+        message = f"A worker was not ready within {format_duration(limit)}."
+        return self._start_problem(worker) or Cause(reason=Reason.START_TIMEOUT, message=message)
 
     async def scale(
         self,
         workers: Sequence[RemoteWorker],
         idle: Collection[str],
-        remove: Callable[[RemoteWorker], Awaitable[None]],
+        retire: Callable[[RemoteWorker], Awaitable[None]],
     ) -> None:
-        mine = {worker.pod.name: worker for worker in workers if self.has(worker) and not worker.end}
+        alive = {
+            worker.pod.name: worker for worker in workers if self.is_current(worker) and not worker.end_cause
+        }
         members = [
-            PoolMember(name, self._stage(worker), worker.busy_at if name in idle else None)
-            for name, worker in mine.items()
+            PoolMember(name, self._phase_of(worker), worker.last_busy_at if name in idle else None)
+            for name, worker in alive.items()
         ]
-        scaling = plan_scaling(self.blueprint.shape, members, self.backlog, self.health, self._around.now())
+        now = self._dependencies.clock.now()
+        scaling = plan_scaling(self.template.settings, members, self.backlog, self.health, now)
         for name in scaling.remove:
-            await remove(mine[name])
+            await retire(alive[name])
         if scaling.add:
-            await self._add(scaling.add)
+            await self._create_workers(scaling.add)
 
-    def mourn(self, worker: RemoteWorker, cause: Cause, now: datetime) -> None:
-        worker.mourned = True
-        if worker.ready_at and now - worker.ready_at > _SETTLED_AFTER:
-            self.note_success()
-        self.health = self.health.after_failure(cause, now, was_ready=worker.ready_at is not None)
-        log.warning(
-            "%s",
-            cause.message,
-            extra={
-                "namespace": worker.pod.queue.namespace,
-                "worker": worker.pod.name,
-                "reason": cause.reason,
-            },
-        )
-
-    async def _add(self, count: int) -> None:
-        client = self._around.client
+    async def _create_workers(self, count: int) -> None:
         try:
-            await self._make_secret()
+            await self._ensure_secret()
             for _ in range(count):
-                self._keep_pod(await client.create(PODS, self.blueprint.pod(secrets.token_hex(4))))
+                pod = self.template.build_pod(secrets.token_hex(4))
+                self._cache_pod(await self._dependencies.store.create(PODS, pod))
         except ApiError as error:
-            # On a create, a conflict is over a quota's count.
+            # A conflict on a create comes from concurrent updates of a quota's usage, so it is retried.
             if error.is_transient or isinstance(error, ConflictError):
                 raise
-            # Each try has a new pod name, which would make an unchanged cause look like news.
-            why = re.sub(r"worker-[0-9a-f]{8}", "worker", str(error))
-            cause = clipped_cause(Reason.WORKER_REFUSED, f"The API server refused one: {why}")
-            self.health = self.health.after_failure(cause, self._around.now(), was_ready=False)
+            # Each try has a new pod name, which would make the same error look like a new one.
+            detail = re.sub(r"worker-[0-9a-f]{8}", "worker", str(error))
+            cause = truncated_cause(Reason.WORKER_REFUSED, f"The API server refused a worker pod: {detail}")
+            self.health = self.health.after_failure(cause, self._dependencies.clock.now(), was_ready=False)
 
-    async def _make_secret(self) -> None:
+    async def _ensure_secret(self) -> None:
         try:
-            await self._around.client.create(SECRETS, self.blueprint.secret)
+            await self._dependencies.store.create(SECRETS, self.template.secret)
         except ApiError as error:
-            # Quota is checked before existence, so its refusal does not show that the Secret is missing.
-            if "exceeded quota" in str(error):
+            # Quota is checked before existence, so a quota error does not show that the Secret is missing.
+            if error.exceeds_quota:
                 log.warning("A pool's Secret was refused, and may be missing: %s", error)
-            elif "already exists" not in str(error):
+            elif error.reason != "AlreadyExists":
                 raise
 
-    def _stage(self, worker: RemoteWorker) -> WorkerPhase:
-        if worker.leaving or not self.has(worker):
+    def _phase_of(self, worker: RemoteWorker) -> WorkerPhase:
+        if worker.is_shutting_down or not self.is_current(worker):
             return WorkerPhase.DRAINING
         return WorkerPhase.READY if worker.ready_at else WorkerPhase.STARTING
 
-    def _problem(self, worker: RemoteWorker) -> Cause | None:
-        return worker.pod.problem or (
-            None if worker.pod.set_up else self._around.warnings.about(worker.pod.uid)
+    def _start_problem(self, worker: RemoteWorker) -> Cause | None:
+        pod = worker.pod
+        return pod.start_problem or (
+            None if pod.sandbox_ready else self._dependencies.warnings.latest_for(pod.uid)
         )

@@ -1,5 +1,4 @@
 from datetime import timedelta
-from unittest.mock import Mock
 
 import pytest
 
@@ -17,8 +16,6 @@ from treadle.core.queues.worker_pools import (
     plan_scaling,
     pool_settings_of,
 )
-from treadle.runners.pool.manifest import WorkerTemplate
-from treadle.runners.pool.remote_worker import RemoteWorker
 
 SHAPE = PoolSettings(capacity=4, max_workers=3, idle_timeout=timedelta(seconds=60))
 PROVEN = PoolHealth(proven=True)
@@ -132,43 +129,3 @@ def test_a_stated_bound_wins_over_a_default_one():
     assert pool_settings_of(make_task_type(pool={"minWorkers": 9}), Settings()).max_workers == 9
     settings = Settings.model_validate({"defaults": {"pool": {"minWorkers": 3}}})
     assert pool_settings_of(make_task_type(pool={"maxWorkers": 1}), settings).min_workers == 1
-
-
-def test_only_what_is_in_a_workers_pod_makes_a_new_revision():
-    def revision(**spec):
-        return WorkerTemplate.of(
-            make_task_type(runner="Pool", **{"handler": "a:b"} | spec), Settings(), "secret"
-        ).revision
-
-    assert revision() == revision(timeout="1h", cost=3, pool={"maxWorkers": 9, "idleTimeout": "1h"})
-    changes = ({"image": "other:1"}, {"handler": "a:c"}, {"queue": "other"}, {"pool": {"capacity": 2}}, {})
-    assert len({revision(**change) for change in changes}) == len(changes)
-
-
-def silent_for(seconds, heard_from=False, last_chance_at=6):
-    worker = RemoteWorker(Mock(death=None), Mock(), Mock(), Mock(), Mock())
-    worker.link = Mock(silent_ticks=seconds, last_chance_at=last_chance_at, last_error="no answer")
-    worker.heard_from = heard_from
-    return worker
-
-
-def is_lost(worker, *others):
-    return worker.silence(among=[worker, *others]) is not None
-
-
-def test_a_worker_is_lost_only_after_a_last_chance_that_began_with_the_api_server_in_reach():
-    worker = silent_for(25, heard_from=True, last_chance_at=None)
-    assert worker.is_due_a_last_chance(among=[worker])
-    assert not is_lost(worker)
-    worker.give_last_chance()
-    worker.link.silent_ticks += 3
-    assert not is_lost(worker)
-    worker.link.silent_ticks += 1
-    assert is_lost(worker)
-
-
-def test_an_owner_that_has_reached_none_of_its_workers_gives_them_longer():
-    assert is_lost(silent_for(10))
-    assert is_lost(silent_for(10), silent_for(10, heard_from=True))
-    assert not is_lost(silent_for(59), silent_for(59))
-    assert is_lost(silent_for(60), silent_for(60))

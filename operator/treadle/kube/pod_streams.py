@@ -1,16 +1,20 @@
 """A byte stream to a port of a pod: directly from inside the cluster, through the API server from outside."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import dataclass
+from typing import Protocol
 
 import aiohttp
 
 from treadle.kube.backoff import cancel_all
+from treadle.kube.client import KubeClient
 from treadle.kube.resources import PODS
 
 Stream = tuple[asyncio.StreamReader, Callable[[bytes], None]]
+
+LogLines = AbstractAsyncContextManager[AsyncIterator[bytes]]
 
 _DATA, _ERRORS = b"\x00", b"\x01"
 _PORT_PREFIX_BYTES = 2
@@ -24,11 +28,33 @@ class PodAddress:
     port: int
 
 
-PodConnector = Callable[[PodAddress], AbstractAsyncContextManager[Stream]]
+class PodStreams(Protocol):
+    """The two things that runners need from pods and that a `Store` does not provide."""
+
+    def connect(self, address: PodAddress) -> AbstractAsyncContextManager[Stream]: ...
+
+    def follow_log(
+        self, namespace: str, pod: str, options: Mapping[str, str], seconds: float
+    ) -> LogLines: ...
+
+
+@dataclass(frozen=True, slots=True)
+class KubernetesPodStreams:
+    client: KubeClient
+    in_cluster: bool
+
+    def connect(self, address: PodAddress) -> AbstractAsyncContextManager[Stream]:
+        # Outside the cluster, a pod's IP address is unreachable or belongs to some other machine.
+        return (
+            _connect_directly(address) if self.in_cluster else _connect_by_port_forward(self.client, address)
+        )
+
+    def follow_log(self, namespace: str, pod: str, options: Mapping[str, str], seconds: float) -> LogLines:
+        return self.client.lines(PODS.path(namespace, pod, "log"), {**options, "follow": "true"}, seconds)
 
 
 @asynccontextmanager
-async def connect_directly(address: PodAddress) -> AsyncIterator[Stream]:
+async def _connect_directly(address: PodAddress) -> AsyncIterator[Stream]:
     reader, writer = await asyncio.open_connection(address.ip, address.port)
 
     def write(data: bytes) -> None:
@@ -43,13 +69,10 @@ async def connect_directly(address: PodAddress) -> AsyncIterator[Stream]:
 
 
 @asynccontextmanager
-async def connect_by_port_forward(
-    session: aiohttp.ClientSession, server: str, address: PodAddress
-) -> AsyncIterator[Stream]:
-    """A pod's address means nothing out here, or worse, means some other machine."""
-    url = server + PODS.path(address.namespace, address.pod, "portforward")
+async def _connect_by_port_forward(client: KubeClient, address: PodAddress) -> AsyncIterator[Stream]:
+    url = client.server + PODS.path(address.namespace, address.pod, "portforward")
     try:
-        socket = await session.ws_connect(
+        socket = await client.session.ws_connect(
             url,
             params={"ports": address.port},
             protocols=["v4.channel.k8s.io"],

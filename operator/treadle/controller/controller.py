@@ -1,0 +1,182 @@
+"""Assembles one replica of the controller, runs it, and hands over its queues when it stops.
+
+It needs only a `Store` and a `Clock`, so the same code runs on Kubernetes and in the simulation.
+`operator.py` adds what only a real cluster needs.
+"""
+
+import asyncio
+import logging
+import re
+import secrets
+from collections.abc import Coroutine
+from contextlib import suppress
+from typing import Any
+
+from treadle.api.names import name_with_suffix
+from treadle.api.settings import Settings
+from treadle.controller.dispatcher import Dispatcher
+from treadle.controller.executor import ResultExecutor
+from treadle.controller.loop import ReconcileLoop
+from treadle.controller.metrics.counters import TaskCounters
+from treadle.controller.rate_limiter import RateLimiter
+from treadle.controller.reconciler import Reconciler
+from treadle.controller.replicas.membership import Membership
+from treadle.controller.replicas.queue_ownership import QueueOwnership
+from treadle.controller.run_webhook import RunWebhookSender
+from treadle.controller.task_cache import TaskCache
+from treadle.controller.task_type_status import TaskTypeStatusWriter
+from treadle.controller.watches.resync import Resync
+from treadle.controller.work_queue import WorkQueue
+from treadle.core.queues.cache import QueueCache
+from treadle.core.queues.ownership import Replica
+from treadle.kube.backoff import cancel_all, retry_until_success
+from treadle.kube.cache import ObjectCache, StorageRewoundError
+from treadle.kube.clock import Clock
+from treadle.kube.events import EventRecorder
+from treadle.kube.informer import Informer
+from treadle.kube.leases import LEASE_SELECTOR, LeaseClient
+from treadle.kube.pod_streams import PodStreams
+from treadle.kube.store import Selectors, Store
+from treadle.runners.interface import RunnerDependencies
+from treadle.runners.registry import RUNNERS, RunnerFactories, RunnerRegistry
+from treadle.runners.warning_events import WARNING_SELECTOR, WarningEvents
+
+log = logging.getLogger(__name__)
+
+_SHUTDOWN_SECONDS = 10
+
+
+class Controller:
+    def __init__(
+        self,
+        name: str,
+        settings: Settings,
+        *,
+        store: Store,
+        lease_store: Store,
+        lease_namespace: str,
+        clock: Clock,
+        pod_streams: PodStreams,
+        runner_factories: RunnerFactories = RUNNERS,
+    ) -> None:
+        """Leases have a store of their own, so that a burst of other requests cannot delay a heartbeat."""
+        self.settings = settings
+        self.stop_requested = asyncio.Event()
+        self._background: list[asyncio.Task[None]] = []
+        self._heartbeat_and_ownership: list[asyncio.Task[None]] = []
+        self._failure: BaseException | None = None
+
+        # A replica that restarts under the same name gets a new id, because the old one may only be frozen.
+        stem = re.sub("[^a-z0-9]+", "-", name.lower()).strip("-") or "replica"
+        replica = Replica(name_with_suffix(stem, secrets.token_hex(3)), frozenset(settings.namespaces))
+        leases = LeaseClient(lease_store, lease_namespace, replica, settings.lease_duration_seconds)
+        self.membership = Membership(leases, replica, settings.lease_duration_seconds, clock)
+        ownership = QueueOwnership(leases, self.membership, clock)
+
+        work_queue, warnings = WorkQueue(), WarningEvents(store)
+        self.cache = cache = TaskCache(store, settings, work_queue)
+        self.resync = Resync(cache)
+        dependencies = RunnerDependencies(
+            store=store,
+            clock=clock,
+            pod_streams=pod_streams,
+            settings=settings,
+            operator_namespace=lease_namespace,
+            task_types=cache.types,
+            warnings=warnings,
+            epoch_of=ownership.epoch_of,
+            enqueue_task=work_queue.add,
+            enqueue_tasks_of_type=cache.enqueue_tasks_of_type,
+            notify_workers_changed=cache.notify_type_listeners,
+        )
+        runners = RunnerRegistry(runner_factories, dependencies)
+
+        writer = TaskTypeStatusWriter(settings, clock, cache, ownership, runners)
+        shared = settings, clock, cache, work_queue, QueueCache(), ownership, runners
+        dispatcher = Dispatcher(*shared, writer)
+        run_webhook = RunWebhookSender(settings.run_webhook, work_queue.add)
+        self.reconciler = Reconciler(name, *shared, dispatcher, writer, run_webhook)
+        self.counters, self.events = TaskCounters(cache, ownership), EventRecorder(store, clock, name)
+        rate_limiter = RateLimiter(cache, writer, clock)
+        executor = ResultExecutor(store, cache, ownership, runners, rate_limiter, self.events, self.counters)
+        self.loop = ReconcileLoop(self.reconciler, executor)
+        cache.type_listeners += writer.mark_stale, dispatcher.on_type_changed
+        cache.type_spec_listeners += ownership.request_rebalance, *(r.on_queues_changed for r in runners)
+
+        self.informers = [
+            Informer(leases.cache, lease_namespace, LEASE_SELECTOR, settings.watch_timeout_seconds)
+        ]
+        for runner in runners:
+            for watched, selectors in runner.watches():
+                self.informers += self._create_informers(watched, selectors)
+        # Events have no watch cache and can be slow to list. They only add detail, so nothing waits for them.
+        self._warning_informers = self._create_informers(warnings.cache, WARNING_SELECTOR)
+
+    async def run(self) -> None:
+        """Runs until `stop_requested` is set, or until one of the controller's parts fails."""
+        starting = self.spawn(self.start())
+        await self.stop_requested.wait()
+        await cancel_all([starting, *self._heartbeat_and_ownership])
+        if self._heartbeat_and_ownership:
+            await self.hand_over()
+        await cancel_all(self._background)
+        if self._failure:
+            raise self._failure
+
+    async def start(self) -> None:
+        self.watch_tasks_and_types()
+        for informer in (*self.informers, *self._warning_informers):
+            self.spawn(informer.run())
+        # A replica is given queues from its first heartbeat on, so its caches must be complete before that.
+        await self.resync.resync_all()
+        for informer in self.informers:
+            if informer.target.namespace not in self.cache.forbidden_namespaces:
+                await informer.synced.wait()
+
+        reconciler = self.reconciler
+        for part in (
+            self.resync,
+            self.events,
+            reconciler.type_status_writer,
+            self.loop,
+            reconciler.run_webhook,
+        ):
+            self.spawn(part.run())
+        for runner in reconciler.runners:
+            self.spawn(runner.run())
+        self.spawn(self.resync.retry_forbidden_namespaces())
+        self._heartbeat_and_ownership.append(self.spawn(self.membership.run_heartbeat()))
+        self._heartbeat_and_ownership.append(self.spawn(reconciler.ownership.run(self.loop)))
+
+    def watch_tasks_and_types(self) -> None:
+        for cache in (self.cache.types, self.cache.tasks):
+            for informer in self._create_informers(cache, {}):
+                self.spawn(informer.run())
+
+    async def hand_over(self) -> None:
+        log.info("Stopping; handing over the queues")
+        ownership = self.reconciler.ownership
+        with suppress(TimeoutError, StorageRewoundError):
+            async with asyncio.timeout(_SHUTDOWN_SECONDS):
+                await retry_until_success(lambda: ownership.release_all(self.loop), "hand over the queues")
+                await self.events.flush()
+                await self.reconciler.run_webhook.flush()
+
+    def spawn(self, coroutine: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        task = asyncio.create_task(coroutine)
+        task.add_done_callback(self._stop_on_failure)
+        self._background.append(task)
+        return task
+
+    def _stop_on_failure(self, task: asyncio.Task[None]) -> None:
+        """A replica that had lost a part would keep its queues and do nothing with them."""
+        if task.cancelled() and self.stop_requested.is_set():
+            return
+        error = RuntimeError(f"{task.get_coro()} was cancelled") if task.cancelled() else task.exception()
+        if error:
+            self._failure = self._failure or error
+            self.stop_requested.set()
+
+    def _create_informers(self, cache: ObjectCache[Any], selectors: Selectors) -> list[Informer]:
+        seconds = self.settings.watch_timeout_seconds
+        return [Informer(cache, namespace, selectors, seconds) for namespace in self.cache.namespaces]
