@@ -1,4 +1,15 @@
-"""For programs that talk to Treadle through the Kubernetes API. It needs the `client` extra."""
+"""The Python client for Treadle. Install the `client` extra to use it.
+
+    from treadle.client import Client
+
+    with Client("shop") as client:
+        task = client.schedule("send-invoice", {"number": 17})
+        print(client.wait(task, "2m").status.result)
+
+`Client` and `AsyncClient` create, find, control and wait for Tasks. `ExternalClient` and
+`AsyncExternalClient` are for workers that run Tasks outside the cluster. All of them talk only to the
+Kubernetes API server.
+"""
 
 from treadle.api.task import Task
 from treadle.api.task_status import Phase

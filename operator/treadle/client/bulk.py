@@ -1,93 +1,105 @@
-"""One call for many Tasks: a few at a time, and as a batch that is made whole or taken back."""
+"""Calls that cover many Tasks: the `bulk_*` methods, and the all-or-nothing creation of a batch."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Generic, TypeVar
 
 from treadle.api.task import Task
 from treadle.client.drafts import Draft
 from treadle.client.errors import BatchError, BulkError, TaskError, UnavailableError
-from treadle.client.records import Records
+from treadle.client.repository import TaskRepository, new_request_id
 from treadle.kube.backoff import cancel_all
 
 T = TypeVar("T")
 
-# More would only wait in the API server's own queue.
-AT_ONCE = 8
+# Any more would only queue up inside the API server.
+MAX_CONCURRENT_CALLS = 8
 
 
-@dataclass(slots=True)
-class _Tally(Generic[T]):
-    """Filled as the calls go, so that it is of use when they are interrupted."""
+class _ConcurrentCalls(Generic[T]):
+    """Makes one call for each Task name, a few at a time.
 
-    begun: list[str] = field(default_factory=list)
-    done: dict[str, T] = field(default_factory=dict)
-    failures: dict[str, TaskError] = field(default_factory=dict)
+    Outcomes are recorded as they arrive, so they are still available if `run` is cancelled. After an error of
+    the class `stop_on`, no more calls are started.
+    """
 
-    async def gather(
-        self, names: Iterable[str], call: Callable[[str], Awaitable[T]], stop_at: type[TaskError]
-    ) -> None:
-        """After a failure of the kind `stop_at`, no more calls are begun."""
-        queue, stopped = iter(names), False
+    def __init__(self, call: Callable[[str], Awaitable[T]], stop_on: type[TaskError]) -> None:
+        self._call = call
+        self._stop_on = stop_on
+        self._stopped = False
+        self.started: list[str] = []
+        self.results: dict[str, T] = {}
+        self.failures: dict[str, TaskError] = {}
 
-        async def work() -> None:
-            nonlocal stopped
-            while not stopped and (name := next(queue, None)) is not None:
-                self.begun.append(name)
-                try:
-                    self.done[name] = await call(name)
-                except TaskError as error:
-                    self.failures[name] = error
-                    stopped = stopped or isinstance(error, stop_at)
-
-        workers = [asyncio.create_task(work()) for _ in range(AT_ONCE)]
+    async def run(self, names: Iterable[str]) -> dict[str, T]:
+        """Returns the results of the calls that succeeded, by name."""
+        remaining = iter(names)
+        workers = [asyncio.create_task(self._call_each(remaining)) for _ in range(MAX_CONCURRENT_CALLS)]
         try:
             await asyncio.gather(*workers)
         finally:
             await cancel_all(workers)
+        return self.results
+
+    async def _call_each(self, remaining: Iterator[str]) -> None:
+        while not self._stopped and (name := next(remaining, None)) is not None:
+            self.started.append(name)
+            try:
+                self.results[name] = await self._call(name)
+            except TaskError as error:
+                self.failures[name] = error
+                self._stopped |= isinstance(error, self._stop_on)
 
 
-async def for_all(names: list[str], call: Callable[[str], Awaitable[Task | None]]) -> list[Task]:
-    """One failure does not stop the others, unless it is the API server's: each would wait that out."""
-    counters: _Tally[Task | None] = _Tally()
-    await counters.gather(names, call, stop_at=UnavailableError)
-    done = [task for name in names if (task := counters.done.get(name))]
-    if not counters.failures:
+async def call_in_bulk(names: Collection[str], call: Callable[[str], Awaitable[Task | None]]) -> list[Task]:
+    """Calls `call` for each name, and raises `BulkError` if any call fails.
+
+    Only an unavailable API server stops the remaining calls, since each would use up its own retry time.
+    """
+    calls = _ConcurrentCalls(call, stop_on=UnavailableError)
+    results = await calls.run(names)
+    done = [task for name in names if (task := results.get(name))]
+    if not calls.failures:
         return done
-    untried = UnavailableError("Not tried, because the API server kept failing.")
-    failures = {name: counters.failures.get(name, untried) for name in names if name not in counters.done}
-    raise BulkError(failures, done)
+    skipped = UnavailableError("This Task was skipped because the API server kept failing.")
+    raise BulkError({name: calls.failures.get(name, skipped) for name in names if name not in results}, done)
 
 
-async def create_batch(records: Records, members: Mapping[str, Draft], token: str) -> list[Task]:
-    counters: _Tally[Task] = _Tally()
+async def create_batch(repository: TaskRepository, drafts: Mapping[str, Draft]) -> list[Task]:
+    """Creates the Tasks as a batch. If one fails or the call is cancelled, deletes the others."""
+    request_id, size = new_request_id(), len(drafts)
+    batch = {"name": f"batch-{request_id}", "size": size}
+    members = {name: draft.but(batch=batch) for name, draft in drafts.items()}
+    creates = _ConcurrentCalls(lambda name: repository.create(members[name], request_id), stop_on=TaskError)
     try:
-        await counters.gather(members, lambda name: records.create(members[name], token), stop_at=TaskError)
+        await creates.run(members)
     except asyncio.CancelledError:
-        await _settle(records, len(members), counters, token)
+        await _roll_back_batch(repository, size, creates, request_id)
         raise
-    if counters.failures and (error := await _settle(records, len(members), counters, token)):
+    if creates.failures and (error := await _roll_back_batch(repository, size, creates, request_id)):
         raise error
-    return [counters.done[name] for name in members]
+    return [creates.results[name] for name in members]
 
 
-async def _settle(records: Records, size: int, counters: _Tally[Task], token: str) -> BatchError | None:
-    """Takes back a batch that is not whole. A create that seemed to fail may have been made."""
-    doubtful = [name for name in counters.begun if name not in counters.done]
-    checks: _Tally[Task | None] = _Tally()
-    await checks.gather(doubtful, lambda name: records.made_by(name, token), stop_at=UnavailableError)
-    counters.done |= {name: task for name, task in checks.done.items() if task}
-    if len(counters.done) == size:
+async def _roll_back_batch(
+    repository: TaskRepository, size: int, creates: _ConcurrentCalls[Task], request_id: str
+) -> BatchError | None:
+    """Deletes the members of an incomplete batch and returns the error. Returns None if it is complete."""
+    created, failures = creates.results, creates.failures
+    # A create that seemed to fail may have taken effect, so look for those Tasks first.
+    unconfirmed = [name for name in creates.started if name not in created]
+    look_up = partial(repository.get_if_created_by, request_id=request_id)
+    checked = await _ConcurrentCalls(look_up, stop_on=UnavailableError).run(unconfirmed)
+    created |= {name: task for name, task in checked.items() if task}
+    if len(created) == size:
         return None
-    refused = {name for name, error in counters.failures.items() if not isinstance(error, UnavailableError)}
-    unknown = [name for name in doubtful if name not in checks.done and name not in refused]
-    if len(counters.done) + len(unknown) == size:
-        # Its members may be at work, and removing them would leave it half done.
-        return BatchError(counters.failures, [*counters.done, *unknown], maybe_whole=True)
-    removals: _Tally[None] = _Tally()
-    await removals.gather(
-        counters.done, lambda name: records.delete(counters.done[name]), stop_at=UnavailableError
-    )
-    left = [name for name in counters.done if name not in removals.done]
-    return BatchError(counters.failures, [*left, *unknown], maybe_whole=False)
+    rejected = {name for name, error in failures.items() if not isinstance(error, UnavailableError)}
+    unknown = [name for name in unconfirmed if name not in checked and name not in rejected]
+    if len(created) + len(unknown) == size:
+        # The batch may be complete and running. Deleting its members would leave the work half done.
+        return BatchError(failures, [*created, *unknown], maybe_whole=True)
+    deletes = _ConcurrentCalls(lambda name: repository.delete(created[name]), stop_on=UnavailableError)
+    deleted = await deletes.run(created)
+    left = [name for name in created if name not in deleted]
+    return BatchError(failures, [*left, *unknown], maybe_whole=False)

@@ -1,4 +1,4 @@
-"""What all the clients share: finding the cluster, and reading lengths of time."""
+"""Helpers that both clients use: connecting to the cluster, and converting duration arguments."""
 
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
@@ -10,24 +10,24 @@ from treadle.api.durations import parse_duration
 from treadle.kube.client import KubeClient
 from treadle.kube.credentials import Credentials, default_namespace
 
-Span = timedelta | float | str
-"""A timedelta, seconds, or a duration such as `90s`."""
+DurationLike = timedelta | float | str
+"""A timedelta, a number of seconds, or a duration string such as `90s`."""
 
 
 async def connect(
-    resources: AsyncExitStack,
+    exit_stack: AsyncExitStack,
     namespace: str | None,
-    source: tuple[str | None, str | None],
+    kubeconfig_and_context: tuple[str | None, str | None],
     middlewares: Sequence[aiohttp.ClientMiddlewareType] = (),
 ) -> tuple[KubeClient, str]:
-    """A connection that closes with `resources`, and the namespace. `source` is kubeconfig and context."""
-    credentials = await Credentials.load(*source)
-    namespace = namespace or default_namespace(*source)
-    session = await resources.enter_async_context(credentials.session(middlewares))
+    """Returns a connection that closes with `exit_stack`, and `namespace` or else the default namespace."""
+    credentials = await Credentials.load(*kubeconfig_and_context)
+    namespace = namespace or default_namespace(*kubeconfig_and_context)
+    session = await exit_stack.enter_async_context(credentials.session(middlewares))
     return KubeClient(session, credentials.server), namespace
 
 
-def read_span(span: Span) -> timedelta:
-    if isinstance(span, str):
-        return parse_duration(span)
-    return span if isinstance(span, timedelta) else timedelta(seconds=span)
+def coerce_to_timedelta(duration: DurationLike) -> timedelta:
+    if isinstance(duration, str):
+        return parse_duration(duration)
+    return duration if isinstance(duration, timedelta) else timedelta(seconds=duration)

@@ -1,4 +1,4 @@
-"""A Task that is not saved yet: a checked value, made without a cluster."""
+"""Drafts: Tasks that have been described and validated, but not yet created in a cluster."""
 
 import re
 import secrets
@@ -19,15 +19,16 @@ from treadle.api.workflow import Batch, Dependency, ForEach, Stage
 from treadle.client.errors import InvalidError
 from treadle.sdk.outcomes import storable
 
-DEFAULT_TTL = timedelta(days=1)
+_GENERATED_NAME_TTL = timedelta(days=1)
 
 TaskRef = str | Task
 """A Task, or its name."""
 DependencyLike = TaskRef | Dependency | Mapping[str, Any]
+"""A Task, its name, or a full entry of `spec.dependsOn`."""
 
 
 class TaskFields(TypedDict, total=False):
-    """A Task's name, labels and annotations, and the fields of its spec."""
+    """The keyword arguments that describe a Task: name, labels, annotations and the fields of its spec."""
 
     name: str | None
     labels: Mapping[str, str]
@@ -59,53 +60,79 @@ class TaskFields(TypedDict, total=False):
 
 @dataclass(frozen=True, slots=True)
 class Draft:
-    """Make one with `task`. Its spec remembers which fields were stated."""
+    """An immutable description of a Task that has not been created yet. Build one with `task`.
+
+    A draft records which spec fields were set explicitly, and `ensure_scheduled` updates only those.
+    """
 
     spec: TaskSpec = field(default_factory=TaskSpec)
     name: str | None = None
+    """The Task's name. If it is None, `schedule` and `insert` generate one."""
     labels: Mapping[str, str] = field(default_factory=dict)
     annotations: Mapping[str, str] = field(default_factory=dict)
 
     def but(
         self, task_type: str | None = None, params: object = None, **fields: Unpack[TaskFields]
     ) -> "Draft":
-        """A copy with these fields in place of its own."""
-        given = {"task_type": task_type, "params": params}
-        changes: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+        """Returns a copy with the given fields replaced, as in `draft.but(priority="High")`.
+
+        The arguments are those of `task`. `params`, `labels` and `annotations` are replaced, not merged.
+        Raises `InvalidError` if a field is invalid.
+        """
+        positional = {"task_type": task_type, "params": params}
+        changes: dict[str, Any] = {key: value for key, value in positional.items() if value is not None}
         changes.update(fields)
         name = changes.pop("name", self.name)
-        labels = _texts(changes.pop("labels", self.labels), "labels")
-        annotations = _texts(changes.pop("annotations", self.annotations), "annotations")
+        labels = _require_string_dict(changes.pop("labels", self.labels), "labels")
+        annotations = _require_string_dict(changes.pop("annotations", self.annotations), "annotations")
         if names.CREATOR_ANNOTATION in annotations:
             raise InvalidError(f"annotations: leave out {names.CREATOR_ANNOTATION}, which the client sets")
-        spec = _changed(self.spec, changes) if changes else self.spec
+        spec = _copy_spec_with(self.spec, changes) if changes else self.spec
         return Draft(spec, None if name is None else name_of(name), labels, annotations)
 
     def named(self) -> "Draft":
-        """With a generated name if it has none. Nobody will look that up for long, so it gets a TTL too."""
+        """Returns this draft if it has a name, and otherwise a copy with a generated name.
+
+        The copy also gets a `ttl_after_finished` of one day, unless that field was set explicitly, so that
+        one-off Tasks do not accumulate.
+        """
         if self.name:
             return self
         name = names.name_with_suffix(self.spec.task_type or "task", secrets.token_hex(6))
         if "ttl_after_finished" in self.spec.model_fields_set:
             return self.but(name=name)
-        return self.but(name=name, ttl_after_finished=DEFAULT_TTL)
+        return self.but(name=name, ttl_after_finished=_GENERATED_NAME_TTL)
 
     @property
     def required_name(self) -> str:
+        """The draft's name. Raises `InvalidError` if it has none."""
         if self.name is None:
-            raise InvalidError("name: is required, to tell which Task is meant")
+            raise InvalidError("name: is required to identify the Task")
         return self.name
 
 
 def task(task_type: str | Draft | None = None, params: object = None, **fields: Unpack[TaskFields]) -> Draft:
-    """A draft. `params` is a dict, a pydantic model or a dataclass. Stages and joins have no `task_type`."""
+    """Builds a `Draft` of a Task. This needs no cluster.
+
+        task("send-invoice", {"number": 17}, priority="High", depends_on=["fetch"])
+
+    Args:
+        task_type: The name of a TaskType, or another draft to copy. Leave it out for a Task that has
+            `stages`, or for one that only waits for its dependencies.
+        params: The Task's input, as a dict, a pydantic model or a dataclass.
+        **fields: `name`, `labels`, `annotations`, and any field of the Task's spec in snake case.
+            `depends_on` also accepts Tasks and plain names.
+
+    Raises:
+        InvalidError: A field is unknown or invalid. The message names the field.
+    """
     if isinstance(task_type, Draft):
         return task_type.but(None, params, **fields)
     return Draft().but(task_type, params, **fields)
 
 
 def name_of(ref: TaskRef) -> str:
-    """Checked, since it becomes part of a URL."""
+    """Returns the Task's name. The name is validated because it becomes part of a URL."""
     name = ref.metadata.name if isinstance(ref, Task) else ref
     if not (isinstance(name, str) and len(name) <= 253 and re.fullmatch(RESOURCE_NAME_PATTERN, name)):
         raise InvalidError(
@@ -115,56 +142,59 @@ def name_of(ref: TaskRef) -> str:
     return name
 
 
-def names_of(refs: Iterable[TaskRef]) -> list[str]:
-    """In order, each once."""
-    return list(dict.fromkeys(map(name_of, _several(refs, "tasks"))))
+def unique_task_names(refs: Iterable[TaskRef]) -> list[str]:
+    """Returns the validated names in their original order, without duplicates."""
+    return list(dict.fromkeys(map(name_of, _require_list(refs, "tasks"))))
 
 
-def dependencies(entries: Iterable[DependencyLike]) -> list[Dependency]:
-    return _changed(TaskSpec(), {"depends_on": entries}).depends_on or []
+def parse_dependencies(entries: Iterable[DependencyLike]) -> list[Dependency]:
+    return _copy_spec_with(TaskSpec(), {"depends_on": entries}).depends_on or []
 
 
-def plain(value: object, what: str) -> Any:
+def to_json_field(value: object, field_name: str) -> Any:
+    """Converts a value to plain JSON data. Raises `InvalidError` if a Task cannot store it."""
     try:
-        return storable(value, what)
+        return storable(value, field_name)
     except ValueError as error:
         raise InvalidError(str(error)) from None
 
 
-def _changed(spec: TaskSpec, changes: Mapping[str, Any]) -> TaskSpec:
-    stated = {key: getattr(spec, key) for key in spec.model_fields_set}
+def _copy_spec_with(spec: TaskSpec, changes: Mapping[str, Any]) -> TaskSpec:
+    fields = {key: getattr(spec, key) for key in spec.model_fields_set}
     try:
-        return TaskSpec.model_validate(stated | {key: _spelt_out(key, changes[key]) for key in changes})
+        return TaskSpec.model_validate(fields | {key: _normalize_field(key, changes[key]) for key in changes})
     except ValidationError as error:
         raise InvalidError(format_validation_error(error)) from None
 
 
-def _spelt_out(key: str, value: Any) -> Any:
+def _normalize_field(key: str, value: Any) -> Any:
+    """Converts the shorthand that `task` accepts, such as dataclasses and plain names, to the spec's form."""
     if key in ("params", "initial_state"):
-        return plain(value, key)
+        return to_json_field(value, key)
     if key == "depends_on" and value is not None:
-        entries = _several(value, key)
-        return [{"name": name_of(each)} if isinstance(each, str | Task) else each for each in entries]
+        entries = _require_list(value, key)
+        return [{"name": name_of(ref)} if isinstance(ref, str | Task) else ref for ref in entries]
     if key == "stages" and value is not None:
-        return [
-            {**stage, "params": plain(stage.get("params"), f"stages.{index}.params")}
-            if isinstance(stage, Mapping)
-            else stage
-            for index, stage in enumerate(_several(value, key))
-        ]
+        return [_normalize_stage(index, stage) for index, stage in enumerate(_require_list(value, key))]
     return value
 
 
-def _several(value: Any, what: str) -> list[Any]:
+def _normalize_stage(index: int, stage: Any) -> Any:
+    if not isinstance(stage, Mapping):
+        return stage
+    return {**stage, "params": to_json_field(stage.get("params"), f"stages.{index}.params")}
+
+
+def _require_list(value: Any, field_name: str) -> list[Any]:
     if isinstance(value, str | Mapping) or not isinstance(value, Iterable):
-        raise InvalidError(f"{what}: must be a list; put a single one in brackets")
+        raise InvalidError(f"{field_name}: must be a list, even if there is only one entry")
     return list(value)
 
 
-def _texts(value: object, what: str) -> dict[str, str]:
+def _require_string_dict(value: object, field_name: str) -> dict[str, str]:
     if not isinstance(value, Mapping):
-        raise InvalidError(f"{what}: must be a dict of strings")
+        raise InvalidError(f"{field_name}: must be a dict of strings")
     for key, text in value.items():
         if not (isinstance(key, str) and isinstance(text, str)):
-            raise InvalidError(f"{what}.{key}: the key and the value must be strings")
+            raise InvalidError(f"{field_name}.{key}: the key and the value must be strings")
     return dict(value)

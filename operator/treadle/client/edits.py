@@ -1,10 +1,11 @@
-"""What each call makes of a Task's manifest, or why it refuses.
+"""The change that each client call makes to a Task's manifest. Nothing here does any I/O.
 
-An edit that is made a second time, with the same token, changes nothing. So a write whose answer was lost
-can be tried again.
+An edit takes the stored manifest and a request ID. It returns the new manifest, or raises a `TaskError` if
+the change is not allowed. Applying an edit again with the same request ID changes nothing, so a write whose
+response was lost can be retried.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from treadle.api import names
@@ -17,156 +18,171 @@ from treadle.client.errors import InvalidError, TaskCancelledError, TaskRunningE
 from treadle.core.status.runs import is_permanently_cancelled
 from treadle.kube.resources import Body
 
-REQUEST_ANNOTATION = f"{names.GROUP}/request-id"
+REQUEST_ID_ANNOTATION = f"{names.GROUP}/request-id"
+
+ManifestEdit = Callable[[Body, str], Body]
 
 
-def created(draft: Draft, scope: str | None, creator: str | None, token: str) -> Body:
-    own = {REQUEST_ANNOTATION: token, names.CREATOR_ANNOTATION: creator}
-    metadata = {
-        "name": draft.required_name,
-        "labels": dict(draft.labels),
-        "annotations": _merged(draft.annotations, own),
-    }
-    return {"metadata": metadata, "spec": _scoped(_merged({}, _stated(draft.spec)), scope)}
+def draft_to_manifest(draft: Draft, scope: str | None, creator: str | None, request_id: str) -> Body:
+    ours = {REQUEST_ID_ANNOTATION: request_id, names.CREATOR_ANNOTATION: creator}
+    annotations = _merge_fields(draft.annotations, ours)
+    metadata = {"name": draft.required_name, "labels": dict(draft.labels), "annotations": annotations}
+    return {"metadata": metadata, "spec": _apply_draft_spec({}, draft, scope)}
 
 
-def is_from_request(body: Body, token: str) -> bool:
-    return bool(body["metadata"].get("annotations", {}).get(REQUEST_ANNOTATION) == token)
+def has_request_id(body: Body, request_id: str) -> bool:
+    """Returns whether the request with this ID created or replaced the Task."""
+    return bool(body["metadata"].get("annotations", {}).get(REQUEST_ID_ANNOTATION) == request_id)
 
 
-def ensured(body: Body, draft: Draft, scope: str | None) -> Body:
-    spec = _scoped(_merged(body["spec"], _stated(draft.spec)), scope)
-    # `60m` is `1h`, and a default that is written out is still the default.
-    unchanged = same_json(*(TaskSpec.parse_valid_fields(each)[0].manifest() for each in (spec, body["spec"])))
-    body = _with_metadata(_with_metadata(body, "labels", draft.labels), "annotations", draft.annotations)
-    return body if unchanged else {**body, "spec": spec}
+def merge_draft(body: Body, request_id: str, draft: Draft, scope: str | None) -> Body:
+    """Updates the fields that the draft sets explicitly, and keeps the others."""
+    spec = _apply_draft_spec(body["spec"], draft, scope)
+    # Compare the parsed specs, so that `60m` equals `1h` and an explicit default equals an omitted one.
+    old, new = (TaskSpec.parse_valid_fields(fields)[0].manifest() for fields in (body["spec"], spec))
+    body = _with_annotations(_with_metadata(body, "labels", draft.labels), draft.annotations)
+    return body if is_same_json(old, new) else {**body, "spec": spec}
 
 
-def replaced(body: Body, draft: Draft, scope: str | None, token: str, *, unstarted_only: bool) -> Body:
-    if is_from_request(body, token):
+def replace_with_draft(body: Body, request_id: str, draft: Draft, scope: str | None, unstarted: bool) -> Body:
+    """Replaces the spec, labels and annotations, and resets the Task if it has any state.
+
+    With `unstarted`, only a Task that has not started can be replaced.
+    """
+    if has_request_id(body, request_id):
         return body
     task = Task.read(body)
     status = task.status
-    if _is_running(task):
-        raise TaskRunningError(f"{_standing(task)}, so it cannot be replaced. Wait for its run to end.")
-    if unstarted_only and _has_started(task):
-        raise TaskStartedError(f"{_standing(task)}: it has started, so it was not replaced.")
+    if _is_run_in_progress(task):
+        raise TaskRunningError(f"{_describe_phase(task)}, so it cannot be replaced. Wait for its run to end.")
+    if unstarted and _has_run_started(task):
+        raise TaskStartedError(f"{_describe_phase(task)}. It has started, so it was not replaced.")
     if is_permanently_cancelled(status):
-        raise _cancelled(task)
-    fresh = created(draft, scope, task.creator, token)
+        raise _cancelled_error(task)
+    new = draft_to_manifest(draft, scope, task.creator, request_id)
     if status.started_at or status.history or status.hold or status.phase.finished:
-        fresh = _annotated(fresh, {names.RESET_ANNOTATION: token})
+        new = _with_annotations(new, {names.RESET_ANNOTATION: request_id})
     ever_started = any(run.started_at for run in status.history or ())
     if task.spec.batch and (ever_started or not status.phase.finished):
-        # The other members may be counting on this one.
-        fresh["spec"].setdefault("batch", body["spec"]["batch"])
-    return {**body, "metadata": body["metadata"] | fresh["metadata"], "spec": fresh["spec"]}
+        # The other Tasks of the batch do not start unless this one still counts as a member.
+        new["spec"].setdefault("batch", body["spec"]["batch"])
+    return {**body, "metadata": body["metadata"] | new["metadata"], "spec": new["spec"]}
 
 
-def with_dependencies(body: Body, more: Sequence[Dependency]) -> Body:
+def append_dependencies(body: Body, request_id: str, dependencies: Sequence[Dependency]) -> Body:
+    """Adds the dependencies that the Task does not have yet."""
     task = Task.read(body)
-    present = {each.model_dump_json() for each in task.spec.depends_on or ()}
-    new = {key: each for each in more if (key := each.model_dump_json()) not in present}
+    existing = {entry.model_dump_json() for entry in task.spec.depends_on or ()}
+    new = {key: entry for entry in dependencies if (key := entry.model_dump_json()) not in existing}
     if not new:
         return body
-    if _has_started(task):
-        kind = TaskRunningError if _is_running(task) else TaskStartedError
-        raise kind(f"{_standing(task)}. Dependencies can be added only until a Task starts.")
-    added = [each.model_dump(mode="json", by_alias=True, exclude_defaults=True) for each in new.values()]
-    return _with_spec(body, dependsOn=[*body["spec"].get("dependsOn", ()), *added])
+    if _has_run_started(task):
+        error_class = TaskRunningError if _is_run_in_progress(task) else TaskStartedError
+        raise error_class(f"{_describe_phase(task)}. Dependencies can be added only before a Task starts.")
+    added = [entry.model_dump(mode="json", by_alias=True, exclude_defaults=True) for entry in new.values()]
+    return _with_spec_fields(body, dependsOn=[*body["spec"].get("dependsOn", ()), *added])
 
 
-def asked_to_run(body: Body, annotation: str, token: str) -> Body:
-    task = Task.read(body)
-    if task.spec.cancel or is_permanently_cancelled(task.status):
-        raise _cancelled(task)
-    return _annotated(body, {annotation: token})
+def request_run_now(body: Body, request_id: str) -> Body:
+    _raise_if_cancelled(Task.read(body))
+    return _with_annotations(body, {names.RUN_NOW_ANNOTATION: request_id})
 
 
-def suspended(body: Body) -> Body:
-    return _with_spec(body, suspend=True)
+def request_reset(body: Body, request_id: str) -> Body:
+    _raise_if_cancelled(Task.read(body))
+    return _with_annotations(body, {names.RESET_ANNOTATION: request_id})
 
 
-def resumed(body: Body, token: str) -> Body:
+def request_suspend(body: Body, request_id: str) -> Body:
+    return _with_spec_fields(body, suspend=True)
+
+
+def request_resume(body: Body, request_id: str) -> Body:
+    """Clears `spec.suspend`, and asks the operator to release `status.hold` if there is one."""
     if body["spec"].get("suspend"):
-        body = _with_spec(body, suspend=None)
-    return _annotated(body, {names.RESUME_ANNOTATION: token}) if Task.read(body).status.hold else body
+        body = _with_spec_fields(body, suspend=None)
+    is_held = Task.read(body).status.hold
+    return _with_annotations(body, {names.RESUME_ANNOTATION: request_id}) if is_held else body
 
 
-def cancelled(body: Body) -> Body:
-    return _with_spec(body, cancel=True)
+def request_cancel(body: Body, request_id: str) -> Body:
+    return _with_spec_fields(body, cancel=True)
 
 
-def with_message(body: Body, stage: str, message: Any, token: str) -> Body:
+def add_stage_message(body: Body, request_id: str, stage: str, message: Any) -> Body:
     task = Task.read(body)
     stages = (*(task.spec.stages or ()), *(task.status.plan.stages if task.status.plan else ()))
-    listening = dict.fromkeys(each.name for each in stages if each.wait_for_message)
-    if stage not in listening:
-        others = f"those that do are {', '.join(listening)}" if listening else "it has no such stage at all"
-        raise InvalidError(
-            f"stage: Task {task.metadata.name} has no stage {stage!r} that waits for a message; {others}"
-        )
-    return _annotated(
-        body, {names.MESSAGE_PREFIX + stage: compact_json(message), names.MESSAGE_ID_PREFIX + stage: token}
-    )
+    receivers = dict.fromkeys(candidate.name for candidate in stages if candidate.wait_for_message)
+    if stage not in receivers:
+        problem = f"Task {task.metadata.name} has no stage {stage!r} that waits for a message"
+        advice = f"use one of: {', '.join(receivers)}" if receivers else "none of its stages does"
+        raise InvalidError(f"stage: {problem}; {advice}")
+    body = _with_annotations(body, {names.MESSAGE_PREFIX + stage: compact_json(message)})
+    return _with_annotations(body, {names.MESSAGE_ID_PREFIX + stage: request_id})
 
 
-def same_json(one: Any, other: Any) -> bool:
-    """As the API server sees it: 1.0 is 1, but true is not."""
-    if isinstance(one, dict) and isinstance(other, dict):
-        return one.keys() == other.keys() and all(same_json(one[key], other[key]) for key in one)
-    if isinstance(one, list) and isinstance(other, list):
-        return len(one) == len(other) and all(map(same_json, one, other))
-    return bool(one == other) and isinstance(one, bool) == isinstance(other, bool)
+def is_same_json(left: Any, right: Any) -> bool:
+    """Compares two values as the API server does: 1.0 equals 1, but true does not."""
+    if isinstance(left, dict) and isinstance(right, dict):
+        return left.keys() == right.keys() and all(is_same_json(left[key], right[key]) for key in left)
+    if isinstance(left, list) and isinstance(right, list):
+        return len(left) == len(right) and all(map(is_same_json, left, right))
+    return bool(left == right) and isinstance(left, bool) == isinstance(right, bool)
 
 
-def _is_running(task: Task) -> bool:
+def _is_run_in_progress(task: Task) -> bool:
+    """Returns whether an attempt is running, or the run is partway through its stages or items."""
     status = task.status
-    midway = status.started_at and not status.phase.finished and (status.plan or status.items)
-    return bool(status.claim or status.phase is Phase.RUNNING or midway)
+    partway = status.started_at and not status.phase.finished and (status.plan or status.items)
+    return bool(status.claim or status.phase is Phase.RUNNING or partway)
 
 
-def _has_started(task: Task) -> bool:
-    """Of its current run. A reset that the operator has yet to see has put it back at the start."""
-    status = task.status
-    was_reset = task.reset_request not in (None, status.last_reset)
-    return _is_running(task) or (not was_reset and (status.started_at is not None or status.phase.finished))
+def _has_run_started(task: Task) -> bool:
+    """Returns whether the current run has started. A reset counts even before the operator has handled it."""
+    reset_pending = task.reset_request not in (None, task.status.last_reset)
+    started = task.status.started_at is not None or task.status.phase.finished
+    return _is_run_in_progress(task) or (started and not reset_pending)
 
 
-def _standing(task: Task) -> str:
+def _describe_phase(task: Task) -> str:
     return f"Task {task.metadata.name} is {task.status.phase} ({task.status.reason})"
 
 
-def _cancelled(task: Task) -> TaskCancelledError:
-    return TaskCancelledError(
-        f"Task {task.metadata.name} is cancelled and will not run again. Remove it, and schedule it anew."
-    )
+def _raise_if_cancelled(task: Task) -> None:
+    if task.spec.cancel or is_permanently_cancelled(task.status):
+        raise _cancelled_error(task)
 
 
-def _stated(spec: TaskSpec) -> Body:
-    """A field that was stated as None is here as None."""
-    keys = spec.model_dump(mode="json", by_alias=True, exclude_unset=True)
-    values = spec.model_dump(mode="json", by_alias=True, exclude_defaults=True)
-    return {key: values.get(key) for key in keys}
+def _cancelled_error(task: Task) -> TaskCancelledError:
+    advice = "Remove it and schedule a new one."
+    return TaskCancelledError(f"Task {task.metadata.name} is cancelled and will not run again. {advice}")
 
 
-def _scoped(spec: Body, scope: str | None) -> Body:
+def _apply_draft_spec(spec: Body, draft: Draft, scope: str | None) -> Body:
+    """Overlays the fields that the draft sets explicitly, and adds the client's scope.
+
+    A field that the draft sets to None or to its default is removed.
+    """
+    explicit = draft.spec.model_dump(mode="json", by_alias=True, exclude_unset=True)
+    values = draft.spec.model_dump(mode="json", by_alias=True, exclude_defaults=True)
+    spec = _merge_fields(spec, {key: values.get(key) for key in explicit})
     scopes = spec.get("scopes", [])
     return spec if scope is None or scope in scopes else {**spec, "scopes": [*scopes, scope]}
 
 
-def _merged(old: Mapping[str, Any], changes: Mapping[str, Any]) -> Body:
-    return {key: value for key, value in {**old, **changes}.items() if value is not None}
+def _merge_fields(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> Body:
+    """Returns the fields with the changes applied. A value of None removes the field."""
+    return {key: value for key, value in {**fields, **changes}.items() if value is not None}
 
 
-def _with_spec(body: Body, **changes: Any) -> Body:
-    return {**body, "spec": _merged(body["spec"], changes)}
+def _with_spec_fields(body: Body, **changes: Any) -> Body:
+    return {**body, "spec": _merge_fields(body["spec"], changes)}
 
 
-def _annotated(body: Body, annotations: Mapping[str, str]) -> Body:
+def _with_annotations(body: Body, annotations: Mapping[str, str]) -> Body:
     return _with_metadata(body, "annotations", annotations)
 
 
-def _with_metadata(body: Body, key: str, more: Mapping[str, str]) -> Body:
+def _with_metadata(body: Body, key: str, added: Mapping[str, str]) -> Body:
     metadata = body["metadata"]
-    return {**body, "metadata": {**metadata, key: {**metadata.get(key, {}), **more}}} if more else body
+    return {**body, "metadata": {**metadata, key: {**metadata.get(key, {}), **added}}} if added else body

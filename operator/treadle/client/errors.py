@@ -1,90 +1,99 @@
-"""What the applications' client raises: one class for each cause."""
+"""The exceptions that `Client` and `AsyncClient` raise."""
 
 from collections.abc import Mapping, Sequence
 
 from treadle.api.task import Task
 
-_SHOWN = 3
+_MAX_ENTRIES_IN_MESSAGE = 3
 
 
 class TaskError(Exception):
-    """The base of them all."""
+    """The base class of the errors that a call to `Client` or `AsyncClient` raises."""
 
 
 class TaskNotFoundError(TaskError):
-    """No Task has that name, or none in the client's scope."""
+    """The Task does not exist, is outside the client's scope, or was deleted during a wait."""
 
 
 class TaskExistsError(TaskError):
-    """The name is taken."""
+    """Another Task in the namespace already has this name."""
 
 
 class TaskStartedError(TaskError):
-    """The change is only for a Task that has not started."""
+    """The Task has started, and the change is allowed only before it starts."""
 
 
 class TaskRunningError(TaskStartedError):
-    """The Task is at work, or part of the way through its stages or items."""
+    """The Task is running, or is partway through its stages or items."""
 
 
 class TaskCancelledError(TaskError):
-    """A cancelled Task never runs again."""
+    """The Task was cancelled, so it cannot be run again, reset or replaced."""
 
 
 class InvalidError(TaskError, ValueError):
-    """The client or the API server found fault with what was given."""
+    """The client or the API server rejected an argument. The message names the field."""
 
 
 class ForbiddenError(TaskError):
-    """The credentials are refused, or lack a right."""
+    """The API server rejected the credentials, or they lack a permission."""
 
 
 class UnavailableError(TaskError):
-    """The API server kept failing. A write may have been made all the same."""
+    """The API server kept failing until `retry_for` ran out. A write may still have taken effect."""
 
 
 class WaitTimeoutError(TaskError, TimeoutError):
+    """`wait` or `wait_all` reached its timeout. The Tasks themselves are not affected."""
+
     def __init__(self, seconds: float, pending: Mapping[str, Task | None]) -> None:
-        states = [
-            f"{name} is {task.status.phase} ({task.status.reason}): {task.status.message}"
-            if task
-            else f"{name} has not been read yet."
-            for name, task in pending.items()
-        ]
-        super().__init__(f"Gave up waiting after {seconds:g} s. {_some(states)}")
+        states = [_describe_awaited_task(name, task) for name, task in pending.items()]
+        super().__init__(f"Gave up waiting after {seconds:g} s. {_join_first_few(states)}")
         self.pending = dict(pending)
-        """What was still waited for, as last seen."""
+        """The last known state of each Task that was still awaited, by name. None if it was never read."""
 
 
 class BulkError(TaskError):
+    """A `bulk_*` call failed for at least one Task. The changes to the other Tasks are kept."""
+
     def __init__(self, failures: Mapping[str, TaskError], done: Sequence[Task]) -> None:
         total = len(failures) + len(done)
-        super().__init__(f"{len(failures)} of {total} failed. {_causes(failures)}")
+        super().__init__(f"{len(failures)} of {total} failed. {_summarize_failures(failures)}")
         self.failures = dict(failures)
-        """By the Task's name."""
+        """The error for each Task that failed, by name."""
         self.done = list(done)
+        """The Tasks for which the call succeeded."""
 
 
 class BatchError(TaskError):
+    """`insert` could not create every Task of a batch, or could not confirm that it had."""
+
     def __init__(self, failures: Mapping[str, TaskError], left: Sequence[str], *, maybe_whole: bool) -> None:
         if maybe_whole:
-            outcome = "It is not known whether the batch is whole, so it was left: all will start, or none."
+            outcome = "It is not known whether every Task was created. Either all will start, or none will."
         elif left:
-            outcome = f"The batch will not start. Remove what may be left of it: {_some(left)}"
+            outcome = f"The batch will not start. Remove these Tasks if they exist: {_join_first_few(left)}"
         else:
-            outcome = "The batch could not be made, and nothing is left of it."
-        super().__init__(f"{outcome} {_causes(failures)}")
+            outcome = "The batch could not be created, and nothing is left of it."
+        super().__init__(f"{outcome} {_summarize_failures(failures)}")
         self.failures = dict(failures)
-        """By the member's name."""
+        """The error for each Task whose creation failed, by name."""
         self.left = list(left)
-        """The members that exist, or may."""
+        """The names of the batch's Tasks that still exist, or may exist."""
         self.maybe_whole = maybe_whole
+        """True if every Task may have been created despite the errors. In that case none was removed."""
 
 
-def _causes(failures: Mapping[str, TaskError]) -> str:
-    return _some([f"[{name}] {error}" for name, error in failures.items()])
+def _describe_awaited_task(name: str, task: Task | None) -> str:
+    if task is None:
+        return f"{name} has not been read yet."
+    return f"{name} is {task.status.phase} ({task.status.reason}): {task.status.message}"
 
 
-def _some(texts: Sequence[str]) -> str:
-    more = f" (and {len(texts) - _SHOWN} more)" if len(texts) > _SHOWN else ""
-    return " ".join(texts[:_SHOWN]) + more
+def _summarize_failures(failures: Mapping[str, TaskError]) -> str:
+    return _join_first_few([f"[{name}] {error}" for name, error in failures.items()])
+
+
+def _join_first_few(entries: Sequence[str]) -> str:
+    omitted = len(entries) - _MAX_ENTRIES_IN_MESSAGE
+    return " ".join(entries[:_MAX_ENTRIES_IN_MESSAGE]) + (f" (and {omitted} more)" if omitted > 0 else "")

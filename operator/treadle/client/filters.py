@@ -1,4 +1,4 @@
-"""Which Tasks a search is for, and how much of that the API server can check."""
+"""Turns search criteria into field and label selectors, and checks what selectors cannot express."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -10,88 +10,101 @@ from treadle.api.task import Task
 from treadle.api.task_status import Phase
 from treadle.client.errors import InvalidError
 
-NO_TYPE = ""
-"""As a field selector sees the `taskType` of a join, or of a Task with stages."""
+NO_TASK_TYPE = ""
+"""The value that a field selector sees for an unset `spec.taskType`, as in a join or a Task with stages."""
 
 
 class Criteria(TypedDict, total=False):
-    """A Task must meet all that are given. Of several types or phases, any will do."""
+    """The keyword arguments of `find`, `find_all` and `counts`. A Task must match all that are given."""
 
     task_type: str | Collection[str] | None
+    """One or more TaskType names. A Task also matches if one of its stages has the type."""
     phase: str | Collection[str] | None
+    """One or more phases."""
     reason: str | None
+    """The value of `status.reason`."""
     scope: str | None
+    """An entry of `spec.scopes`. The client checks this, so it does not reduce what is downloaded."""
     category: str | None
+    """The `spec.category` of the TaskType that the Task, or one of its stages, uses."""
     object_kind: str | None
+    """The value of `spec.objectRef.kind`."""
     object_name: str | None
+    """The value of `spec.objectRef.name`."""
     creator: str | None
+    """The user who created the Task. The client checks this, as it does `scope`."""
     labels: Mapping[str, str] | Selector | str | None
+    """Labels that the Task must have, or a label selector."""
 
 
 @dataclass(frozen=True, slots=True)
 class Filter:
+    """Validated search criteria, split into what the API server checks and what the client checks."""
+
     types: frozenset[str] | None
-    fields: tuple[str, ...]
-    labels: str
+    field_terms: tuple[str, ...]
+    label_selector: str
     scopes: frozenset[str]
     creator: str | None
 
     @classmethod
     def of(
-        cls, criteria: Criteria, own_scope: str | None = None, in_category: Collection[str] | None = None
+        cls, criteria: Criteria, scope: str | None = None, category_types: Collection[str] | None = None
     ) -> Self:
+        """Builds the filter. `category_types` names the TaskTypes in the category, if one is searched for."""
         if unknown := criteria.keys() - Criteria.__annotations__.keys():
             known = ", ".join(Criteria.__annotations__)
-            raise InvalidError(f"{min(unknown)}: is nothing to search by; use {known}")
-        types = _any_of(criteria.get("task_type"))
-        if in_category is not None:
-            types = frozenset(in_category) if types is None else types.intersection(in_category)
-        equal = {
+            raise InvalidError(f"{min(unknown)}: is not a search criterion; use {known}")
+        types = _to_optional_set(criteria.get("task_type"))
+        if category_types is not None:
+            types = frozenset(category_types) if types is None else types.intersection(category_types)
+        values = {
             "status.reason": criteria.get("reason"),
             "spec.objectRef.kind": criteria.get("object_kind"),
             "spec.objectRef.name": criteria.get("object_name"),
         }
-        fields = [f"{path}={_escaped(value)}" for path, value in equal.items() if value is not None]
+        terms = [_field_equals_term(path, value) for path, value in values.items() if value is not None]
+        terms += _phase_selector_terms(_to_optional_set(criteria.get("phase")))
         labels = criteria.get("labels") or ""
         if isinstance(labels, Mapping):
             labels = ",".join(f"{key}={value}" for key, value in labels.items())
-        return cls(
-            types=types,
-            fields=(*fields, *_phase_terms(_any_of(criteria.get("phase")))),
-            labels=str(labels),
-            scopes=frozenset(scope for scope in (own_scope, criteria.get("scope")) if scope is not None),
-            creator=criteria.get("creator"),
-        )
+        scopes = frozenset(name for name in (scope, criteria.get("scope")) if name is not None)
+        return cls(types, tuple(terms), str(labels), scopes, criteria.get("creator"))
 
     def listings(self) -> dict[str, dict[str, str]]:
-        """The selectors of each listing that is needed, under keys that sort in their order.
+        """Returns the selectors for each list request that the search needs, sorted by TaskType name.
 
-        A field selector has no "or", so each type takes one, and the Tasks with stages another.
+        A field selector has no "or", so each type needs a request, and the Tasks with stages need one more.
         """
         if self.types is None:
-            return {NO_TYPE: self._selectors()}
-        wanted = sorted({NO_TYPE, *self.types}) if self.types else []
-        return {name: self._selectors(f"spec.taskType={_escaped(name)}") for name in wanted}
+            return {NO_TASK_TYPE: self._build_selectors()}
+        types = sorted({NO_TASK_TYPE, *self.types}) if self.types else []
+        return {name: self._build_selectors(_field_equals_term("spec.taskType", name)) for name in types}
 
     def admits(self, task: Task) -> bool:
-        """The part that no selector can say."""
-        stages = (*(task.spec.stages or ()), *(task.status.stages or ()))
-        return (
-            (self.types is None or any(each.task_type in self.types for each in (task.spec, *stages)))
-            and self.scopes.issubset(task.spec.scopes or ())
-            and self.creator in (None, task.creator)
-        )
+        """Checks the criteria that selectors cannot express: the types of stages, scopes and the creator."""
+        has_type = self.types is None or not self.types.isdisjoint(task_types_used_by(task))
+        in_scopes = self.scopes.issubset(task.spec.scopes or ())
+        return has_type and in_scopes and self.creator in (None, task.creator)
 
-    def _selectors(self, *more: str) -> dict[str, str]:
-        selectors = {"fieldSelector": ",".join((*self.fields, *more)), "labelSelector": self.labels}
-        return {kind: text for kind, text in selectors.items() if text}
+    def _build_selectors(self, *extra_terms: str) -> dict[str, str]:
+        field_selector = ",".join((*self.field_terms, *extra_terms))
+        selectors = {"fieldSelector": field_selector, "labelSelector": self.label_selector}
+        return {key: selector for key, selector in selectors.items() if selector}
 
 
-def _any_of(value: str | Collection[str] | None) -> frozenset[str] | None:
+def task_types_used_by(task: Task) -> frozenset[str]:
+    """Returns the names of the TaskTypes that the Task or any of its stages uses."""
+    parts = (task.spec, *(task.spec.stages or ()), *(task.status.stages or ()))
+    return frozenset(part.task_type for part in parts if part.task_type)
+
+
+def _to_optional_set(value: str | Collection[str] | None) -> frozenset[str] | None:
     return None if value is None else frozenset([value] if isinstance(value, str) else value)
 
 
-def _phase_terms(phases: frozenset[str] | None) -> list[str]:
+def _phase_selector_terms(phases: frozenset[str] | None) -> list[str]:
+    """Selects the phases by excluding all the others, because a field selector has no "or"."""
     if phases is None:
         return []
     if unknown := phases - set(Phase):
@@ -99,5 +112,5 @@ def _phase_terms(phases: frozenset[str] | None) -> list[str]:
     return [f"status.phase!={phase}" for phase in Phase if phase not in phases]
 
 
-def _escaped(value: str) -> str:
-    return re.sub(r"([\\,=])", r"\\\1", value)
+def _field_equals_term(path: str, value: str) -> str:
+    return f"{path}=" + re.sub(r"([\\,=])", r"\\\1", value)

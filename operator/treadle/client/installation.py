@@ -1,4 +1,4 @@
-"""The settings that the operator runs with, for programs that show or judge its work."""
+"""Reads the operator's settings from its ConfigMap, for the CLI and the dashboard."""
 
 import yaml
 from pydantic import ValidationError
@@ -10,40 +10,41 @@ from treadle.kube.resources import Resource
 
 _CONFIG_MAPS = Resource("v1", "ConfigMap", "configmaps")
 _DEPLOYMENTS = Resource("apps/v1", "Deployment", "deployments")
-_OURS = {"labelSelector": "app.kubernetes.io/name=treadle"}
-_FILE = "settings.yaml"
+_TREADLE_SELECTOR = {"labelSelector": "app.kubernetes.io/name=treadle"}
+_SETTINGS_KEY = "settings.yaml"
 
 
 class SettingsError(Exception):
-    pass
+    """The operator's settings cannot be found or parsed."""
 
 
-async def read_settings(kube: KubeClient, home: str) -> Settings:
-    """`home` is the operator's namespace."""
-    texts = {
-        body["metadata"]["name"]: body["data"][_FILE]
-        async for body in kube.list(_CONFIG_MAPS.path(home), _OURS)
-        if _FILE in body.get("data", {})
+async def read_settings(kube: KubeClient, namespace: str) -> Settings:
+    """Returns the settings of the operator that is installed in `namespace`."""
+    documents = {
+        body["metadata"]["name"]: body["data"][_SETTINGS_KEY]
+        async for body in kube.list(_CONFIG_MAPS.path(namespace), _TREADLE_SELECTOR)
+        if _SETTINGS_KEY in body.get("data", {})
     }
-    # kustomize makes a new ConfigMap for each change, and leaves the old ones.
-    names = texts.keys() & await _mounted(kube, home) if len(texts) > 1 else set(texts)
+    names = set(documents)
+    if len(names) > 1:
+        # kustomize creates a new ConfigMap for each change, and does not delete the old ones.
+        names &= await _list_mounted_config_maps(kube, namespace)
     if len(names) != 1:
-        count = "more than one" if texts else "no"
-        raise SettingsError(f"Namespace {home} has {count} ConfigMap of Treadle's settings.")
+        count = "more than one" if documents else "no"
+        raise SettingsError(f"Namespace {namespace} has {count} ConfigMap of Treadle's settings.")
     try:
-        return Settings.model_validate(yaml.safe_load(texts[names.pop()]) or {})
+        return Settings.model_validate(yaml.safe_load(documents[names.pop()]) or {})
     except ValidationError as error:
-        details = format_validation_error(error)
-        message = f"This release of treadle cannot read the settings in namespace {home}: {details}."
-        raise SettingsError(message) from None
+        problem = f"This release of treadle cannot read the settings in namespace {namespace}"
+        raise SettingsError(f"{problem}: {format_validation_error(error)}.") from None
     except yaml.YAMLError:
-        raise SettingsError(f"The settings in namespace {home} are not YAML.") from None
+        raise SettingsError(f"The settings in namespace {namespace} are not valid YAML.") from None
 
 
-async def _mounted(kube: KubeClient, home: str) -> set[str]:
+async def _list_mounted_config_maps(kube: KubeClient, namespace: str) -> set[str]:
     return {
         volume["configMap"]["name"]
-        async for body in kube.list(_DEPLOYMENTS.path(home), _OURS)
+        async for body in kube.list(_DEPLOYMENTS.path(namespace), _TREADLE_SELECTOR)
         for volume in body["spec"]["template"]["spec"].get("volumes", ())
         if "configMap" in volume
     }

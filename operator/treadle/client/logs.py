@@ -1,4 +1,8 @@
-"""One run's log lines, from the pods of its Jobs and from among the other lines of pools' workers."""
+"""Reads the log of one run from the pods that carried it out.
+
+A Job's pod runs a single attempt, so all its output belongs to the run. A pool's worker runs many Tasks and
+writes JSON lines, so only the lines whose `runId` matches are kept.
+"""
 
 import asyncio
 import json
@@ -13,216 +17,219 @@ from typing import Any, Self
 from treadle.api import names
 from treadle.api.task import Task
 from treadle.client.errors import InvalidError, TaskNotFoundError
-from treadle.client.records import is_passing
+from treadle.client.filters import task_types_used_by
+from treadle.client.records import is_retryable_error
 from treadle.core.reporting.run_selection import has_run_ended, latest_run_id, run_start_time, run_to_follow
 from treadle.core.status.messages import format_time
 from treadle.kube.backoff import cancel_all
 from treadle.kube.client import ApiError, KubeClient, KubeError, NotFoundError
 from treadle.kube.resources import PODS, TASK_TYPES, TASKS, Body
 
-_LOOK_AGAIN_SECONDS = 0.5
-_STREAM_SECONDS = 3600
-# A log's times are its node's, and a run's start is the API server's.
-_CLOCK_MARGIN = timedelta(minutes=5)
+_POLL_SECONDS = 0.5
+_MAX_STREAM_SECONDS = 3600
+# Log timestamps come from the node's clock, but a run's start time comes from the API server's.
+_MAX_CLOCK_SKEW = timedelta(minutes=5)
+_HIDDEN_FIELDS = ("time", "logger", "runId", "task", "attempt")
 
 
 @dataclass(frozen=True, slots=True)
 class LogLine:
+    """One line of a pod's log."""
+
     time: datetime
     pod: str
     attempt: int | None
     text: str
-    """As the pod wrote it."""
+    """The line exactly as the pod wrote it."""
     record: Mapping[str, Any] | None = None
-    """Its fields, if it is one of the JSON lines that Treadle marks with the run."""
+    """The parsed line, if it is a JSON record that Treadle marked with the run's ID."""
 
     @classmethod
-    def parse(cls, stamped: bytes, pod: str, attempt: int | None, run_id: str) -> Self | None:
-        """None for a line with no time, which is a remark of the kubelet's."""
-        time, _, text = stamped.decode(errors="replace").removesuffix("\r").partition(" ")
+    def parse(cls, raw: bytes, pod: str, attempt: int | None, run_id: str) -> Self | None:
+        """Parses a timestamped line. Returns None if it has no timestamp, as the kubelet's own notes do."""
+        timestamp, _, text = raw.decode(errors="replace").removesuffix("\r").partition(" ")
         try:
-            written_at = datetime.fromisoformat(time)
+            time = datetime.fromisoformat(timestamp)
         except ValueError:
             return None
         with suppress(ValueError, RecursionError):
             if text.startswith("{") and (record := json.loads(text)).get("runId") == run_id:
-                return cls(written_at, pod, record.get("attempt", attempt), text, record)
-        return cls(written_at, pod, attempt, text)
+                return cls(time, pod, record.get("attempt", attempt), text, record)
+        return cls(time, pod, attempt, text)
 
     @property
     def message(self) -> str:
-        """For people: what was printed, or a logger's level, message, own fields and traceback."""
+        """The line for display: printed text, or a record's level, message, extra fields and traceback."""
         if self.record is None or "message" not in self.record:
             return self.text
-        fields = {
-            k: v for k, v in self.record.items() if k not in ("time", "logger", "runId", "task", "attempt")
-        }
-        words = [str(fields.pop(key)) for key in ("level", "message") if key in fields]
+        fields = {key: value for key, value in self.record.items() if key not in _HIDDEN_FIELDS}
+        parts = [str(fields.pop(key)) for key in ("level", "message") if key in fields]
         traceback = f"\n{fields.pop('exc_info')}" if "exc_info" in fields else ""
-        words += [f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in fields.items()]
-        return " ".join(words) + traceback
+        parts += [f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in fields.items()]
+        return " ".join(parts) + traceback
 
 
 async def run_log(
     kube: KubeClient, task: Task, run_id: str | None = None, *, follow: bool = False
 ) -> AsyncGenerator[LogLine]:
-    """The lines of a run, by default the latest, over all its attempts and stages. Raises KubeError.
+    """Yields the log lines of all the attempts and stages of a run, by default the latest. Raises KubeError.
 
-    With `follow` it waits for a run that is still to come, and ends when the run does.
+    With `follow`, this waits for a run that has not started yet, and continues until the run ends.
     """
     if run_id is not None and not re.fullmatch("[0-9a-f]{16}", run_id):
-        raise InvalidError("run: must be a run's id, which is 16 hexadecimal digits, as in the history")
-    first_seen = task
-    while follow and not (run_id := run_id or run_to_follow(task, first_seen)):
-        await asyncio.sleep(_LOOK_AGAIN_SECONDS)
-        task = await _afresh(kube, task)
+        raise InvalidError("run: must be a run ID from the Task's history, which is 16 hexadecimal digits")
+    original = task
+    while follow and not (run_id := run_id or run_to_follow(task, original)):
+        await asyncio.sleep(_POLL_SECONDS)
+        task = await _refetch_task(kube, task)
     if not (run_id := run_id or latest_run_id(task)):
         return
-    pods = _Pods(kube, run_id)
-    for line in await pods.unread(task):
+    reader = _RunLogReader(kube, run_id)
+    for line in await reader.read_new_lines(task):
         yield line
     if follow and not has_run_ended(task, run_id):
-        async with aclosing(pods.follow(task)) as lines:
+        async with aclosing(reader.follow(task)) as lines:
             async for line in lines:
                 yield line
 
 
 def why_no_lines(task: Task, run_id: str | None = None) -> str:
-    """What to tell somebody for whom `run_log` gave nothing."""
+    """Returns a message that tells the user why a run's log is empty."""
     if not (run_id := run_id or latest_run_id(task)):
         return f"Task {task.metadata.name} has not started. {task.status.message}"
-    return (
-        f"Run {run_id} has no lines in any pod. A Job's stay for a while and a worker's go with the worker; "
-        "an external worker keeps its own."
-    )
+    advice = "Logs are deleted with their pods, and an external worker keeps its own logs."
+    return f"No pod has log lines for run {run_id}. {advice}"
 
 
-class _PodLog:
-    """Gives each line once, however often it is read."""
+class _PodLogReader:
+    """Reads a run's lines from one pod. Each read skips the lines that an earlier read has emitted."""
 
     def __init__(self, kube: KubeClient, pod: Body, run_id: str, since: datetime | None) -> None:
-        about = pod["metadata"]
-        self.exhausted = False
+        metadata = pod["metadata"]
+        self.finished = False
+        """True once the log of a terminated container has been read to its end."""
         self._kube = kube
-        self._name = about["name"]
-        self._path = PODS.path(about["namespace"], about["name"], "log")
+        self._name = metadata["name"]
+        self._path = PODS.path(metadata["namespace"], self._name, "log")
         self._run_id = run_id
-        self._shared = names.RUN_ID_LABEL not in about["labels"]
-        self._attempt = None if self._shared else int(about["labels"][names.ATTEMPT_LABEL])
+        self._is_worker = names.RUN_ID_LABEL not in metadata["labels"]
+        self._attempt = None if self._is_worker else int(metadata["labels"][names.ATTEMPT_LABEL])
         self._params = {"container": names.WORK_CONTAINER, "timestamps": "true"}
-        if since and self._shared:
-            self._params["sinceTime"] = format_time(since - _CLOCK_MARGIN)
-        self._last: LogLine | None = None
+        if since and self._is_worker:
+            self._params["sinceTime"] = format_time(since - _MAX_CLOCK_SKEW)
+        self._last_emitted: LogLine | None = None
 
-    async def read(self, give: Callable[[LogLine], None], *, follow: bool, ended: bool) -> None:
-        mark, behind = self._run_id.encode() if self._shared else b"", self._last
+    async def read(self, emit: Callable[[LogLine], None], *, follow: bool, terminated: bool) -> None:
+        # A substring test rules out most of a worker's lines without parsing them.
+        marker = self._run_id.encode() if self._is_worker else b""
+        skip_until = self._last_emitted
         params = self._params | {"follow": str(follow).lower()}
         try:
-            async with self._kube.lines(self._path, params, _STREAM_SECONDS) as lines:
-                async for stamped in lines:
-                    line = mark in stamped and LogLine.parse(stamped, self._name, self._attempt, self._run_id)
-                    if not line or (self._shared and line.record is None):
+            async with self._kube.lines(self._path, params, _MAX_STREAM_SECONDS) as lines:
+                async for raw in lines:
+                    line = marker in raw and LogLine.parse(raw, self._name, self._attempt, self._run_id)
+                    if not line or (self._is_worker and line.record is None):
                         continue
-                    if behind and line.time <= behind.time:
-                        behind = None if line == behind else behind
+                    if skip_until and line.time <= skip_until.time:
+                        skip_until = None if line == skip_until else skip_until
                         continue
-                    behind, self._last = None, line
-                    give(line)
+                    skip_until, self._last_emitted = None, line
+                    emit(line)
         except ApiError as error:
-            # The pod or its container has gone since it was listed.
+            # These statuses mean that the pod or its container was removed after it was listed.
             if error.status not in (HTTPStatus.NOT_FOUND, HTTPStatus.BAD_REQUEST):
                 raise
-        self.exhausted = ended
+        self.finished = terminated
 
 
-class _Pods:
-    """Those in which one run may have written."""
+class _RunLogReader:
+    """Finds the pods in which a run may have logged, and merges their lines."""
 
     def __init__(self, kube: KubeClient, run_id: str) -> None:
         self._kube = kube
         self._run_id = run_id
-        self._logs: dict[str, _PodLog] = {}
-        self._hosts: dict[str, str] = {}
+        self._readers_by_pod_uid: dict[str, _PodLogReader] = {}
+        self._pools_by_type: dict[str, str] = {}
 
-    async def unread(self, task: Task) -> list[LogLine]:
+    async def read_new_lines(self, task: Task) -> list[LogLine]:
         lines: list[LogLine] = []
-        for log, ended in await self._readable(task):
-            await log.read(lines.append, follow=False, ended=ended)
+        for reader, terminated in await self._find_pod_readers(task):
+            await reader.read(lines.append, follow=False, terminated=terminated)
         return sorted(lines, key=lambda line: line.time)
 
     async def follow(self, task: Task) -> AsyncGenerator[LogLine]:
-        arrived: asyncio.Queue[LogLine | None] = asyncio.Queue()
-        streaming = asyncio.create_task(self._stream_until_over(task, arrived.put_nowait))
-        streaming.add_done_callback(lambda _: arrived.put_nowait(None))
+        """Yields new lines as they are written, until the run ends."""
+        queue: asyncio.Queue[LogLine | None] = asyncio.Queue()
+        streaming = asyncio.create_task(self._stream_until_run_ends(task, queue.put_nowait))
+        streaming.add_done_callback(lambda _: queue.put_nowait(None))
         try:
-            while line := await arrived.get():
+            while line := await queue.get():
                 yield line
-            # A worker's log does not end with the run, so only a last read shows that nothing is left.
-            for line in await self.unread(streaming.result()):
+            # A worker's log does not end with the run, so a final read collects any lines that are left.
+            for line in await self.read_new_lines(streaming.result()):
                 yield line
         finally:
             await cancel_all([streaming])
 
-    async def _stream_until_over(self, task: Task, give: Callable[[LogLine], None]) -> Task:
-        streams: dict[_PodLog, asyncio.Task[None]] = {}
+    async def _stream_until_run_ends(self, task: Task, emit: Callable[[LogLine], None]) -> Task:
+        """Keeps a stream open to each of the run's pods. Returns the Task as it is when the run has ended."""
+        streams: dict[_PodLogReader, asyncio.Task[None]] = {}
         try:
             while not has_run_ended(task, self._run_id):
                 try:
-                    for log in [log for log, stream in streams.items() if stream.done()]:
-                        streams.pop(log).result()
-                    for log, ended in await self._readable(task):
-                        if log not in streams:
-                            streams[log] = asyncio.create_task(log.read(give, follow=True, ended=ended))
+                    for reader in [reader for reader, stream in streams.items() if stream.done()]:
+                        streams.pop(reader).result()
+                    for reader, terminated in await self._find_pod_readers(task):
+                        if reader not in streams:
+                            reading = reader.read(emit, follow=True, terminated=terminated)
+                            streams[reader] = asyncio.create_task(reading)
                 except KubeError as error:
-                    if not is_passing(error):
+                    if not is_retryable_error(error):
                         raise
-                await asyncio.sleep(_LOOK_AGAIN_SECONDS)
-                task = await _afresh(self._kube, task)
+                await asyncio.sleep(_POLL_SECONDS)
+                task = await _refetch_task(self._kube, task)
             return task
         finally:
             await cancel_all(list(streams.values()))
 
-    async def _readable(self, task: Task) -> list[tuple[_PodLog, bool]]:
-        """Each with whether its container has ended."""
+    async def _find_pod_readers(self, task: Task) -> list[tuple[_PodLogReader, bool]]:
+        """Returns a reader for each pod that may have new lines, and whether its container has terminated."""
         selectors = [f"{names.TASK_UID_LABEL}={task.metadata.uid},{names.RUN_ID_LABEL}={self._run_id}"]
-        if hosts := await self._pool_hosts(task):
-            selectors.append(f"{names.TASK_TYPE_LABEL} in ({','.join(hosts)}),!{names.RUN_ID_LABEL}")
-        found = []
+        if pools := await self._find_pool_labels(task):
+            selectors.append(f"{names.TASK_TYPE_LABEL} in ({','.join(pools)}),!{names.RUN_ID_LABEL}")
+        readers = []
         for selector in selectors:
             async for pod in self._kube.list(PODS.path(task.metadata.namespace), {"labelSelector": selector}):
-                state = _work_state(pod)
-                fresh = _PodLog(self._kube, pod, self._run_id, run_start_time(task, self._run_id))
-                log = self._logs.setdefault(pod["metadata"]["uid"], fresh)
-                if state.keys() & {"running", "terminated"} and not log.exhausted:
-                    found.append((log, "terminated" in state))
-        return found
+                state = _work_container_state(pod)
+                new_reader = _PodLogReader(self._kube, pod, self._run_id, run_start_time(task, self._run_id))
+                reader = self._readers_by_pod_uid.setdefault(pod["metadata"]["uid"], new_reader)
+                if state.keys() & {"running", "terminated"} and not reader.finished:
+                    readers.append((reader, "terminated" in state))
+        return readers
 
-    async def _pool_hosts(self, task: Task) -> list[str]:
-        """As label values: the types whose workers would do this Task's work, if it is pooled."""
-        parts = (task.spec, *(task.spec.stages or ()), *(task.status.stages or ()))
-        for name in {part.task_type for part in parts if part.task_type} - self._hosts.keys():
+    async def _find_pool_labels(self, task: Task) -> list[str]:
+        """Returns the TaskType label values of the worker pods that could run this Task."""
+        for name in task_types_used_by(task).difference(self._pools_by_type):
             with suppress(NotFoundError):
                 spec = (await self._kube.get(TASK_TYPES.path(task.metadata.namespace, name)))["spec"]
-                self._hosts[name] = names.label_value(spec.get("pool", {}).get("sharedWith", name))
-        return sorted(set(self._hosts.values()))
+                self._pools_by_type[name] = names.label_value(spec.get("pool", {}).get("sharedWith", name))
+        return sorted(set(self._pools_by_type.values()))
 
 
-def _work_state(pod: Body) -> Body:
-    containers = pod["status"].get("containerStatuses", ())
-    return next((each["state"] for each in containers if each["name"] == names.WORK_CONTAINER), {})
+def _work_container_state(pod: Body) -> Body:
+    statuses = pod["status"].get("containerStatuses", ())
+    return next((status["state"] for status in statuses if status["name"] == names.WORK_CONTAINER), {})
 
 
-async def _afresh(kube: KubeClient, task: Task) -> Task:
-    """As it was, if the API server is away for the moment."""
-    about = task.metadata
+async def _refetch_task(kube: KubeClient, task: Task) -> Task:
+    """Returns the current state of the Task, or `task` itself if the API server is briefly unavailable."""
     try:
-        fresh = Task.read(await kube.get(TASKS.path(about.namespace, about.name)))
+        current = Task.read(await kube.get(TASKS.path(task.metadata.namespace, task.metadata.name)))
+        if current.metadata.uid == task.metadata.uid:
+            return current
     except KubeError as error:
-        if is_passing(error):
+        if is_retryable_error(error):
             return task
         if not isinstance(error, NotFoundError):
             raise
-    else:
-        if fresh.metadata.uid == about.uid:
-            return fresh
-    raise TaskNotFoundError(f"Task {about.name} was deleted while its log was followed.")
+    raise TaskNotFoundError(f"Task {task.metadata.name} was deleted while its log was being followed.")

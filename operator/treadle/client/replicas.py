@@ -1,4 +1,7 @@
-"""The operator's replicas and their queues, as their Leases show them."""
+"""Lists and cordons the operator's replicas, using their Leases.
+
+Each replica renews one heartbeat Lease, and holds one more Lease for each queue that it owns.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -12,20 +15,20 @@ from treadle.kube.resources import LEASES, Body
 
 DEFAULT_LEASE_NAMESPACE = "treadle-system"
 
-_OURS = {"labelSelector": names.LEASE_LABEL}
-
 
 @dataclass(frozen=True, slots=True)
 class ReplicaStatus:
+    """What the Leases show about one replica of the operator."""
+
     name: str
     queues: tuple[str, ...]
-    """Each as namespace/name."""
+    """The queues that the replica owns, each as namespace/name."""
     namespaces: tuple[str, ...] = ()
-    """Those that it serves. Empty means all."""
+    """The namespaces that the replica serves. Empty means all of them."""
     cordoned: bool = False
     started_at: datetime | None = None
     renewed_at: datetime | None = None
-    """By the API server's clock. None for one whose heartbeat is gone, though queues still name it."""
+    """The last heartbeat, by the API server's clock. None if only queue Leases still name the replica."""
     lease_duration: timedelta = timedelta(0)
 
     def is_live(self, now: datetime) -> bool:
@@ -33,54 +36,53 @@ class ReplicaStatus:
 
 
 async def list_replicas(kube: KubeClient, namespace: str = DEFAULT_LEASE_NAMESPACE) -> list[ReplicaStatus]:
-    return replicas_in([body async for body in kube.list(LEASES.path(namespace), _OURS)])
+    leases = kube.list(LEASES.path(namespace), {"labelSelector": names.LEASE_LABEL})
+    return replicas_in([lease async for lease in leases])
 
 
 def replicas_in(leases: Iterable[Body]) -> list[ReplicaStatus]:
-    """Sorted by name."""
+    """Returns the replicas that hold the Leases, sorted by name."""
     queues, heartbeats = defaultdict(list), {}
-    for body in leases:
-        holder = body["spec"].get("holderIdentity", "")
-        if queue := body["metadata"].get("annotations", {}).get(names.QUEUE_ANNOTATION):
+    for lease in leases:
+        holder = lease["spec"].get("holderIdentity", "")
+        if queue := lease["metadata"].get("annotations", {}).get(names.QUEUE_ANNOTATION):
             queues[holder].append(queue)
         else:
-            heartbeats[holder] = body
-    return [
-        _replica(name, tuple(sorted(queues[name])), heartbeats.get(name))
-        for name in sorted(queues.keys() | heartbeats.keys())
-    ]
+            heartbeats[holder] = lease
+    holders = sorted(queues.keys() | heartbeats.keys())
+    return [_to_replica_status(name, tuple(sorted(queues[name])), heartbeats.get(name)) for name in holders]
 
 
-def _replica(name: str, queues: tuple[str, ...], heartbeat: Body | None) -> ReplicaStatus:
+def _to_replica_status(name: str, queues: tuple[str, ...], heartbeat: Body | None) -> ReplicaStatus:
     if heartbeat is None:
         return ReplicaStatus(name, queues)
-    about, spec = heartbeat["metadata"], heartbeat["spec"]
-    notes = about.get("annotations", {})
+    metadata, spec = heartbeat["metadata"], heartbeat["spec"]
+    annotations = metadata.get("annotations", {})
     return ReplicaStatus(
         name,
         queues,
-        namespaces=tuple(notes.get(names.SERVED_ANNOTATION, "").split()),
-        cordoned=notes.get(names.CORDON_ANNOTATION, "false").lower() != "false",
-        started_at=datetime.fromisoformat(about["creationTimestamp"]),
+        namespaces=tuple(annotations.get(names.SERVED_ANNOTATION, "").split()),
+        cordoned=annotations.get(names.CORDON_ANNOTATION, "false").lower() != "false",
+        started_at=datetime.fromisoformat(metadata["creationTimestamp"]),
         renewed_at=datetime.fromisoformat(spec["renewTime"]) if "renewTime" in spec else None,
         lease_duration=timedelta(seconds=spec.get("leaseDurationSeconds", 0)),
     )
 
 
 async def cordon(kube: KubeClient, name: str, namespace: str = DEFAULT_LEASE_NAMESPACE) -> None:
-    """The replica hands its queues to the others, and takes none until it is uncordoned or restarted."""
-    await _mark(kube, name, namespace, "true")
+    """Makes the replica hand over its queues, and take none until it is uncordoned or restarted."""
+    await _set_cordon_annotation(kube, name, namespace, "true")
 
 
 async def uncordon(kube: KubeClient, name: str, namespace: str = DEFAULT_LEASE_NAMESPACE) -> None:
-    await _mark(kube, name, namespace, None)
+    """Lets a cordoned replica own queues again."""
+    await _set_cordon_annotation(kube, name, namespace, None)
 
 
-async def _mark(kube: KubeClient, name: str, namespace: str, value: str | None) -> None:
+async def _set_cordon_annotation(kube: KubeClient, name: str, namespace: str, value: str | None) -> None:
     known = [replica.name for replica in await list_replicas(kube, namespace) if replica.started_at]
     if name not in known:
-        others = f"Those there are {', '.join(known)}." if known else "It has none."
-        raise InvalidError(f"There is no replica {name} in namespace {namespace}. {others}")
-    await kube.patch(
-        LEASES.path(namespace, name), {"metadata": {"annotations": {names.CORDON_ANNOTATION: value}}}
-    )
+        advice = f"The replicas are {', '.join(known)}." if known else "The namespace has no replicas."
+        raise InvalidError(f"There is no replica {name} in namespace {namespace}. {advice}")
+    patch = {"metadata": {"annotations": {names.CORDON_ANNOTATION: value}}}
+    await kube.patch(LEASES.path(namespace, name), patch)

@@ -1,7 +1,7 @@
-"""Listing Tasks a page at a time."""
+"""Lists the Tasks that match a filter, one page at a time."""
 
 import logging
-from collections.abc import AsyncGenerator, Iterator, Mapping
+from collections.abc import AsyncGenerator, Iterator
 from dataclasses import dataclass
 from functools import partial
 from http import HTTPStatus
@@ -14,20 +14,23 @@ from treadle.api.base import format_validation_error
 from treadle.api.task import Task
 from treadle.client.errors import InvalidError
 from treadle.client.filters import Filter
-from treadle.client.records import Records
+from treadle.client.repository import TaskRepository
 from treadle.kube.client import ApiError
 from treadle.kube.resources import TASKS, Body
 
 log = logging.getLogger(__name__)
 
 SERVER_PAGE = 500
+"""The number of Tasks to ask the API server for in one request."""
 
 
 @dataclass(frozen=True, slots=True)
 class Page:
+    """One page of the results of `find`. Iterating over it gives its Tasks."""
+
     tasks: list[Task]
     cursor: str | None
-    """Gives the next page, with the same criteria. None on the last."""
+    """Pass this to `find`, with the same criteria, to get the next page. It is None on the last page."""
 
     def __iter__(self) -> Iterator[Task]:
         return iter(self.tasks)
@@ -36,13 +39,15 @@ class Page:
         return len(self.tasks)
 
 
-class Place(NamedTuple):
-    """Just after one Task. The name is enough to go on from when the server's token has expired."""
+class SearchCursor(NamedTuple):
+    """A position in a search, just after one Task. The default is the start."""
 
-    listing: str = ""
-    name: str = ""
-    token: str = ""
-    """Gives the server's page that held the Task."""
+    task_type: str = ""
+    """Identifies the list request, since a search for several types makes one for each."""
+    task_name: str = ""
+    """The API server lists by name, so this is enough to resume from if the continue token has expired."""
+    continue_token: str = ""
+    """The API server's token for the page that contained the Task."""
 
     def __str__(self) -> str:
         return ":".join(self)
@@ -51,45 +56,48 @@ class Place(NamedTuple):
     def parse(cls, cursor: str | None) -> Self:
         parts = cursor.split(":") if cursor else ["", "", ""]
         if len(parts) != len(cls._fields):
-            raise InvalidError("cursor: must be the cursor of an earlier page, as it was given")
+            raise InvalidError("cursor: must be the unchanged cursor of an earlier page")
         return cls(*parts)
 
 
-async def scan(records: Records, wanted: Filter, after: Place) -> AsyncGenerator[tuple[Task, Place]]:
-    for listing, selectors in wanted.listings().items():
-        if listing < after.listing:
+_START = SearchCursor()
+
+
+async def search_tasks(
+    repository: TaskRepository, task_filter: Filter, after: SearchCursor = _START
+) -> AsyncGenerator[tuple[Task, SearchCursor]]:
+    """Yields each matching Task, with the cursor from which the search can resume after it."""
+    for task_type, selectors in task_filter.listings().items():
+        if task_type < after.task_type:
             continue
-        _, last, token = after if listing == after.listing else Place()
+        _, last_name, token = after if task_type == after.task_type else _START
         while True:
-            page, token = await records.persist(partial(_page, records, selectors, token))
+            page, token = await repository.retry(partial(_fetch_page, repository, selectors, token))
             for body in page["items"]:
-                if (name := body["metadata"]["name"]) > last:
-                    last = name
-                    if (task := _readable(body)) and wanted.admits(task):
-                        yield task, Place(listing, name, token)
+                if (name := body["metadata"]["name"]) > last_name:
+                    last_name = name
+                    if (task := _parse_task_or_warn(body)) and task_filter.admits(task):
+                        yield task, SearchCursor(task_type, name, token)
             if not (token := page["metadata"].get("continue", "")):
                 break
 
 
-async def _page(records: Records, selectors: Mapping[str, str], token: str) -> tuple[Body, str]:
-    """With the token that gave it, which is none if the listing had to begin again."""
+async def _fetch_page(repository: TaskRepository, selectors: dict[str, str], token: str) -> tuple[Body, str]:
+    """Returns a page and the token that was used. If `token` has expired, starts again at the first page."""
     query = urlencode({**selectors, "limit": SERVER_PAGE, "continue": token})
     try:
-        return await records.kube.get(f"{TASKS.path(records.namespace)}?{query}"), token
+        return await repository.kube.get(f"{TASKS.path(repository.namespace)}?{query}"), token
     except ApiError as error:
         if error.status != HTTPStatus.GONE or not token:
             raise
-    return await _page(records, selectors, "")
+    return await _fetch_page(repository, selectors, "")
 
 
-def _readable(body: Body) -> Task | None:
-    """One Task that is too new for this release must not hide the others."""
+def _parse_task_or_warn(body: Body) -> Task | None:
+    """Returns None for a Task that this release cannot parse, so that the search still finds the others."""
     try:
         return Task.read(body)
     except ValidationError as error:
-        log.warning(
-            "Leaving out Task %s, which cannot be read: %s",
-            body["metadata"]["name"],
-            format_validation_error(error),
-        )
+        name = body["metadata"]["name"]
+        log.warning("Skipping Task %s, which cannot be read: %s", name, format_validation_error(error))
         return None

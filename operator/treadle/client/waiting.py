@@ -1,13 +1,14 @@
-"""Waiting for Tasks, on one watch."""
+"""Waits for Tasks to finish, using one list request and one watch however many Tasks there are."""
 
 import asyncio
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from http import HTTPStatus
 
 from treadle.api.task import Task
 from treadle.client.errors import TaskNotFoundError, WaitTimeoutError
-from treadle.client.records import Records, explained, is_passing
+from treadle.client.records import explained, is_retryable_error
+from treadle.client.repository import TaskRepository
 from treadle.core.dependencies.relations import DependencyState, dependency_state_of
 from treadle.kube.backoff import retry_delay
 from treadle.kube.client import ApiError, KubeError
@@ -15,82 +16,87 @@ from treadle.kube.resources import TASKS, Body
 
 log = logging.getLogger(__name__)
 
-# Also how long a connection that has silently died can go unnoticed.
+# The watch is reopened this often, which limits how long a dead connection can go unnoticed.
 _WATCH_SECONDS = 20
 
 
 def has_ended(task: Task) -> bool:
-    """Its latest run is over, and no edit or request is waiting to start another."""
+    """Returns whether the latest run is over, with no pending edit or request that will start another."""
     return dependency_state_of(task) is not DependencyState.UNFINISHED
 
 
-class Wait:
-    def __init__(self, records: Records, names: Sequence[str], until: Callable[[Task], bool]) -> None:
-        self._records = records
+class TaskWaiter:
+    """Waits until `until` has been true for each of the named Tasks."""
+
+    def __init__(self, repository: TaskRepository, names: list[str], until: Callable[[Task], bool]) -> None:
+        self._repository = repository
         self._names = names
         self._until = until
-        self._path = TASKS.path(records.namespace)
+        self._path = TASKS.path(repository.namespace)
         self._selectors = {"fieldSelector": f"metadata.name={names[0]}"} if len(names) == 1 else {}
         self._pending: dict[str, Task | None] = dict.fromkeys(names)
-        self._ended: dict[str, Task] = {}
+        self._done: dict[str, Task] = {}
         self._version: str | None = None
+        """The resourceVersion from which to watch. None means that the Tasks must be listed first."""
 
-    async def run(self, seconds: float | None) -> list[Task]:
+    async def wait(self, seconds: float | None) -> list[Task]:
         try:
             async with asyncio.timeout(seconds):
                 if self._pending:
-                    await self._records.persist(self._list)
-                await self._follow()
+                    await self._repository.retry(self._list_tasks)
+                await self._watch_until_done()
         except TimeoutError:
             if self._pending:
                 raise WaitTimeoutError(seconds or 0, self._pending) from None
-        return [self._ended[name] for name in self._names]
+        return [self._done[name] for name in self._names]
 
-    async def _follow(self) -> None:
-        """Once it has begun, a wait outlasts any outage."""
+    async def _watch_until_done(self) -> None:
+        """Retries temporary failures without limit, so that a wait that has begun survives an outage."""
         failures = 0
         while self._pending:
             try:
-                await (self._watch(self._version) if self._version else self._list())
+                await (self._watch_tasks(self._version) if self._version else self._list_tasks())
                 failures = 0
             except KubeError as error:
                 failures += 1
                 if isinstance(error, ApiError) and error.status == HTTPStatus.GONE:
                     self._version = None
-                elif is_passing(error):
-                    log.info("The watch of Tasks failed, and will be made again: %s", error)
+                elif is_retryable_error(error):
+                    log.info("The watch of Tasks failed and will be retried: %s", error)
                 else:
                     raise explained(error) from error
             if self._pending:
                 await asyncio.sleep(retry_delay(failures))
 
-    async def _list(self) -> None:
-        listing, missing = self._records.kube.list(self._path, self._selectors), set(self._pending)
+    async def _list_tasks(self) -> None:
+        listing, missing = self._repository.kube.list(self._path, self._selectors), set(self._pending)
         async for body in listing:
             missing.discard(body["metadata"]["name"])
-            self._see(body)
+            self._check_task(body)
         if missing:
-            raise self._records.not_found(min(missing))
+            raise self._repository.not_found_error(min(missing))
         self._version = str(listing.version)
 
-    async def _watch(self, version: str) -> None:
-        async with self._records.kube.watch(self._path, self._selectors, version, _WATCH_SECONDS) as events:
+    async def _watch_tasks(self, version: str) -> None:
+        watch = self._repository.kube.watch(self._path, self._selectors, version, _WATCH_SECONDS)
+        async with watch as events:
             async for event in events:
                 body = event["object"]
                 if event["type"] != "BOOKMARK":
-                    self._see(body)
+                    self._check_task(body)
                 if event["type"] == "DELETED" and (name := body["metadata"]["name"]) in self._pending:
-                    raise TaskNotFoundError(f"Task {name} was deleted while it was waited for.")
+                    raise TaskNotFoundError(f"Task {name} was deleted while the client was waiting for it.")
                 if not self._pending:
                     return
                 self._version = body["metadata"]["resourceVersion"]
 
-    def _see(self, body: Body) -> None:
+    def _check_task(self, body: Body) -> None:
+        """Records the Task's latest state, and stops waiting for it if it meets the condition."""
         if (name := body["metadata"]["name"]) not in self._pending:
             return
-        if not self._records.holds(body):
-            raise self._records.not_found(name)
+        if not self._repository.is_in_scope(body):
+            raise self._repository.not_found_error(name)
         self._pending[name] = task = Task.read(body)
         if self._until(task):
-            self._ended[name] = task
+            self._done[name] = task
             del self._pending[name]

@@ -1,4 +1,8 @@
-"""`treadle worker`: the external client's loop round handlers, with the isolation of a pool's worker."""
+"""The loop behind `treadle worker`, which runs Python handlers outside the cluster.
+
+It claims Tasks with `AsyncExternalClient`, and runs each attempt in a child process under the same
+supervisor that a pool's worker uses.
+"""
 
 import asyncio
 import base64
@@ -27,184 +31,193 @@ from treadle.worker.supervisor import Supervisor
 log = logging.getLogger(__name__)
 
 _WATCH_SECONDS = 20
-_IMPORT_SECONDS = 600
+_IMPORT_TIMEOUT_SECONDS = 600
 
 
 @dataclass(frozen=True, slots=True)
 class Duty:
+    """How an external worker runs the Tasks of one TaskType."""
+
     handler: str
     limit: int
-    """The most Tasks of the type at once."""
+    """The maximum number of Tasks of this type to run at once."""
 
 
 @dataclass(slots=True)
-class _Attempt:
-    owned: OwnedTask
-    safe_until: float
-    """By the event loop's clock. It is counted from before the request, so the ownership lasts no less."""
+class _OwnedAttempt:
+    """An attempt that this worker has claimed and not yet reported."""
+
+    task: OwnedTask
+    expires_at: float
+    """By the event loop's clock. It is counted from before the request, so the real expiry is no earlier."""
     stop: asyncio.Future[How] = field(default_factory=asyncio.Future)
     progress: dict[str, Any] | None = None
-    news: asyncio.Event = field(default_factory=asyncio.Event)
-    """Set when there is something to tell the API server, or to ask it."""
+    extend_now: asyncio.Event = field(default_factory=asyncio.Event)
+    """Set to extend the claim early, which sends new progress and checks that the claim is still valid."""
 
-    def note_progress(self, report: dict[str, Any]) -> None:
-        self.progress = report
-        self.news.set()
+    def set_progress(self, progress: dict[str, Any]) -> None:
+        self.progress = progress
+        self.extend_now.set()
 
-    def ask_to_stop(self, how: How) -> None:
+    def request_stop(self, reason: How) -> None:
         if not self.stop.done():
-            self.stop.set_result(how)
+            self.stop.set_result(reason)
+
+    def seconds_left(self) -> float:
+        return self.expires_at - asyncio.get_running_loop().time()
 
 
 class ExternalWorker:
+    """Claims Tasks of the given types, runs their handlers and reports the outcomes, until it is drained."""
+
     def __init__(
-        self, client: AsyncExternalClient, duties: Mapping[str, Duty], own_for: timedelta, grace: timedelta
+        self, client: AsyncExternalClient, types: Mapping[str, Duty], own_for: timedelta, grace: timedelta
     ) -> None:
         self._client = client
-        self._duties = duties
+        self._types = types
         self._own_seconds = own_for.total_seconds()
         self._supervisor = Supervisor(grace.total_seconds())
-        self._attempts: dict[asyncio.Task[None], _Attempt] = {}
-        self._wake = {name: asyncio.Event() for name in duties}
+        self._attempts: dict[asyncio.Task[None], _OwnedAttempt] = {}
+        self._wakeups = {name: asyncio.Event() for name in types}
         self._draining = asyncio.Event()
 
     def drain(self) -> None:
-        """Takes no more, and ends when its attempts have. Asked twice, it stops them and gives them back."""
+        """Stops claiming Tasks, so `run` returns when the attempts end. A second call abandons them."""
         if self._draining.is_set():
             for attempt in self._attempts.values():
-                attempt.ask_to_stop(How.ABANDONED)
-        log.info("Draining; signal again to stop the running attempts")
+                attempt.request_stop(How.ABANDONED)
+        log.info("Draining. Send the signal again to stop the running attempts")
         self._draining.set()
 
     async def run(self) -> None:
-        """Raises StartError if a handler cannot be imported."""
+        """Runs until the worker is drained. Raises StartError if a handler cannot be imported."""
         background: list[asyncio.Task[None]] = []
         try:
-            for duty in self._duties.values():
-                await self._supervisor.prepare(duty.handler)
-            background += map(asyncio.create_task, (self._supervisor.tend(), *map(self._watch, self._duties)))
-            log.info("Ready", extra={"types": list(self._duties), "namespace": self._client.namespace})
-            serving = [asyncio.create_task(self._serve(name)) for name in self._duties]
+            for config in self._types.values():
+                await self._supervisor.prepare(config.handler)
+            background.append(asyncio.create_task(self._supervisor.tend()))
+            background += [asyncio.create_task(self._watch_tasks(name)) for name in self._types]
+            log.info("Ready", extra={"types": list(self._types), "namespace": self._client.namespace})
+            claiming = [asyncio.create_task(self._claim_until_drained(name)) for name in self._types]
             await self._draining.wait()
-            for wake in self._wake.values():
-                wake.set()
-            await asyncio.gather(*serving)
+            for wakeup in self._wakeups.values():
+                wakeup.set()
+            await asyncio.gather(*claiming)
             await asyncio.gather(*self._attempts)
         finally:
             await cancel_all(background)
             await self._supervisor.close()
 
-    async def _watch(self, task_type: str) -> None:
-        """Offers and stops are seen at once. Only the client's own reads are acted on."""
+    async def _watch_tasks(self, task_type: str) -> None:
+        """Notices new offers and revoked claims at once.
 
-        def changed(old: Task | None, new: Task | None) -> None:
-            if new and is_offered(new):
-                self._wake[task_type].set()
-            task = new or old
-            token = (
-                new.status.claim.token
-                if new and new.status.claim and not new.metadata.deletion_timestamp
-                else None
-            )
-            for attempt in self._attempts.values():
-                if task and attempt.owned.name == task.metadata.name and attempt.owned.token != token:
-                    attempt.news.set()
-
+        A watch event only wakes another loop, which reads the Task again before it acts.
+        """
         store = KubernetesStore(self._client.kube)
+
+        def on_change(old: Task | None, new: Task | None) -> None:
+            if new and is_offered(new):
+                self._wakeups[task_type].set()
+            task = new or old
+            claim = new.status.claim if new and not new.metadata.deletion_timestamp else None
+            token = claim.token if claim else None
+            for attempt in self._attempts.values():
+                if task and attempt.task.name == task.metadata.name and attempt.task.token != token:
+                    attempt.extend_now.set()
 
         async def watch(field: str) -> None:
             selector = {"fieldSelector": f"status.{field}.taskType={task_type}"}
-            cache = ObjectCache(store, TASKS, Task.read, changed, keep_tombstones=False)
+            cache = ObjectCache(store, TASKS, Task.read, on_change, keep_tombstones=False)
             await Informer(cache, self._client.namespace, selector, _WATCH_SECONDS).run()
 
         await asyncio.gather(watch("offer"), watch("claim"))
 
-    async def _serve(self, task_type: str) -> None:
+    async def _claim_until_drained(self, task_type: str) -> None:
         while not self._draining.is_set():
-            busy = sum(attempt.owned.task_type == task_type for attempt in self._attempts.values())
+            running = sum(attempt.task.task_type == task_type for attempt in self._attempts.values())
             pause = _WATCH_SECONDS
-            if (free := self._duties[task_type].limit - busy) > 0:
-                safe_until = _now() + self._own_seconds
+            if (free_slots := self._types[task_type].limit - running) > 0:
+                expires_at = self._next_expiry()
                 try:
-                    for owned in await self._client.own(task_type, free, self._own_seconds):
-                        self._begin(_Attempt(owned, safe_until))
+                    for task in await self._client.own(task_type, free_slots, self._own_seconds):
+                        self._start_attempt(_OwnedAttempt(task, expires_at))
                 except Exception as error:
-                    log.warning("Could not own Tasks: %s", error, exc_info=not isinstance(error, KubeError))
+                    log.warning("Could not claim Tasks: %s", error, exc_info=not isinstance(error, KubeError))
                     pause = 2
-            await wait_and_clear(self._wake[task_type], pause)
+            await wait_and_clear(self._wakeups[task_type], pause)
 
-    def _begin(self, attempt: _Attempt) -> None:
-        running = asyncio.create_task(self._carry_out(attempt))
+    def _start_attempt(self, attempt: _OwnedAttempt) -> None:
+        running = asyncio.create_task(self._run_and_report(attempt))
         self._attempts[running] = attempt
-        running.add_done_callback(self._end)
+        running.add_done_callback(self._free_slot)
 
-    def _end(self, running: asyncio.Task[None]) -> None:
-        self._wake[self._attempts.pop(running).owned.task_type].set()
+    def _free_slot(self, finished: asyncio.Task[None]) -> None:
+        self._wakeups[self._attempts.pop(finished).task.task_type].set()
 
-    async def _carry_out(self, attempt: _Attempt) -> None:
-        owned, ended = attempt.owned, await self._work(attempt)
-        fields = {"task": owned.name, "runId": owned.context.run_id}
+    async def _run_and_report(self, attempt: _OwnedAttempt) -> None:
+        task, outcome = attempt.task, await self._run_handler(attempt)
+        fields = {"task": task.name, "runId": task.context.run_id}
         try:
-            await retry_until_success(partial(self._return, owned, ended), f"return Task {owned.name}")
-            log.info("The attempt ended: %s", ended["how"], extra=fields)
+            report = partial(self._report_outcome, task.name, task.token, outcome)
+            await retry_until_success(report, f"report the outcome of Task {task.name}")
+            log.info("The attempt ended: %s", outcome["how"], extra=fields)
         except StaleTokenError as error:
             log.info("The attempt's outcome was refused. %s", error, extra=fields)
 
-    async def _work(self, attempt: _Attempt) -> dict[str, Any]:
-        owned = attempt.owned
+    async def _run_handler(self, attempt: _OwnedAttempt) -> dict[str, Any]:
+        """Runs the handler while extending the claim, and returns the supervisor's outcome."""
         try:
-            # Owning the rest of its batch may have used its time up.
-            while attempt.safe_until - _now() < self._own_seconds / 3:
-                await self._extend(attempt)
+            # Claiming the other Tasks in the same call may have used up most of this claim's time.
+            while attempt.seconds_left() < self._own_seconds / 3:
+                await self._extend_claim(attempt)
         except StaleTokenError:
             return {"how": How.STOPPED}
-        order = {
-            "handler": self._duties[owned.task_type].handler,
-            "context": owned.context.manifest(),
-            "timeout": owned.context.timeout_seconds,
-            "startTimeout": _IMPORT_SECONDS,
+        request = {
+            "handler": self._types[attempt.task.task_type].handler,
+            "context": attempt.task.context.manifest(),
+            "timeout": attempt.task.context.timeout_seconds,
+            "startTimeout": _IMPORT_TIMEOUT_SECONDS,
         }
-        keeping = asyncio.create_task(self._keep(attempt))
-        ended = await self._supervisor.run(order, attempt.stop, attempt.note_progress)
-        await cancel_all([keeping])
-        return ended
+        extending = asyncio.create_task(self._keep_extending_claim(attempt))
+        outcome = await self._supervisor.run(request, attempt.stop, attempt.set_progress)
+        await cancel_all([extending])
+        return outcome
 
-    async def _keep(self, attempt: _Attempt) -> None:
-        """Extends the ownership. If that cannot be done in time the work stops, for another may have it."""
+    async def _keep_extending_claim(self, attempt: _OwnedAttempt) -> None:
+        """Extends the claim each time a third of it has passed.
+
+        If the claim is lost or expires, this stops the handler, because another worker may now have the Task.
+        """
         with suppress(StaleTokenError, TimeoutError):
             while True:
-                async with asyncio.timeout_at(attempt.safe_until):
-                    await wait_and_clear(
-                        attempt.news, attempt.safe_until - _now() - self._own_seconds * 2 / 3
-                    )
-                    await self._extend(attempt)
-        attempt.ask_to_stop(How.STOPPED)
+                pause = attempt.seconds_left() - self._own_seconds * 2 / 3
+                async with asyncio.timeout_at(attempt.expires_at):
+                    await wait_and_clear(attempt.extend_now, pause)
+                    await self._extend_claim(attempt)
+        attempt.request_stop(How.STOPPED)
 
-    async def _extend(self, attempt: _Attempt) -> None:
-        owned, seconds, asked_at = attempt.owned, self._own_seconds, _now()
-        extending = partial(self._client.extend, owned.name, owned.token, seconds, attempt.progress)
-        await retry_until_success(extending, f"extend Task {owned.name}")
-        attempt.safe_until = asked_at + seconds
+    async def _extend_claim(self, attempt: _OwnedAttempt) -> None:
+        task, expires_at = attempt.task, self._next_expiry()
+        extend = partial(self._client.extend, task.name, task.token, self._own_seconds, attempt.progress)
+        await retry_until_success(extend, f"extend the claim on Task {task.name}")
+        attempt.expires_at = expires_at
 
-    async def _return(self, owned: OwnedTask, ended: dict[str, Any]) -> None:
-        client, name, token = self._client, owned.name, owned.token
-        if ended["how"] == How.RETURNED:
+    def _next_expiry(self) -> float:
+        """Returns the earliest time at which a claim that is made or extended now can expire."""
+        return asyncio.get_running_loop().time() + self._own_seconds
+
+    async def _report_outcome(self, name: str, token: str, outcome: dict[str, Any]) -> None:
+        client = self._client
+        if outcome["how"] == How.RETURNED:
             try:
-                await client.report(
-                    name, token, json.loads(base64.b64decode(ended["output"])), ended.get("progress")
-                )
+                report = json.loads(base64.b64decode(outcome["output"]))
+                await client.report(name, token, report, outcome.get("progress"))
             except ValueError as error:
-                await client.report(
-                    name, token, failure(f"What the handler returned cannot be stored: {error}")
-                )
-        elif ended["how"] == How.UNSTARTABLE:
-            await client.retry(name, token, ended["message"])
-        elif ended["how"] == How.TIMED_OUT:
-            # Most often the operator has recorded this already, and the call only says that the work is dead.
-            await client.retry(name, token, "The work was stopped at its timeout.")
+                await client.report(name, token, failure(f"The handler's result cannot be stored: {error}"))
+        elif outcome["how"] == How.UNSTARTABLE:
+            await client.retry(name, token, outcome["message"])
+        elif outcome["how"] == How.TIMED_OUT:
+            # The operator has usually recorded the timeout already. This confirms that the work stopped.
+            await client.retry(name, token, "The attempt was stopped because it reached its timeout.")
         else:
             await client.abandon(name, token)
-
-
-def _now() -> float:
-    return asyncio.get_running_loop().time()

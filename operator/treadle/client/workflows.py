@@ -1,4 +1,7 @@
-"""Drafts joined by dependencies, ready for `insert`."""
+"""Builds workflows from drafts with `chain`, `group` and `chord`, which work as they do in Celery.
+
+These functions only fill in names and `dependsOn`. Pass the result to `insert` to create the Tasks.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -10,61 +13,76 @@ from treadle.client.errors import InvalidError
 
 @dataclass(frozen=True, slots=True)
 class Workflow:
-    """Iterate for its drafts, which are in the order given and all have names."""
+    """Drafts that are connected by dependencies. Build one with `chain`, `group` or `chord`.
+
+    Pass it to `insert` to create its Tasks, or use it as a step of another workflow. Iterating over it gives
+    its drafts.
+    """
 
     drafts: tuple[Draft, ...] = ()
+    """The drafts, in the order in which they were given. Each has a name."""
     first: frozenset[str] = frozenset()
-    """Those that wait for no other of them."""
+    """The names of the drafts that depend on no other draft of the workflow."""
     last: tuple[str, ...] = ()
-    """Those that no other of them waits for."""
+    """The names of the drafts on which no other draft of the workflow depends."""
 
     def __iter__(self) -> Iterator[Draft]:
         return iter(self.drafts)
 
 
-Step = Draft | Workflow
+WorkflowStep = Draft | Workflow
 
 
-def group(*steps: Step) -> Workflow:
-    """Side by side."""
-    parts = [_workflow(step) for step in steps]
-    return Workflow(
-        tuple(draft for part in parts for draft in part),
-        frozenset(name for part in parts for name in part.first),
-        tuple(name for part in parts for name in part.last),
-    )
+def group(*steps: WorkflowStep) -> Workflow:
+    """Returns a workflow whose steps can run in parallel. Each step is a draft or another workflow.
+
+    For example: `client.insert(group(task("resize"), task("index")))`.
+    """
+    parts = [_to_workflow(step) for step in steps]
+    first = frozenset(name for part in parts for name in part.first)
+    last = tuple(name for part in parts for name in part.last)
+    return Workflow(tuple(draft for part in parts for draft in part), first, last)
 
 
-def chain(*steps: Step, require: Require | str = Require.SUCCEEDED) -> Workflow:
-    """Each after the one before. With `require="Finished"` a failure does not cancel the rest."""
+def chain(*steps: WorkflowStep, require: Require | str = Require.SUCCEEDED) -> Workflow:
+    """Returns a workflow whose steps run one after another. Each step is a draft or another workflow.
+
+        client.insert(chain(task("fetch"), task("render"), task("publish")))
+
+    If a step fails, the steps after it are cancelled. Pass `require="Finished"` to run them anyway.
+    """
     drafts: list[Draft] = []
     first: frozenset[str] = frozenset()
     last: tuple[str, ...] = ()
-    for index, part in enumerate(map(_workflow, steps)):
-        # After an empty group this may be empty, and a join needs its `dependsOn` even so.
-        before = [{"name": name, "require": require} for name in last]
-        drafts += (
-            draft.but(depends_on=[*(draft.spec.depends_on or ()), *before])
-            if index and draft.name in part.first
-            else draft
-            for draft in part
-        )
+    for index, part in enumerate(map(_to_workflow, steps)):
+        # After an empty group this list may be empty. It is still set, because a join needs `dependsOn`.
+        previous = [{"name": name, "require": require} for name in last]
+        for draft in part:
+            if index > 0 and draft.name in part.first:
+                draft = draft.but(depends_on=[*(draft.spec.depends_on or ()), *previous])
+            drafts.append(draft)
         first, last = first or part.first, part.last or last
     return Workflow(tuple(drafts), first, last)
 
 
-def chord(header: Iterable[Step], body: Step, *, require: Require | str = Require.SUCCEEDED) -> Workflow:
-    """`body` after all of `header`, whose results it sees."""
+def chord(
+    header: Iterable[WorkflowStep], body: WorkflowStep, *, require: Require | str = Require.SUCCEEDED
+) -> Workflow:
+    """Returns a workflow that runs the steps of `header` in parallel, and then runs `body`.
+
+        client.insert(chord([task("render", {"page": n}) for n in range(20)], task("publish")))
+
+    The handler of `body` finds the results of `header` in `ctx.dependencies`. If a step of `header` fails,
+    `body` is cancelled. Pass `require="Finished"` to run it anyway.
+    """
     return chain(header if isinstance(header, Workflow) else group(*header), body, require=require)
 
 
-def _workflow(step: object) -> Workflow:
+def _to_workflow(step: object) -> Workflow:
     if isinstance(step, Workflow):
         return step
     if not isinstance(step, Draft):
-        raise InvalidError(
-            f"steps: each must come from task, chain, group or chord, and one is a {type(step).__name__}; "
-            "spread a list with *"
-        )
+        problem = f"each step must come from task, chain, group or chord, but one is a {type(step).__name__}"
+        raise InvalidError(f"steps: {problem}; unpack a list with *")
     draft = step.named()
     return Workflow((draft,), frozenset([draft.required_name]), (draft.required_name,))

@@ -1,4 +1,4 @@
-"""What the page is drawn from: Tasks and TaskTypes, kept current by one watch each."""
+"""Keeps the Tasks, the TaskTypes and the operator's settings in memory for the views to read."""
 
 import asyncio
 
@@ -6,8 +6,8 @@ from treadle.api.settings import Settings
 from treadle.api.task import Task
 from treadle.api.task_type import TaskType
 from treadle.client.installation import SettingsError, read_settings
-from treadle.dashboard.graph import Graph
-from treadle.dashboard.rows import Row
+from treadle.dashboard.graph import TaskGraphView
+from treadle.dashboard.rows import TaskRow
 from treadle.kube.cache import ObjectCache
 from treadle.kube.client import KubeClient, KubeError
 from treadle.kube.informer import Informer
@@ -15,49 +15,52 @@ from treadle.kube.resources import TASK_TYPES, TASKS
 from treadle.kube.store import KubernetesStore
 
 _WATCH_SECONDS = 30
-_SETTINGS_SECONDS = 30
+_SETTINGS_POLL_SECONDS = 30
 
 
 class Cache:
+    """The cluster state that the dashboard shows. A `namespace` of None means all namespaces."""
+
     def __init__(self, kube: KubeClient, namespace: str | None, lease_namespace: str) -> None:
-        """No `namespace` means all."""
         self.kube = kube
         self.namespace = namespace
         self.lease_namespace = lease_namespace
         store = KubernetesStore(kube)
-        self.tasks = ObjectCache(store, TASKS, lambda body: Row.of(Task.read(body)), self._task_changed)
+        self.tasks = ObjectCache(store, TASKS, lambda body: TaskRow(Task.read(body)), self._on_task_change)
         self.types = ObjectCache(store, TASK_TYPES, TaskType.read, lambda *_: None)
         self.task_watch = Informer(self.tasks, namespace, {}, _WATCH_SECONDS)
         self.type_watch = Informer(self.types, namespace, {}, _WATCH_SECONDS)
         self.settings: Settings | None = None
-        self.why_no_settings: str | None = None
-        self._graph: Graph | None = None
+        self.settings_error: str | None = None
+        self._graph: TaskGraphView | None = None
 
     async def run(self) -> None:
+        """Keeps the cache up to date until it is cancelled."""
         async with asyncio.TaskGroup() as group:
-            for work in (self.task_watch.run(), self.type_watch.run(), self._follow_settings()):
-                group.create_task(work)
+            for coroutine in (self.task_watch.run(), self.type_watch.run(), self._poll_settings()):
+                group.create_task(coroutine)
 
-    def graph(self) -> Graph:
+    def get_graph(self) -> TaskGraphView:
         if self._graph is None:
-            self._graph = Graph(self.tasks)
+            self._graph = TaskGraphView(self.tasks)
         return self._graph
 
-    def _task_changed(self, old: Row | None, new: Row | None) -> None:
-        if self._graph and old and new and _links(old.task) == _links(new.task):
-            self._graph.update(new)
+    def _on_task_change(self, old: TaskRow | None, new: TaskRow | None) -> None:
+        """Discards the graph, unless the change cannot affect its edges."""
+        if self._graph and old and new and _fields_affecting_edges(old) == _fields_affecting_edges(new):
+            self._graph.update_node(new)
         else:
             self._graph = None
 
-    async def _follow_settings(self) -> None:
+    async def _poll_settings(self) -> None:
         while True:
             try:
                 self.settings = await read_settings(self.kube, self.lease_namespace)
-                self.why_no_settings = None
+                self.settings_error = None
             except (KubeError, SettingsError) as error:
-                self.settings, self.why_no_settings = None, str(error)
-            await asyncio.sleep(_SETTINGS_SECONDS)
+                self.settings, self.settings_error = None, str(error)
+            await asyncio.sleep(_SETTINGS_POLL_SECONDS)
 
 
-def _links(task: Task) -> object:
-    return task.labels, task.spec.depends_on, task.spec.triggers
+def _fields_affecting_edges(row: TaskRow) -> object:
+    return row.task.labels, row.task.spec.depends_on, row.task.spec.triggers

@@ -1,4 +1,7 @@
-"""All that the page shows of one Task. Users' JSON goes as text, since a browser rounds large integers."""
+"""Builds the panel that shows one Task in detail.
+
+Params, results and state are sent as formatted text, because a browser rounds large integers in JSON.
+"""
 
 import json
 from collections.abc import Iterable
@@ -10,53 +13,57 @@ from treadle.api.workflow import Stage
 from treadle.api.workflow_status import StageStatus
 from treadle.core.dependencies.prerequisites import PrerequisiteKind, list_prerequisites, needs_related_tasks
 from treadle.core.status.runs import is_permanently_cancelled, is_recurring
-from treadle.dashboard.rows import Row, seconds
-from treadle.dashboard.timeline import shown_run
+from treadle.dashboard.rows import TaskRow, to_unix_time
+from treadle.dashboard.timeline import finished_run_to_json
 from treadle.kube.resources import Body
 
-_MOST_PREREQUISITES = 20
-_SHORT_LINE = 50
-_RELATIONS = (PrerequisiteKind.TASK, PrerequisiteKind.SELECTOR, PrerequisiteKind.BATCH)
+_MAX_DEPENDENCIES = 20
+_MAX_ONE_LINE_JSON_LENGTH = 50
+_DEPENDENCY_KINDS = (PrerequisiteKind.TASK, PrerequisiteKind.SELECTOR, PrerequisiteKind.BATCH)
 
 
-def details(row: Row, others: Iterable[Row]) -> Body:
+def build_task_details(row: TaskRow, all_rows: Iterable[TaskRow]) -> Body:
     task, status = row.task, row.task.status
     times = {
         "Created": task.metadata.creation_timestamp,
         "Started": status.started_at,
         "Finished": status.finished_at,
-        "Next run": status.run_at if row.next_at else None,
+        "Next run": status.run_at if row.next_run_at else None,
         "Deadline": status.claim.deadline if status.claim else None,
     }
     texts = {
         "Error": status.error,
-        "Result": _pretty(status.result),
-        "Params": _pretty(task.spec.params or None),
-        "Schedule": _pretty(_as_stated(task.spec.schedule) if task.spec.schedule else None),
-        "State": _pretty(status.state or None),
+        "Result": _pretty_json(status.result),
+        "Params": _pretty_json(task.spec.params or None),
+        "Schedule": _pretty_json(_dump_explicit_fields(task.spec.schedule) if task.spec.schedule else None),
+        "State": _pretty_json(status.state or None),
     }
-    return {
-        **row.shown(),
-        **_relations(task, others),
-        "actions": actions_for(task),
-        "stages": _stages(task),
+    manifest = {"spec": _dump_explicit_fields(task.spec), "status": _dump_explicit_fields(status)}
+    stages = status.plan.stages if status.plan else task.spec.stages or ()
+    dependencies = _dependencies_to_json(task, all_rows)
+    return row.to_json() | {
+        "waitsFor": dependencies[:_MAX_DEPENDENCIES],
+        "moreWaits": max(0, len(dependencies) - _MAX_DEPENDENCIES),
+        "actions": list_available_actions(task),
+        "stages": [_stage_to_json(stage, task) for stage in stages],
         "items": status.items.model_dump(mode="json", exclude={"todo"}) if status.items else None,
         "work": status.progress.manifest() if status.progress and status.claim else None,
-        "facts": _present(_facts(row)),
-        "times": _present({name: seconds(time) for name, time in times.items()}),
-        "texts": _present(texts),
-        "history": [shown_run(run) for run in status.history or ()],
-        "manifest": _pretty({"spec": _as_stated(task.spec), "status": _as_stated(status)}),
+        "facts": _drop_empty_values(_build_summary_fields(row)),
+        "times": _drop_empty_values({name: to_unix_time(time) for name, time in times.items()}),
+        "texts": _drop_empty_values(texts),
+        "history": [finished_run_to_json(run) for run in status.history or ()],
+        "manifest": _pretty_json(manifest),
     }
 
 
-def actions_for(task: Task) -> list[str]:
+def list_available_actions(task: Task) -> list[str]:
+    """Returns the actions that apply to the Task in its current state. Each becomes a button."""
     status = task.status
     if task.spec.cancel or is_permanently_cancelled(status):
         return ["delete"]
     suspended = bool(task.spec.suspend or status.hold)
     may_run_again = not status.phase.finished or is_recurring(task, status)
-    offered = {
+    actions = {
         "run-now": not suspended,
         "suspend": may_run_again and not suspended,
         "resume": suspended,
@@ -64,10 +71,10 @@ def actions_for(task: Task) -> list[str]:
         "cancel": may_run_again,
         "delete": True,
     }
-    return [name for name, applies in offered.items() if applies]
+    return [name for name, applies in actions.items() if applies]
 
 
-def _facts(row: Row) -> Body:
+def _build_summary_fields(row: TaskRow) -> Body:
     task, status, claim = row.task, row.task.status, row.task.status.claim
     return {
         "Namespace": task.metadata.namespace,
@@ -84,64 +91,52 @@ def _facts(row: Row) -> Body:
     }
 
 
-def _relations(task: Task, others: Iterable[Row]) -> Body:
+def _dependencies_to_json(task: Task, all_rows: Iterable[TaskRow]) -> list[Body]:
+    """Returns the Tasks, selectors and batch that the Task waits for. Only a Task that exists has an `id`."""
     namespace = task.metadata.namespace
-    near = (row.task for row in others if row.task.metadata.namespace == namespace)
-    neighbours = {each.metadata.name: each for each in near} if needs_related_tasks(task) else {}
-    found = [each for each in list_prerequisites(task, neighbours) if each.kind in _RELATIONS]
-    return {
-        "waitsFor": [
-            {
-                "id": f"{namespace}/{each.subject}"
-                if each.kind is PrerequisiteKind.TASK and each.subject in neighbours
-                else None,
-                "name": each.subject,
-                "standing": each.standing,
-                "detail": each.detail,
-            }
-            for each in found[:_MOST_PREREQUISITES]
-        ],
-        "moreWaits": max(0, len(found) - _MOST_PREREQUISITES),
-    }
+    in_namespace = (row.task for row in all_rows if row.task.metadata.namespace == namespace)
+    tasks = {other.metadata.name: other for other in in_namespace} if needs_related_tasks(task) else {}
+    result = []
+    for item in list_prerequisites(task, tasks):
+        if item.kind in _DEPENDENCY_KINDS:
+            exists = item.kind is PrerequisiteKind.TASK and item.subject in tasks
+            key = f"{namespace}/{item.subject}" if exists else None
+            result.append({"id": key, "name": item.subject, "standing": item.standing, "detail": item.detail})
+    return result
 
 
-def _stages(task: Task) -> list[Body]:
-    status = task.status
-    planned = status.plan.stages if status.plan else task.spec.stages or ()
-    reached = {each.name: each for each in status.stages or ()}
-    return [_stage(stage, reached.get(stage.name) or StageStatus(name=stage.name), task) for stage in planned]
-
-
-def _stage(stage: Stage, reached: StageStatus, task: Task) -> Body:
-    still_open = reached.finished_at is None and not task.status.phase.finished
+def _stage_to_json(stage: Stage, task: Task) -> Body:
+    recorded = (status for status in task.status.stages or () if status.name == stage.name)
+    status = next(recorded, None) or StageStatus(name=stage.name)
+    unfinished = status.finished_at is None and not task.status.phase.finished
     return {
         "name": stage.name,
-        "phase": reached.phase,
-        "what": reached.task_type or stage.task_type or _wait(stage),
-        "attempts": reached.attempts,
-        "startedAt": seconds(reached.started_at),
-        "finishedAt": seconds(reached.finished_at or task.status.finished_at),
-        "result": _pretty(reached.result),
-        "listens": stage.wait_for_message is not None and still_open,
+        "phase": status.phase,
+        "what": status.task_type or stage.task_type or _describe_waiting_stage(stage),
+        "attempts": status.attempts,
+        "startedAt": to_unix_time(status.started_at),
+        "finishedAt": to_unix_time(status.finished_at or task.status.finished_at),
+        "result": _pretty_json(status.result),
+        "listens": stage.wait_for_message is not None and unfinished,
     }
 
 
-def _wait(stage: Stage) -> str | None:
+def _describe_waiting_stage(stage: Stage) -> str | None:
     if stage.sleep is not None:
         return f"sleep {stage.manifest()['sleep']}"
     return "message" if stage.wait_for_message else None
 
 
-def _as_stated(part: Model) -> Body:
-    return part.model_dump(mode="json", by_alias=True, exclude_unset=True)
+def _dump_explicit_fields(model: Model) -> Body:
+    return model.model_dump(mode="json", by_alias=True, exclude_unset=True)
 
 
-def _pretty(value: Any) -> str | None:
+def _pretty_json(value: Any) -> str | None:
     if value is None:
         return None
     line = json.dumps(value, ensure_ascii=False)
-    return line if len(line) <= _SHORT_LINE else json.dumps(value, indent=2, ensure_ascii=False)
+    return line if len(line) <= _MAX_ONE_LINE_JSON_LENGTH else json.dumps(value, indent=2, ensure_ascii=False)
 
 
-def _present(facts: Body) -> Body:
-    return {name: value for name, value in facts.items() if value not in (None, "")}
+def _drop_empty_values(fields: Body) -> Body:
+    return {name: value for name, value in fields.items() if value not in (None, "")}

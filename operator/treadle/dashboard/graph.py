@@ -1,4 +1,7 @@
-"""As much of the dependency graph as a person can take in."""
+"""Builds the Graph view of dependencies and triggers.
+
+To keep the drawing readable, many similar Tasks are collapsed into one node and the node count is capped.
+"""
 
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
@@ -6,108 +9,110 @@ from dataclasses import replace
 from itertools import islice
 
 from treadle.core.dependencies.diagram import Diagram, DiagramEdge, DiagramNode, EdgeType
-from treadle.dashboard.rows import Row
+from treadle.dashboard.rows import TaskRow
 from treadle.kube.resources import Body
 
-MOST_NODES = 200
-_MOST_ALIKE = 8
+MAX_GRAPH_NODES = 200
+_MAX_SIMILAR_NODES = 8
 
 
-class Graph:
-    """Finding the links is the slow part, so they are kept for as long as only statuses change."""
+class TaskGraphView:
+    """The graph of the cached Tasks. Finding edges is slow, so it is reused while only statuses change."""
 
-    def __init__(self, rows: Iterable[Row]) -> None:
-        whole = Diagram.of(row.task for row in rows).linked()
-        self._nodes = whole.nodes
-        self._parts = _connected_parts(whole.edges)
+    def __init__(self, rows: Iterable[TaskRow]) -> None:
+        diagram = Diagram.of(row.task for row in rows).linked()
+        self._nodes = diagram.nodes
+        self._components = _find_connected_components(diagram.edges)
 
-    def update(self, row: Row) -> None:
+    def update_node(self, row: TaskRow) -> None:
         if node := self._nodes.get(row.id):
             self._nodes[row.id] = replace(node, task=row.task)
 
-    def shown(self, rows: list[Row], around: str = "") -> Body:
-        """The Tasks of `rows`, or the one named by `around`, with all that comes before and after them."""
+    def to_json(self, rows: list[TaskRow], focus: str = "") -> Body:
+        """Returns the Tasks in `rows`, or just `focus`, with everything upstream and downstream of them."""
         newest_first = [row.id for row in sorted(rows, key=lambda row: (-row.created_at, row.id))]
-        wanted = [key for key in ([around] if around else newest_first) if key in self._nodes]
-        # Each part is at least one node, so one more than can be drawn shows that there is a cut.
-        parts = islice({id(self._parts[key]): self._parts[key] for key in wanted}.values(), MOST_NODES + 1)
-        edges = [edge for part in parts for edge in part]
+        selected = [key for key in ([focus] if focus else newest_first) if key in self._nodes]
+        components = {id(self._components[key]): self._components[key] for key in selected}
+        # Each component has at least one node, so one more than the cap is enough to detect truncation.
+        edges = [edge for component in islice(components.values(), MAX_GRAPH_NODES + 1) for edge in component]
         nodes = {key: self._nodes[key] for edge in edges for key in (edge.earlier, edge.later)}
-        return _drawn(Diagram(nodes, edges).around(wanted), wanted, around)
+        return _diagram_to_json(Diagram(nodes, edges).around(selected), selected, focus)
 
 
-def _connected_parts(edges: list[DiagramEdge]) -> dict[str, list[DiagramEdge]]:
-    """For each node, the edges of its part. Those of one part share a list."""
-    neighbours = _neighbours((edge.earlier, edge.later) for edge in edges)
-    parts: dict[str, list[DiagramEdge]] = {}
+def _find_connected_components(edges: list[DiagramEdge]) -> dict[str, list[DiagramEdge]]:
+    """Maps each node's ID to the edges of its component. The nodes of a component share one list."""
+    adjacency = _build_adjacency_lists((edge.earlier, edge.later) for edge in edges)
+    components: dict[str, list[DiagramEdge]] = {}
     for edge in edges:
-        if edge.earlier not in parts:
-            shared: list[DiagramEdge] = []
-            parts |= dict.fromkeys(_outwards([edge.earlier], neighbours), shared)
-        parts[edge.earlier].append(edge)
-    return parts
+        if edge.earlier not in components:
+            component: list[DiagramEdge] = []
+            components |= dict.fromkeys(_walk_breadth_first([edge.earlier], adjacency), component)
+        components[edge.earlier].append(edge)
+    return components
 
 
-def _neighbours(pairs: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
-    found = defaultdict(list)
-    for one, other in pairs:
-        found[one].append(other)
-        found[other].append(one)
-    return found
+def _build_adjacency_lists(pairs: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
+    adjacency = defaultdict(list)
+    for source, target in pairs:
+        adjacency[source].append(target)
+        adjacency[target].append(source)
+    return adjacency
 
 
-def _drawn(diagram: Diagram, wanted: list[str], around: str) -> Body:
-    groups = _groups(diagram, around)
-    leaders = {member.id: leader for leader, members in groups.items() for member in members}
-    links = dict.fromkeys((leaders[e.earlier], leaders[e.later], _is_trigger(e)) for e in diagram.edges)
-    neighbours = _neighbours((earlier, later) for earlier, later, _ in links)
-    starts = [leaders[each] for each in wanted if each in leaders]
-    drawn = dict.fromkeys(islice(_outwards(starts, neighbours), MOST_NODES))
+def _walk_breadth_first(starts: list[str], adjacency: dict[str, list[str]]) -> Iterator[str]:
+    """Yields node IDs one component at a time, so that truncating the result splits at most one workflow."""
+    visited = set()
+    for start in starts:
+        queue = deque([start])
+        while queue:
+            if (key := queue.popleft()) not in visited:
+                visited.add(key)
+                yield key
+                queue.extend(adjacency[key])
+
+
+def _diagram_to_json(diagram: Diagram, selected: list[str], focus: str) -> Body:
+    groups = _group_similar_nodes(diagram, focus)
+    group_ids = {node.id: group_id for group_id, nodes in groups.items() for node in nodes}
+    edges = dict.fromkeys(
+        (group_ids[edge.earlier], group_ids[edge.later], edge.link is EdgeType.TRIGGERS)
+        for edge in diagram.edges
+    )
+    adjacency = _build_adjacency_lists((source, target) for source, target, _ in edges)
+    starts = [group_ids[key] for key in selected if key in group_ids]
+    visible = dict.fromkeys(islice(_walk_breadth_first(starts, adjacency), MAX_GRAPH_NODES))
+    edges_json = [{"from": source, "to": target, "trigger": trigger} for source, target, trigger in edges]
     return {
-        "nodes": [_shown(groups[leader]) for leader in drawn],
-        "edges": [
-            {"from": a, "to": b, "trigger": trigger} for a, b, trigger in links if a in drawn and b in drawn
-        ],
-        "more": len(groups) > len(drawn),
+        "nodes": [_node_group_to_json(groups[group_id]) for group_id in visible],
+        "edges": [edge for edge in edges_json if edge["from"] in visible and edge["to"] in visible],
+        "more": len(groups) > len(visible),
     }
 
 
-def _is_trigger(edge: DiagramEdge) -> bool:
-    return edge.link is EdgeType.TRIGGERS
+def _group_similar_nodes(diagram: Diagram, focus: str) -> dict[str, list[DiagramNode]]:
+    """Collapses each large set of Tasks that have the same edges and phase into one group.
 
-
-def _groups(diagram: Diagram, apart: str) -> dict[str, list[DiagramNode]]:
-    """By the first member's id. A wide fan of Tasks with the same links and phase becomes one node."""
-    before, after, alike = defaultdict(set), defaultdict(set), defaultdict(list)
+    Every other node is a group of one. The key of a group is the ID of its first node.
+    """
+    upstream, downstream, similar = defaultdict(set), defaultdict(set), defaultdict(list)
     for edge in diagram.edges:
-        before[edge.later].add(edge.earlier)
-        after[edge.earlier].add(edge.later)
+        upstream[edge.later].add(edge.earlier)
+        downstream[edge.earlier].add(edge.later)
     for key, node in diagram.nodes.items():
-        alone = key if node.is_selector or key == apart else None
+        # Selectors and the focused Task are never collapsed.
+        unique_key = key if node.is_selector or key == focus else None
         phase = node.task.status.phase if node.task else None
-        alike[alone, phase, frozenset(before[key]), frozenset(after[key])].append(node)
+        similar[unique_key, phase, frozenset(upstream[key]), frozenset(downstream[key])].append(node)
     groups = {}
-    for nodes in alike.values():
-        groups.update({nodes[0].id: nodes} if len(nodes) > _MOST_ALIKE else {n.id: [n] for n in nodes})
+    for nodes in similar.values():
+        collapse = len(nodes) > _MAX_SIMILAR_NODES
+        groups.update({nodes[0].id: nodes} if collapse else {node.id: [node] for node in nodes})
     return groups
 
 
-def _outwards(starts: list[str], neighbours: dict[str, list[str]]) -> Iterator[str]:
-    """One connected part after another, so that a cut leaves whole workflows."""
-    seen = set()
-    for start in starts:
-        waiting = deque([start])
-        while waiting:
-            if (key := waiting.popleft()) not in seen:
-                seen.add(key)
-                yield key
-                waiting.extend(neighbours[key])
-
-
-def _shown(members: list[DiagramNode]) -> Body:
-    first = members[0]
+def _node_group_to_json(nodes: list[DiagramNode]) -> Body:
+    first = nodes[0]
     phase = first.task.status.phase if first.task else None
-    shown = {"id": first.id, "phase": phase, "count": len(members)}
     state = phase or ("Selector" if first.is_selector else "Missing")
-    others = f", with {len(members) - 1:,} more" if len(members) > 1 else ""
-    return shown | {"name": first.name, "note": state + others}
+    others = f", with {len(nodes) - 1:,} more" if len(nodes) > 1 else ""
+    return {"id": first.id, "phase": phase, "count": len(nodes), "name": first.name, "note": state + others}

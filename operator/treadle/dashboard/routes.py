@@ -1,163 +1,152 @@
-"""What the page may ask for, and ask to be done."""
+"""The JSON API that the dashboard's page calls, with a handler for each view and each action."""
 
 import json
 import re
-import secrets
 from collections import deque
-from collections.abc import Callable
 from datetime import UTC, datetime
 from functools import partial
 
 from aiohttp import web
 from pydantic import BaseModel
 
-from treadle.api.names import RESET_ANNOTATION, RUN_NOW_ANNOTATION
 from treadle.client import InvalidError, TaskNotFoundError, drafts, edits, logs, replicas
-from treadle.client.records import Records
+from treadle.client.repository import TaskRepository
 from treadle.dashboard.cache import Cache
-from treadle.dashboard.details import details
-from treadle.dashboard.listing import Query, select, task_list
-from treadle.dashboard.queues import queue_loads
-from treadle.dashboard.rows import Row, seconds
-from treadle.dashboard.timeline import timeline
-from treadle.kube.resources import Body
+from treadle.dashboard.details import build_task_details
+from treadle.dashboard.queues import build_queues_view
+from treadle.dashboard.rows import TaskRow, to_unix_time
+from treadle.dashboard.task_list import ViewQuery, build_task_list_view, filter_rows
+from treadle.dashboard.timeline import build_timeline_view
 
 _RETRY_SECONDS = 2
-_LOG_LINES = 1000
-# A terminal's colours and cursor moves, which would be litter in a page.
-_ESCAPES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
-_EDITS: dict[str, Callable[..., Body]] = {
-    "run-now": partial(edits.asked_to_run, annotation=RUN_NOW_ANNOTATION),
-    "reset": partial(edits.asked_to_run, annotation=RESET_ANNOTATION),
-    "resume": edits.resumed,
-    "suspend": lambda body, token: edits.suspended(body),
-    "cancel": lambda body, token: edits.cancelled(body),
+_MAX_LOG_LINES = 1000
+# Terminal colour and cursor codes, which a web page would show as stray characters.
+_ANSI_ESCAPES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
+_ACTION_EDITS: dict[str, edits.ManifestEdit] = {
+    "run-now": edits.request_run_now,
+    "reset": edits.request_reset,
+    "resume": edits.request_resume,
+    "suspend": edits.request_suspend,
+    "cancel": edits.request_cancel,
 }
 
 
-class Message(BaseModel):
+class SendMessageRequest(BaseModel):
     stage: str
     message: str
-    """JSON, as it was typed."""
+    """The JSON text exactly as the user typed it."""
 
 
-class Routes:
+class DashboardApi:
+    """The handlers of the routes under `/api`."""
+
     def __init__(self, cache: Cache) -> None:
         self._cache = cache
 
-    def table(self) -> list[web.RouteDef]:
+    def routes(self) -> list[web.RouteDef]:
         task = "/api/tasks/{namespace}/{name}"
         return [
-            web.get("/api/session", self.session),
-            web.get("/api/{view:tasks|timeline|graph}", self.filtered),
-            web.get("/api/queues", self.queues),
-            web.get("/api/replicas", self.replicas),
-            web.post("/api/replicas/{name}/{action:cordon|uncordon}", self.cordon),
-            web.get(task, self.task),
-            web.get(f"{task}/logs", self.logs),
-            web.post(f"{task}/send", self.send),
-            web.post(f"{task}/delete", self.delete),
-            web.post(f"{task}/{{action:{'|'.join(_EDITS)}}}", self.edit),
+            web.get("/api/session", self.get_connection_status),
+            web.get("/api/{view:tasks|timeline|graph}", self.get_filtered_view),
+            web.get("/api/queues", self.get_queues),
+            web.get("/api/replicas", self.get_replicas),
+            web.post("/api/replicas/{name}/{action:cordon|uncordon}", self.cordon_or_uncordon),
+            web.get(task, self.get_task_details),
+            web.get(f"{task}/logs", self.get_task_logs),
+            web.post(f"{task}/send", self.send_message),
+            web.post(f"{task}/delete", self.delete_task),
+            web.post(f"{task}/{{action:{'|'.join(_ACTION_EDITS)}}}", self.apply_task_action),
         ]
 
-    async def session(self, request: web.Request) -> web.Response:
-        cache, fault = self._cache, self._cache.task_watch.error
-        return web.json_response(
-            {
-                "server": cache.kube.server.partition("://")[2],
-                "namespace": cache.namespace,
-                "synced": cache.task_watch.synced.is_set(),
-                "problems": [f"Tasks cannot be watched, so this may be out of date: {fault}"]
-                if fault
-                else [],
-            }
-        )
+    async def get_connection_status(self, request: web.Request) -> web.Response:
+        cache, error = self._cache, self._cache.task_watch.error
+        problems = [f"Tasks cannot be watched, so this page may be out of date: {error}"] if error else []
+        server, synced = cache.kube.server.partition("://")[2], cache.task_watch.synced.is_set()
+        status = {"server": server, "namespace": cache.namespace, "synced": synced, "problems": problems}
+        return web.json_response(status)
 
-    async def filtered(self, request: web.Request) -> web.Response:
-        query = Query.model_validate(dict(request.query))
-        rows, facets = select(list(self._cache.tasks), query)
+    async def get_filtered_view(self, request: web.Request) -> web.Response:
+        query = ViewQuery.model_validate(dict(request.query))
+        rows, facets = filter_rows(list(self._cache.tasks), query)
         match request.match_info["view"]:
             case "timeline":
-                view = timeline(rows, query, datetime.now(UTC))
+                view = build_timeline_view(rows, query, datetime.now(UTC))
             case "graph":
-                view = self._cache.graph().shown(rows, query.around)
+                view = self._cache.get_graph().to_json(rows, query.around)
             case _:
-                view = task_list(rows, query)
+                view = build_task_list_view(rows, query)
         return web.json_response(view | {"facets": facets})
 
-    async def queues(self, request: web.Request) -> web.Response:
+    async def get_queues(self, request: web.Request) -> web.Response:
         cache = self._cache
-        faults = {"Capacities": cache.why_no_settings, "TaskTypes": cache.type_watch.error}
-        return web.json_response(
-            {
-                "queues": queue_loads(cache.tasks, cache.types, cache.settings),
-                "notes": [f"{what} cannot be read: {why}" for what, why in faults.items() if why],
-            }
-        )
+        errors = {"Capacities": cache.settings_error, "TaskTypes": cache.type_watch.error}
+        notes = [f"{subject} cannot be read: {error}" for subject, error in errors.items() if error]
+        queues = build_queues_view(cache.tasks, cache.types, cache.settings)
+        return web.json_response({"queues": queues, "notes": notes})
 
-    async def replicas(self, request: web.Request) -> web.Response:
+    async def get_replicas(self, request: web.Request) -> web.Response:
         namespace = self._cache.lease_namespace
-        found = await replicas.list_replicas(self._cache.kube, namespace)
-        shown = [
+        rows = [
             {
                 "name": replica.name,
                 "queues": replica.queues,
                 "cordoned": replica.cordoned,
                 "silent": not replica.is_live(datetime.now(UTC)),
-                "renewedAt": seconds(replica.renewed_at),
+                "renewedAt": to_unix_time(replica.renewed_at),
             }
-            for replica in found
+            for replica in await replicas.list_replicas(self._cache.kube, namespace)
         ]
-        return web.json_response({"namespace": namespace, "replicas": shown})
+        return web.json_response({"namespace": namespace, "replicas": rows})
 
-    async def cordon(self, request: web.Request) -> web.Response:
-        mark = replicas.cordon if request.match_info["action"] == "cordon" else replicas.uncordon
-        await mark(self._cache.kube, request.match_info["name"], self._cache.lease_namespace)
+    async def cordon_or_uncordon(self, request: web.Request) -> web.Response:
+        action = replicas.cordon if request.match_info["action"] == "cordon" else replicas.uncordon
+        await action(self._cache.kube, request.match_info["name"], self._cache.lease_namespace)
         return web.json_response({})
 
-    async def task(self, request: web.Request) -> web.Response:
-        return web.json_response(details(self._row(request), self._cache.tasks))
+    async def get_task_details(self, request: web.Request) -> web.Response:
+        return web.json_response(build_task_details(self._get_requested_row(request), self._cache.tasks))
 
-    async def logs(self, request: web.Request) -> web.Response:
-        task, run = self._row(request).task, request.query.get("run")
-        last: deque[logs.LogLine] = deque(maxlen=_LOG_LINES)
-        async for line in logs.run_log(self._cache.kube, task, run):
-            last.append(line)
-        note = None if last else logs.why_no_lines(task, run)
-        if len(last) == _LOG_LINES:
-            note = f"These are the last {_LOG_LINES:,} lines. `treadle logs` prints them all."
-        lines = [f"{line.time.astimezone():%X}  {_ESCAPES.sub('', line.message)}" for line in last]
+    async def get_task_logs(self, request: web.Request) -> web.Response:
+        task, run_id = self._get_requested_row(request).task, request.query.get("run")
+        tail: deque[logs.LogLine] = deque(maxlen=_MAX_LOG_LINES)
+        async for line in logs.run_log(self._cache.kube, task, run_id):
+            tail.append(line)
+        note = None if tail else logs.why_no_lines(task, run_id)
+        if len(tail) == _MAX_LOG_LINES:
+            note = f"These are the last {_MAX_LOG_LINES:,} lines. Run `treadle logs` to see them all."
+        lines = [f"{line.time.astimezone():%X}  {_ANSI_ESCAPES.sub('', line.message)}" for line in tail]
         return web.json_response({"lines": lines, "note": note})
 
-    async def edit(self, request: web.Request) -> web.Response:
-        return await self._change(request, _EDITS[request.match_info["action"]])
+    async def apply_task_action(self, request: web.Request) -> web.Response:
+        return await self._update_task(request, _ACTION_EDITS[request.match_info["action"]])
 
-    async def send(self, request: web.Request) -> web.Response:
-        sent = Message.model_validate_json(await request.read())
+    async def send_message(self, request: web.Request) -> web.Response:
+        body = SendMessageRequest.model_validate_json(await request.read())
         try:
-            message = json.loads(sent.message)
+            message = json.loads(body.message)
         except (ValueError, RecursionError) as error:
             raise InvalidError(f'message: must be JSON, such as {{"approved": true}} ({error})') from None
-        edit = partial(edits.with_message, stage=sent.stage, message=drafts.plain(message, "message"))
-        return await self._change(request, edit)
+        message = drafts.to_json_field(message, "message")
+        edit = partial(edits.add_stage_message, stage=body.stage, message=message)
+        return await self._update_task(request, edit)
 
-    async def delete(self, request: web.Request) -> web.Response:
-        row = self._row(request)
-        await self._records(row).delete(row.task)
+    async def delete_task(self, request: web.Request) -> web.Response:
+        row = self._get_requested_row(request)
+        await self._repository_for(row).delete(row.task)
         return web.json_response({})
 
-    async def _change(self, request: web.Request, edit: Callable[..., Body]) -> web.Response:
-        row = self._row(request)
-        await self._records(row).change(row.task.metadata.name, partial(edit, token=secrets.token_hex(8)))
+    async def _update_task(self, request: web.Request, edit: edits.ManifestEdit) -> web.Response:
+        row = self._get_requested_row(request)
+        await self._repository_for(row).update(row.task, edit)
         return web.json_response({})
 
-    def _records(self, row: Row) -> Records:
-        """On the one connection: a new one could follow a changed kubeconfig to another cluster."""
-        return Records(self._cache.kube, row.task.metadata.namespace, None, _RETRY_SECONDS)
+    def _repository_for(self, row: TaskRow) -> TaskRepository:
+        # Reuse the cache's connection. A new one could follow an edited kubeconfig to a different cluster.
+        return TaskRepository(self._cache.kube, row.task.metadata.namespace, None, _RETRY_SECONDS)
 
-    def _row(self, request: web.Request) -> Row:
-        """Only a name from the cache goes on to the API server, so a request cannot reach past `-n`."""
+    def _get_requested_row(self, request: web.Request) -> TaskRow:
+        """Looks the Task up in the cache, so that a request cannot reach beyond the watched namespace."""
         namespace, name = request.match_info["namespace"], request.match_info["name"]
         if row := self._cache.tasks.get_by_name(namespace, name):
             return row
-        raise TaskNotFoundError(f"The dashboard sees no Task {name} in namespace {namespace}.")
+        raise TaskNotFoundError(f"The dashboard has no Task {name} in namespace {namespace}.")

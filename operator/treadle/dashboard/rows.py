@@ -1,57 +1,32 @@
-"""A Task as one line of the list. All that a filter needs is worked out once, when the Task changes."""
+"""The form in which the dashboard caches a Task, and the JSON for its row in the Task list."""
 
-from dataclasses import dataclass
 from datetime import datetime
-from typing import Self
 
 from treadle.api.task import Task
 from treadle.api.task_status import Phase, TaskStatus
+from treadle.client.filters import task_types_used_by
 from treadle.kube.resources import Body
 
 
-@dataclass(frozen=True, slots=True)
-class Row:
-    task: Task
-    id: str
-    types: frozenset[str]
-    """Of its own work and of all its stages."""
-    words: str
-    """What a search looks in, in lower case."""
-    created_at: float
-    active_at: float
-    """When it last started or ended a run, or else was made."""
-    next_at: float | None
+class TaskRow:
+    """A Task, with the values for filtering and sorting computed once per change instead of per request."""
 
-    @classmethod
-    def of(cls, task: Task) -> Self:
-        about, spec, status = task.metadata, task.spec, task.status
-        history = status.history or ()
-        parts = (spec, *(spec.stages or ()), *(status.stages or ()))
-        types = frozenset(part.task_type for part in parts if part.task_type)
-        words = (
-            about.name,
-            *types,
-            status.reason,
-            status.run_id,
-            *(run.run_id for run in history),
-            *(spec.scopes or ()),
-            spec.object_ref.name if spec.object_ref else None,
-            task.creator,
-        )
-        moments = (about.creation_timestamp, status.started_at, *(run.finished_at for run in history[:1]))
-        return cls(
-            task=task,
-            id=f"{about.namespace}/{about.name}",
-            types=types,
-            words="\n".join(filter(None, words)).lower(),
-            created_at=about.creation_timestamp.timestamp(),
-            active_at=max(filter(None, moments)).timestamp(),
-            next_at=seconds(status.run_at) if status.phase is Phase.SCHEDULED else None,
-        )
+    def __init__(self, task: Task) -> None:
+        metadata, status = task.metadata, task.status
+        last_finished_at = status.history[0].finished_at if status.history else None
+        times = (metadata.creation_timestamp, status.started_at, last_finished_at)
+        self.task = task
+        self.id = f"{metadata.namespace}/{metadata.name}"
+        self.types = task_types_used_by(task)
+        self.search_text = _build_search_text(task, self.types)
+        self.created_at = metadata.creation_timestamp.timestamp()
+        self.active_at = max(filter(None, times)).timestamp()
+        """When the Task last started or finished a run, or else when it was created."""
+        self.next_run_at = to_unix_time(status.run_at) if status.phase is Phase.SCHEDULED else None
 
-    def shown(self) -> Body:
+    def to_json(self) -> Body:
         task, status = self.task, self.task.status
-        last = status.history[0] if status.history and not status.started_at else status
+        latest_run = status.history[0] if status.history and not status.started_at else status
         return {
             "id": self.id,
             "namespace": task.metadata.namespace,
@@ -60,26 +35,35 @@ class Row:
             "phase": status.phase,
             "reason": status.reason,
             "message": status.message,
-            "progress": _progress(status),
-            "startedAt": seconds(last.started_at),
-            "finishedAt": seconds(last.finished_at),
-            "nextAt": self.next_at,
+            "progress": _progress_to_json(status),
+            "startedAt": to_unix_time(latest_run.started_at),
+            "finishedAt": to_unix_time(latest_run.finished_at),
+            "nextAt": self.next_run_at,
         }
 
 
-def seconds(time: datetime | None) -> float | None:
+def to_unix_time(time: datetime | None) -> float | None:
     return time.timestamp() if time else None
 
 
-def _progress(status: TaskStatus) -> Body | None:
-    """The finest measure that there is. In any other phase the status's message says more."""
+def _build_search_text(task: Task, types: frozenset[str]) -> str:
+    """Returns the lower-case text in which the search box looks for words."""
+    spec, status = task.spec, task.status
+    run_ids = [status.run_id, *(run.run_id for run in status.history or ())]
+    references = [*(spec.scopes or ()), spec.object_ref.name if spec.object_ref else None, task.creator]
+    return "\n".join(filter(None, [task.metadata.name, *types, status.reason, *run_ids, *references])).lower()
+
+
+def _progress_to_json(status: TaskStatus) -> Body | None:
+    """Returns the most detailed progress available: items, the handler's own report, or stages."""
     if status.phase not in (Phase.RUNNING, Phase.WAITING):
+        # In the other phases, the status message is more useful.
         return None
     if items := status.items:
         note = f"{items.failed:,} failed" if items.failed else None
         return {"done": items.succeeded + items.failed, "total": items.total, "unit": "items", "note": note}
-    if (work := status.progress) and work.total and status.phase is Phase.RUNNING:
-        return {"done": work.done or 0, "total": work.total, "unit": "", "note": work.message}
+    if (progress := status.progress) and progress.total and status.phase is Phase.RUNNING:
+        return {"done": progress.done or 0, "total": progress.total, "unit": "", "note": progress.message}
     if (plan := status.plan) and (stage := status.stage):
         note = f"{stage.name} needs a message" if stage.wait_for_message else stage.name
         return {"done": plan.current, "total": len(plan.stages), "unit": "stages", "note": note}

@@ -1,27 +1,29 @@
-"""The HTTP server: loopback only, with every request guarded and every error in words."""
+"""The dashboard's HTTP server. It listens only on loopback, and returns errors as plain text."""
 
+import secrets
 import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from functools import partial
 from http import HTTPStatus
 from importlib.resources import files
 from pathlib import PurePath
 
 from aiohttp import web
-from aiohttp.typedefs import Handler, Middleware
+from aiohttp.typedefs import Handler
 from pydantic import ValidationError
 
 from treadle.api.base import format_validation_error
 from treadle.client import ForbiddenError, KubeError, TaskError, TaskNotFoundError, UnavailableError
 from treadle.client.records import explained
 from treadle.dashboard.cache import Cache
-from treadle.dashboard.guard import HEADERS, LOOPBACK, Guard
-from treadle.dashboard.routes import Routes
+from treadle.dashboard.routes import DashboardApi
+from treadle.dashboard.security import LOOPBACK, add_security_headers, build_auth_middleware
 from treadle.kube.resources import TASKS
 
-# Stated here because a machine's own table may have .js as plain text, which a browser will not run.
+# The system's MIME table may map .js to text/plain, which a browser refuses to run.
 _MEDIA_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
-_STATUSES = {
+_ERROR_STATUSES = {
     TaskNotFoundError: HTTPStatus.NOT_FOUND,
     ForbiddenError: HTTPStatus.FORBIDDEN,
     UnavailableError: HTTPStatus.BAD_GATEWAY,
@@ -29,11 +31,12 @@ _STATUSES = {
 
 
 class PortError(Exception):
-    pass
+    """The dashboard cannot listen on the requested port."""
 
 
 async def serve(cache: Cache, port: int, announce: Callable[[str], None]) -> None:
-    """Runs until cancelled. It fails at once if Tasks cannot be listed, so that the terminal says why."""
+    """Serves the dashboard until cancelled. `announce` is called with the URL to open."""
+    # If Tasks cannot be listed, fail now so that the error appears in the terminal.
     await cache.kube.get(f"{TASKS.path(cache.namespace)}?limit=1")
     async with listening(cache, port) as url:
         announce(url)
@@ -42,61 +45,47 @@ async def serve(cache: Cache, port: int, announce: Callable[[str], None]) -> Non
 
 @asynccontextmanager
 async def listening(cache: Cache, port: int = 0) -> AsyncIterator[str]:
-    """Gives the address to open, with its token."""
+    """Runs the HTTP server, and yields the URL to open, which includes a new random token."""
     try:
         listener = socket.create_server((LOOPBACK, port))
     except OSError as error:
-        raise PortError(f"--port: {error.strerror}. Choose another, or leave it out.") from None
-    guard = Guard(listener.getsockname()[1])
-    pages = _pages()
-    app = web.Application(middlewares=[_guarded(guard, {page.path for page in pages}), _explained])
-    app.add_routes([*pages, *Routes(cache).table()])
-    app.on_response_prepare.append(_add_headers)
+        raise PortError(f"--port: {error.strerror}. Choose another port, or leave the option out.") from None
+    port, token = listener.getsockname()[1], secrets.token_urlsafe(32)
+    static_routes = _build_static_routes()
+    auth = build_auth_middleware(port, token, public_paths={route.path for route in static_routes})
+    app = web.Application(middlewares=[auth, _convert_errors_to_responses])
+    app.add_routes([*static_routes, *DashboardApi(cache).routes()])
+    app.on_response_prepare.append(add_security_headers)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1, handler_cancellation=True)
     await runner.setup()
     try:
         await web.SockSite(runner, listener).start()
-        yield guard.url
+        # A browser never sends a URL's fragment, so the token appears in no request line or Referer header.
+        yield f"http://{LOOPBACK}:{port}/#token={token}"
     finally:
         await runner.cleanup()
 
 
-def _pages() -> list[web.RouteDef]:
-    """A route for each file, so that no part of a request is ever used as a path."""
-
-    def page(name: str, content: bytes, media_type: str) -> web.RouteDef:
-        async def give(request: web.Request) -> web.Response:
-            return web.Response(body=content, content_type=media_type, charset="utf-8")
-
-        return web.get("/" + name.removesuffix("index.html"), give)
-
-    return [
-        page(file.name, file.read_bytes(), media_type)
-        for file in (files("treadle.dashboard") / "static").iterdir()
-        if (media_type := _MEDIA_TYPES.get(PurePath(file.name).suffix))
-    ]
+def _build_static_routes() -> list[web.RouteDef]:
+    """Returns a route for each file in `static/`, so that no part of a request is used as a file path."""
+    routes = []
+    for file in (files("treadle.dashboard") / "static").iterdir():
+        if media_type := _MEDIA_TYPES.get(PurePath(file.name).suffix):
+            handler = partial(_serve_static_file, file.read_bytes(), media_type)
+            routes.append(web.get("/" + file.name.removesuffix("index.html"), handler))
+    return routes
 
 
-def _guarded(guard: Guard, public: set[str]) -> Middleware:
-    @web.middleware
-    async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
-        if denial := guard.denial(request.headers, public=request.path in public):
-            return web.Response(status=denial.status, text=denial.text)
-        return await handler(request)
-
-    return check
+async def _serve_static_file(content: bytes, media_type: str, request: web.Request) -> web.Response:
+    return web.Response(body=content, content_type=media_type, charset="utf-8")
 
 
 @web.middleware
-async def _explained(request: web.Request, handler: Handler) -> web.StreamResponse:
+async def _convert_errors_to_responses(request: web.Request, handler: Handler) -> web.StreamResponse:
     try:
         return await handler(request)
     except ValidationError as error:
         return web.Response(status=HTTPStatus.BAD_REQUEST, text=format_validation_error(error))
     except (TaskError, KubeError) as error:
-        fault = explained(error) if isinstance(error, KubeError) else error
-        return web.Response(status=_STATUSES.get(type(fault), HTTPStatus.BAD_REQUEST), text=str(fault))
-
-
-async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
-    response.headers.update(HEADERS)
+        cause = explained(error) if isinstance(error, KubeError) else error
+        return web.Response(status=_ERROR_STATUSES.get(type(cause), HTTPStatus.BAD_REQUEST), text=str(cause))

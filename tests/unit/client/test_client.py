@@ -1,4 +1,4 @@
-"""The parts of the applications' client that need no cluster."""
+"""The parts of the client that need no cluster: drafts, workflows, edits, filters and bulk calls."""
 
 import asyncio
 import inspect
@@ -25,40 +25,44 @@ from treadle.client import (
     group,
     task,
 )
-from treadle.client.drafts import TaskFields, dependencies, names_of
+from treadle.client.drafts import TaskFields, parse_dependencies, unique_task_names
 from treadle.client.filters import Filter
-from treadle.client.search import Place
+from treadle.client.search import SearchCursor
 
-THEN = "2030-01-01T00:00:00Z"
+TIMESTAMP = "2030-01-01T00:00:00Z"
 RESET = "treadle.dev/reset"
-FINISHED = {"phase": "Succeeded", "startedAt": THEN}
+FINISHED = {"phase": "Succeeded", "startedAt": TIMESTAMP}
 PLAN = {"stages": [{"name": "nap", "sleep": "1h"}], "generation": 1, "workHash": "x"}
 
 
-def stored(spec=None, annotations=None, **status):
+def stored_task(spec=None, annotations=None, **status):
     metadata = {"name": "job", "namespace": "shop", "uid": "u", "resourceVersion": "7", "generation": 1}
     return {
-        "metadata": metadata | {"creationTimestamp": THEN, "annotations": annotations or {}},
+        "metadata": metadata | {"creationTimestamp": TIMESTAMP, "annotations": annotations or {}},
         "spec": spec or {"taskType": "work"},
         "status": status,
     }
 
 
-def replaced(body, *, unstarted_only=False):
-    return edits.replaced(body, task("other", name="job"), None, "token", unstarted_only=unstarted_only)
+def replace_task(body):
+    return edits.replace_with_draft(body, "token", task("other", name="job"), None, unstarted=False)
 
 
-def waits_for(workflow):
-    return {draft.name: [each.name for each in draft.spec.depends_on or ()] for draft in workflow}
+def add_dependencies(body, *names):
+    return edits.append_dependencies(body, "token", parse_dependencies(names))
 
 
-def test_every_spec_field_can_be_stated_and_every_call_has_a_blocking_form():
+def dependencies_by_name(workflow):
+    return {draft.name: [entry.name for entry in draft.spec.depends_on or ()] for draft in workflow}
+
+
+def test_drafts_accept_every_spec_field_and_every_async_method_has_a_blocking_version():
     assert TaskSpec.model_fields.keys() - TaskFields.__annotations__.keys() == {"task_type", "params"}
     calls = {name for name, _ in inspect.getmembers(AsyncClient, inspect.iscoroutinefunction)}
     assert {name for name in calls if not name.startswith("_")} <= set(vars(Client))
 
 
-def test_a_manifest_holds_only_what_was_stated():
+def test_a_manifest_contains_only_the_fields_that_were_set():
     @dataclass
     class Size:
         width: int
@@ -71,7 +75,7 @@ def test_a_manifest_holds_only_what_was_stated():
         depends_on=["first"],
         timeout=timedelta(seconds=90),
     )
-    assert edits.created(draft, "tenant", None, "token")["spec"] == {
+    assert edits.draft_to_manifest(draft, "tenant", None, "token")["spec"] == {
         "params": {"width": 3, "height": None},
         "stages": [
             {"name": "a", "taskType": "work", "params": {"width": 4, "height": None}},
@@ -84,7 +88,7 @@ def test_a_manifest_holds_only_what_was_stated():
 
 
 @pytest.mark.parametrize(
-    ("fields", "said"),
+    ("fields", "message"),
     [
         ({"max_attempts": 0}, "max_attempts: .*greater than or equal to 1"),
         ({"retries": 3}, "retries: is not a field"),
@@ -101,29 +105,32 @@ def test_a_manifest_holds_only_what_was_stated():
         ({"annotations": {"treadle.dev/creator": "me"}}, "annotations: leave out"),
     ],
 )
-def test_a_bad_draft_names_the_field(fields, said):
-    with pytest.raises(InvalidError, match=said):
+def test_the_error_for_an_invalid_draft_names_the_field(fields, message):
+    with pytest.raises(InvalidError, match=message):
         task("work", **fields)
 
 
-def test_other_bad_input_is_named():
-    for call, said in (
-        (lambda: names_of("job"), "tasks: must be a list"),
-        (lambda: chain([task("work")]), r"spread a list with \*"),
+def test_the_error_for_an_invalid_argument_names_the_argument():
+    for call, message in (
+        (lambda: unique_task_names("job"), "tasks: must be a list"),
+        (lambda: chain([task("work")]), r"unpack a list with \*"),
         (lambda: Filter.of({"phase": "Done"}), "phase: 'Done' must be one of Pending"),
         (lambda: Filter.of({"type": "work"}), "type: .* use task_type"),
-        (lambda: Place.parse("2"), "cursor: "),
+        (lambda: SearchCursor.parse("2"), "cursor: "),
         (lambda: Client(scope=""), "scope: "),
         (lambda: Client(retry_for="soon"), "retry_for: "),
-        (lambda: edits.with_message(stored(), "ask", 1, "token"), "stage: Task job has no stage 'ask'"),
+        (
+            lambda: edits.add_stage_message(stored_task(), "token", "ask", 1),
+            "stage: Task job has no stage 'ask'",
+        ),
     ):
-        with pytest.raises(InvalidError, match=said):
+        with pytest.raises(InvalidError, match=message):
             call()
     with pytest.raises(RuntimeError, match="not open"):
         Client().get("job")
 
 
-def test_only_a_generated_name_brings_a_ttl():
+def test_only_a_task_with_a_generated_name_gets_a_default_ttl():
     draft = task("a.long" + "g" * 100)
     assert draft.named().name != draft.named().name
     assert len(draft.named().name) == 63
@@ -132,37 +139,43 @@ def test_only_a_generated_name_brings_a_ttl():
     assert draft.but(name="mine").named().spec.ttl_after_finished is None
 
 
-def test_workflows_nest():
+def test_workflows_can_be_nested():
     a, b, c, d, e = (task("work", name=name) for name in "abcde")
-    flow = chain(a, group(), chord([chain(b, c), d.but(depends_on=["outside"])], e))
-    assert waits_for(flow) == {"a": [], "b": ["a"], "c": ["b"], "d": ["outside", "a"], "e": ["c", "d"]}
-    assert waits_for(chord(chain(a, b), c)) == {"a": [], "b": ["a"], "c": ["b"]}
+    workflow = chain(a, group(), chord([chain(b, c), d.but(depends_on=["outside"])], e))
+    assert dependencies_by_name(workflow) == {
+        "a": [],
+        "b": ["a"],
+        "c": ["b"],
+        "d": ["outside", "a"],
+        "e": ["c", "d"],
+    }
+    assert dependencies_by_name(chord(chain(a, b), c)) == {"a": [], "b": ["a"], "c": ["b"]}
     assert chord([a], b, require="Finished").drafts[1].spec.depends_on[0].require == "Finished"
-    assert len(waits_for(chain(*[task("work")] * 3))) == 3
+    assert len(dependencies_by_name(chain(*[task("work")] * 3))) == 3
 
 
-def test_a_chord_over_nothing_is_still_a_valid_join():
+def test_a_chord_with_an_empty_header_is_a_valid_join():
     (join,) = chord([], task())
     assert join.spec.depends_on == []
 
 
-def test_ensure_changes_what_is_stated_and_differs():
-    body = stored(
+def test_ensure_scheduled_changes_only_fields_that_are_set_and_differ():
+    body = stored_task(
         {"taskType": "work", "params": {"on": 1}, "timeout": "60m", "cost": "Tiny", "scopes": ["a"]}
     )
     same = task("work", {"on": 1.0}, timeout="1h", cost=1, suspend=False)
-    assert edits.ensured(body, same, "a") == body
-    changed = edits.ensured(body, task("work", {"on": True}, timeout=None), "a")["spec"]
-    assert edits.same_json(
+    assert edits.merge_draft(body, "token", same, "a") == body
+    changed = edits.merge_draft(body, "token", task("work", {"on": True}, timeout=None), "a")["spec"]
+    assert edits.is_same_json(
         changed, {"taskType": "work", "params": {"on": True}, "cost": "Tiny", "scopes": ["a"]}
     )
-    assert not edits.same_json(edits.ensured(body, task("work", {"on": True}), None), body)
+    assert not edits.is_same_json(edits.merge_draft(body, "token", task("work", {"on": True}), None), body)
 
 
 def test_replace_resets_in_the_same_write_and_keeps_the_creator_and_the_batch():
     batch = {"name": "b", "size": 2}
     annotations = {"treadle.dev/creator": "ada", "message.treadle.dev/ask": "1"}
-    body = replaced(stored({"taskType": "work", "batch": batch}, annotations, startedAt=THEN))
+    body = replace_task(stored_task({"taskType": "work", "batch": batch}, annotations, startedAt=TIMESTAMP))
     assert body["spec"] == {"taskType": "other", "batch": batch}
     assert body["metadata"]["resourceVersion"] == "7"
     assert body["metadata"]["annotations"] == {
@@ -170,62 +183,64 @@ def test_replace_resets_in_the_same_write_and_keeps_the_creator_and_the_batch():
         "treadle.dev/request-id": "token",
         RESET: "token",
     }
-    assert RESET not in replaced(stored())["metadata"]["annotations"]
+    assert RESET not in replace_task(stored_task())["metadata"]["annotations"]
 
 
 @pytest.mark.parametrize(
     ("status", "error"),
     [
         ({"phase": "Running"}, TaskRunningError),
-        ({"phase": "Pending", "startedAt": THEN, "plan": PLAN}, TaskRunningError),
-        ({"phase": "Suspended", "startedAt": THEN, "items": {"total": 9}}, TaskRunningError),
+        ({"phase": "Pending", "startedAt": TIMESTAMP, "plan": PLAN}, TaskRunningError),
+        ({"phase": "Suspended", "startedAt": TIMESTAMP, "items": {"total": 9}}, TaskRunningError),
         ({"phase": "Cancelled", "reason": "Cancelled"}, TaskCancelledError),
     ],
 )
-def test_replace_is_refused(status, error):
+def test_replace_rejects_a_running_or_cancelled_task(status, error):
     with pytest.raises(error, match="Task job"):
-        replaced(stored(**status))
+        replace_task(stored_task(**status))
 
 
-def test_an_edit_that_was_stored_is_not_refused_when_it_is_tried_again():
+def test_retrying_an_edit_that_already_took_effect_changes_nothing():
     running = {"status": {"phase": "Running"}}
-    body = replaced(stored()) | running
-    assert replaced(body) == body
-    body = edits.with_dependencies(stored(), dependencies(["a", "a"])) | running
+    body = replace_task(stored_task()) | running
+    assert replace_task(body) == body
+    body = add_dependencies(stored_task(), "a", "a") | running
     assert body["spec"]["dependsOn"] == [{"name": "a"}]
-    assert edits.with_dependencies(body, dependencies(["a"])) == body
+    assert add_dependencies(body, "a") == body
 
 
-def test_a_task_that_was_reset_has_not_started():
+def test_a_task_that_was_reset_counts_as_not_started():
     with pytest.raises(TaskStartedError):
-        edits.with_dependencies(stored(**FINISHED), dependencies(["a"]))
-    body = edits.with_dependencies(replaced(stored(**FINISHED)), dependencies(["a"]))
+        add_dependencies(stored_task(**FINISHED), "a")
+    body = add_dependencies(replace_task(stored_task(**FINISHED)), "a")
     assert body["spec"]["dependsOn"] == [{"name": "a"}]
 
 
-def test_a_filter_leaves_to_the_client_only_what_no_selector_can_say():
-    wanted = Filter.of({"task_type": ["mail", "sms"], "object_name": "a,b"}, "tenant", ["mail", "fax"])
-    assert [each["fieldSelector"] for each in wanted.listings().values()] == [
+def test_a_filter_checks_in_the_client_only_what_selectors_cannot_express():
+    task_filter = Filter.of({"task_type": ["mail", "sms"], "object_name": "a,b"}, "tenant", ["mail", "fax"])
+    assert [selectors["fieldSelector"] for selectors in task_filter.listings().values()] == [
         r"spec.objectRef.name=a\,b,spec.taskType=",
         r"spec.objectRef.name=a\,b,spec.taskType=mail",
     ]
-    chosen = {"stages": [{"name": "a", "taskTypeFrom": "params.by"}], "scopes": ["tenant"]}
-    assert not wanted.admits(Task.read(stored(chosen)))
-    assert wanted.admits(Task.read(stored(chosen, stages=[{"name": "a", "taskType": "mail"}])))
-    assert not wanted.admits(Task.read(stored({"taskType": "mail"})))
+    spec = {"stages": [{"name": "a", "taskTypeFrom": "params.by"}], "scopes": ["tenant"]}
+    assert not task_filter.admits(Task.read(stored_task(spec)))
+    assert task_filter.admits(Task.read(stored_task(spec, stages=[{"name": "a", "taskType": "mail"}])))
+    assert not task_filter.admits(Task.read(stored_task({"taskType": "mail"})))
 
 
-@pytest.mark.parametrize(("error", "tried"), [(TaskNotFoundError, 100), (UnavailableError, bulk.AT_ONCE)])
-def test_bulk_calls_are_bounded_and_stop_only_for_an_outage(error, tried):
-    live, peaks = set(), []
+@pytest.mark.parametrize(
+    ("error", "calls_made"), [(TaskNotFoundError, 100), (UnavailableError, bulk.MAX_CONCURRENT_CALLS)]
+)
+def test_bulk_calls_have_limited_concurrency_and_stop_only_for_an_outage(error, calls_made):
+    running, concurrency = set(), []
 
     async def call(name):
-        live.add(name)
-        peaks.append(len(live))
+        running.add(name)
+        concurrency.append(len(running))
         await asyncio.sleep(0)
-        live.remove(name)
+        running.remove(name)
         raise error(name)
 
     with pytest.raises(BulkError, match=r"100 of 100 failed.*and 97 more"):
-        asyncio.run(bulk.for_all([f"job-{n}" for n in range(100)], call))
-    assert (len(peaks), max(peaks)) == (tried, bulk.AT_ONCE)
+        asyncio.run(bulk.call_in_bulk([f"job-{n}" for n in range(100)], call))
+    assert (len(concurrency), max(concurrency)) == (calls_made, bulk.MAX_CONCURRENT_CALLS)

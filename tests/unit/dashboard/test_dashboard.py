@@ -1,4 +1,4 @@
-"""The dashboard's guards, on a real server of its own, and what its views make of plain Tasks."""
+"""The dashboard's access checks, against a real local server, and the JSON that its views build."""
 
 import asyncio
 import socket
@@ -11,47 +11,47 @@ from tests.unit.builders import START, after, make_task_type, metadata
 from treadle.api.settings import Settings
 from treadle.api.task import Task
 from treadle.dashboard.cache import Cache
-from treadle.dashboard.details import actions_for
-from treadle.dashboard.graph import MOST_NODES, Graph
-from treadle.dashboard.listing import PAGE_SIZE, Query, select, task_list
-from treadle.dashboard.queues import queue_loads
-from treadle.dashboard.rows import Row
+from treadle.dashboard.details import list_available_actions
+from treadle.dashboard.graph import MAX_GRAPH_NODES, TaskGraphView
+from treadle.dashboard.queues import build_queues_view
+from treadle.dashboard.rows import TaskRow
 from treadle.dashboard.server import PortError, listening
-from treadle.dashboard.timeline import timeline
+from treadle.dashboard.task_list import PAGE_SIZE, ViewQuery, build_task_list_view, filter_rows
+from treadle.dashboard.timeline import build_timeline_view
 
 TOKEN = {"Authorization": "Bearer {token}"}
 DELETE = "/api/tasks/shop/task/delete"
 
 
-def a_row(name, status=None, labels=None, **spec):
-    about = metadata(name, labels=labels or {})
-    return Row.of(Task.read({"metadata": about, "spec": {"taskType": "work"} | spec, "status": status or {}}))
+def make_row(name, status=None, labels=None, **spec):
+    body = {"metadata": metadata(name, labels=labels or {}), "spec": {"taskType": "work"} | spec}
+    return TaskRow(Task.read(body | {"status": status or {}}))
 
 
-def answer(method, path, headers):
-    """The cache has no connection, so a request that reached for the cluster would get a 500."""
+def send_request(method, path, headers):
+    """The cache has no connection, so a request that tried to use the cluster would get a 500."""
 
-    async def ask():
+    async def send():
         async with listening(Cache(None, "shop", "system")) as url, aiohttp.ClientSession() as session:
             parts = urlsplit(url)
-            facts = {"port": parts.port, "token": parts.fragment.removeprefix("token=")}
-            stated = {name: value.format(**facts) for name, value in headers.items()}
-            async with session.request(method, f"http://{parts.netloc}{path}", headers=stated) as response:
+            values = {"port": parts.port, "token": parts.fragment.removeprefix("token=")}
+            filled = {name: value.format(**values) for name, value in headers.items()}
+            async with session.request(method, f"http://{parts.netloc}{path}", headers=filled) as response:
                 return response.status, await response.text(), response.headers
 
-    return asyncio.run(ask())
+    return asyncio.run(send())
 
 
 @pytest.mark.parametrize(
-    ("method", "path", "headers", "status", "words"),
+    ("method", "path", "headers", "status", "expected_text"),
     [
         ("GET", "/", {}, 200, "<!doctype html>"),
         ("GET", "/api/tasks", TOKEN, 200, '"rows": []'),
         ("GET", "/api/tasks", TOKEN | {"Host": "localhost:{port}"}, 200, '"rows": []'),
-        ("GET", "/api/tasks", {}, 401, "whole address"),
-        ("GET", "/api/tasks", {"Authorization": "Bearer {token}x"}, 401, "whole address"),
-        ("GET", "/api/tasks", {"Authorization": "Bearer é"}, 401, "whole address"),
-        ("POST", DELETE, {"Origin": "http://127.0.0.1:{port}"}, 401, "whole address"),
+        ("GET", "/api/tasks", {}, 401, "full address"),
+        ("GET", "/api/tasks", {"Authorization": "Bearer {token}x"}, 401, "full address"),
+        ("GET", "/api/tasks", {"Authorization": "Bearer é"}, 401, "full address"),
+        ("POST", DELETE, {"Origin": "http://127.0.0.1:{port}"}, 401, "full address"),
         ("GET", "/", {"Host": "rebound.example:{port}"}, 403, "Host"),
         ("GET", "/api/tasks", TOKEN | {"Host": "localhost.rebound.example:{port}"}, 403, "Host"),
         ("POST", DELETE, TOKEN | {"Origin": "https://other.example"}, 403, "Origin"),
@@ -65,15 +65,15 @@ def answer(method, path, headers):
         ("GET", "/api/timeline?window=0", TOKEN, 400, "window"),
     ],
 )
-def test_only_its_own_page_with_the_token_is_answered(method, path, headers, status, words):
-    got, text, sent = answer(method, path, headers)
-    assert (got, words in text) == (status, True), text
-    assert "default-src 'none'" in sent["Content-Security-Policy"]
-    assert "frame-ancestors 'none'" in sent["Content-Security-Policy"]
-    assert "Access-Control-Allow-Origin" not in sent
+def test_only_the_dashboards_own_page_with_the_token_is_served(method, path, headers, status, expected_text):
+    actual_status, text, response_headers = send_request(method, path, headers)
+    assert (actual_status, expected_text in text) == (status, True), text
+    assert "default-src 'none'" in response_headers["Content-Security-Policy"]
+    assert "frame-ancestors 'none'" in response_headers["Content-Security-Policy"]
+    assert "Access-Control-Allow-Origin" not in response_headers
 
 
-def test_a_taken_port_is_named():
+def test_the_error_for_a_port_in_use_names_the_option():
     async def start(port):
         async with listening(Cache(None, "shop", "system"), port):
             pass
@@ -93,22 +93,22 @@ def test_a_taken_port_is_named():
         ({"namespace": "other"}, []),
     ],
 )
-def test_filters(query, names):
+def test_filters_select_the_matching_tasks(query, names):
     rows = [
-        a_row("mail-1", labels={"team": "red"}),
-        a_row("mail-2", {"phase": "Failed"}),
-        a_row("report", taskType=None, stages=[{"name": "draw", "taskType": "pdf"}]),
+        make_row("mail-1", labels={"team": "red"}),
+        make_row("mail-2", {"phase": "Failed"}),
+        make_row("report", taskType=None, stages=[{"name": "draw", "taskType": "pdf"}]),
     ]
-    assert [row.task.metadata.name for row in select(rows, Query(**query))[0]] == names
+    assert [row.task.metadata.name for row in filter_rows(rows, ViewQuery(**query))[0]] == names
 
 
-def test_a_page_past_the_end_gives_the_last():
-    page = task_list([a_row(f"t-{n:03}") for n in range(PAGE_SIZE + 1)], Query(page=7))
+def test_a_page_past_the_end_gives_the_last_page():
+    page = build_task_list_view([make_row(f"t-{n:03}") for n in range(PAGE_SIZE + 1)], ViewQuery(page=7))
     assert (page["page"], [row["name"] for row in page["rows"]]) == (1, [f"t-{PAGE_SIZE:03}"])
 
 
-def test_the_timeline_has_the_runs_of_its_period_and_those_under_way():
-    def ended(at):
+def test_the_timeline_shows_runs_that_ended_in_its_period_or_are_unfinished():
+    def finished_run(at):
         return {
             "runId": str(at),
             "scheduledAt": START,
@@ -118,46 +118,57 @@ def test_the_timeline_has_the_runs_of_its_period_and_those_under_way():
         }
 
     rows = [
-        a_row("recurring", {"history": [ended(101), ended(70), ended(10)]}),
-        a_row("old", {"history": [ended(10)]}),
-        a_row("live", {"phase": "Running", "startedAt": START, "runId": "now"}),
+        make_row("recurring", {"history": [finished_run(101), finished_run(70), finished_run(10)]}),
+        make_row("old", {"history": [finished_run(10)]}),
+        make_row("live", {"phase": "Running", "startedAt": START, "runId": "now"}),
     ]
-    shown = timeline(rows, Query(window=60), after(100))
-    lanes = {lane["name"]: [run["runId"] for run in lane["runs"]] for lane in shown["rows"]}
+    view = build_timeline_view(rows, ViewQuery(window=60), after(100))
+    lanes = {lane["name"]: [run["runId"] for run in lane["runs"]] for lane in view["rows"]}
     assert lanes == {"live": ["now"], "recurring": ["101", "70"]}
-    assert [place for place, counts in enumerate(shown["slices"]) if counts] == [30, 59]
+    assert [index for index, counts in enumerate(view["slices"]) if counts] == [30, 59]
 
 
-def drawn(rows):
-    return Graph(rows).shown(rows)
+def build_graph(rows):
+    return TaskGraphView(rows).to_json(rows)
 
 
-def test_a_wide_fan_is_one_node_and_its_odd_members_stand_apart():
-    parts = [a_row(f"part-{n}", {"phase": "Succeeded" if n else "Failed"}) for n in range(500)]
-    join = a_row("join", dependsOn=[{"name": row.task.metadata.name} for row in parts])
-    shown = drawn([*parts, join, a_row("alone")])
-    assert sorted(node["note"] for node in shown["nodes"]) == [
+def test_many_similar_tasks_collapse_into_one_node_and_a_different_one_stays_separate():
+    parts = [make_row(f"part-{n}", {"phase": "Succeeded" if n else "Failed"}) for n in range(500)]
+    join = make_row("join", dependsOn=[{"name": row.task.metadata.name} for row in parts])
+    view = build_graph([*parts, join, make_row("alone")])
+    assert sorted(node["note"] for node in view["nodes"]) == [
         "Failed",
         "Pending",
         "Succeeded, with 498 more",
     ]
-    assert (len(shown["edges"]), shown["more"]) == (2, False)
+    assert (len(view["edges"]), view["more"]) == (2, False)
 
 
-def test_a_large_graph_is_cut_and_says_so():
-    shown = drawn([a_row(f"t-{n}", dependsOn=[{"name": f"t-{n + 1}"}]) for n in range(MOST_NODES + 50)])
-    assert (len(shown["nodes"]), len(shown["edges"]), shown["more"]) == (MOST_NODES, MOST_NODES - 1, True)
+def test_a_large_graph_is_truncated_and_marked_as_such():
+    view = build_graph(
+        [make_row(f"t-{n}", dependsOn=[{"name": f"t-{n + 1}"}]) for n in range(MAX_GRAPH_NODES + 50)]
+    )
+    assert (len(view["nodes"]), len(view["edges"]), view["more"]) == (
+        MAX_GRAPH_NODES,
+        MAX_GRAPH_NODES - 1,
+        True,
+    )
 
 
 def test_a_queues_load_is_the_cost_of_its_claims():
-    terms = {"epoch": 1, "taskType": "work", "revision": "1", "queue": "mail", "cost": 4, "timeout": "1m"}
-    claim = terms | {"maxAttempts": 1, "onWorkerLoss": "Restart", "owner": "one", "token": "t"}
+    attempt = {"epoch": 1, "taskType": "work", "revision": "1", "queue": "mail", "cost": 4, "timeout": "1m"}
+    claim = attempt | {"maxAttempts": 1, "onWorkerLoss": "Restart", "owner": "one", "token": "t"}
     running = {"phase": "Running", "claim": claim | {"startedAt": START, "deadline": after(60)}}
-    rows = [a_row("a", running), a_row("b", running), a_row("c"), a_row("d", {"phase": "Succeeded"})]
+    rows = [
+        make_row("a", running),
+        make_row("b", running),
+        make_row("c"),
+        make_row("d", {"phase": "Succeeded"}),
+    ]
     settings = Settings.model_validate({"queues": {"capacity": {"mail": 8}}})
-    [queue] = queue_loads(rows, [make_task_type(queue="mail").source], settings)
+    [queue] = build_queues_view(rows, [make_task_type(queue="mail").source], settings)
     assert (queue["name"], queue["used"], queue["capacity"]) == ("mail", 8, 8)
-    assert [(each["running"], each["pending"]) for each in queue["types"]] == [(2, 1)]
+    assert [(load["running"], load["pending"]) for load in queue["types"]] == [(2, 1)]
 
 
 @pytest.mark.parametrize(
@@ -170,4 +181,4 @@ def test_a_queues_load_is_the_cost_of_its_claims():
     ],
 )
 def test_only_actions_that_apply_are_offered(status, spec, actions):
-    assert actions_for(a_row("task", status, **spec).task) == actions.split()
+    assert list_available_actions(make_row("task", status, **spec).task) == actions.split()

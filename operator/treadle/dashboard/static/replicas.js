@@ -26,7 +26,7 @@ function replicaRow(replica) {
 }
 
 function stateBadge({ silent, cordoned }) {
-  if (silent) return badge("Failed", "No heartbeat");
+  if (silent) return badge("Failed", "Silent");
   return cordoned ? badge("Suspended", "Cordoned") : badge("Succeeded", "Active");
 }
 
