@@ -1,4 +1,7 @@
-"""Log lines with stable keys: `namespace`, `task`, `runId`, `phase`, `reason`, `queue`, `replica`."""
+"""Configures logging as JSON or as text.
+
+The fields `namespace`, `task`, `runId`, `phase`, `reason`, `queue` and `replica` are stable.
+"""
 
 import json
 import logging
@@ -15,7 +18,7 @@ class _TextFormatter(JsonFormatter):
         fields = " ".join(
             f"{key}={value}" for key, value in log_data.items() if key not in ("logger", "replica")
         )
-        # Messages quote users' text, which must not pass for log lines of its own.
+        # Messages quote users' text, which must not be able to look like separate log lines.
         line = f"{time:%H:%M:%S} {level:7} {json.dumps(message, ensure_ascii=False)[1:-1]}  {fields}"
         return f"{line}\n{trace}".rstrip()
 

@@ -1,4 +1,4 @@
-"""Waits for what a replica cannot start without, and says what is missing."""
+"""Waits for the CRDs and the Lease namespace before a replica starts, and logs what is missing."""
 
 import logging
 from contextlib import suppress
@@ -19,14 +19,14 @@ log = logging.getLogger(__name__)
 
 
 async def wait_for_prerequisites(client: KubeClient, lease_namespace: str) -> None:
-    await retry_until_success(lambda: _find_crds(client), "start")
+    await retry_until_success(lambda: _require_crds(client), "start")
     await retry_until_success(
         lambda: _ensure_namespace(client, lease_namespace), "find a namespace for Leases"
     )
 
 
-async def _find_crds(client: KubeClient) -> None:
-    """Helm makes the CRDs and the operator together, and kopf looks for the kinds only once."""
+async def _require_crds(client: KubeClient) -> None:
+    """Helm creates the CRDs and the operator together, and kopf discovers resources only once."""
     served = set()
     with suppress(KindMissingError):
         served = {resource["name"] for resource in (await client.get(f"/apis/{API_VERSION}"))["resources"]}
@@ -35,7 +35,7 @@ async def _find_crds(client: KubeClient) -> None:
 
 
 async def _ensure_namespace(client: KubeClient, name: str) -> None:
-    """For a replica outside the cluster. One in a pod lives in that namespace, and may not look at it."""
+    """This is for a replica outside the cluster. One in a pod runs in that namespace, and gets a 403."""
     try:
         await client.get(NAMESPACES.path(None, name))
     except NotFoundError:

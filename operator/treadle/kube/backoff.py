@@ -1,4 +1,4 @@
-"""Waiting: for a signal, or for the API server to recover."""
+"""Helpers for asyncio code that retries with backoff, waits for a signal, or cancels its tasks."""
 
 import asyncio
 import logging
@@ -14,13 +14,13 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 
-def retry_delay(failures: int, longest: float = 5) -> float:
-    """Seconds to wait after so many failures in a row."""
-    return float(min(0.1 * 2 ** min(failures, 16), longest) * random.uniform(0.5, 1))
+def retry_delay(failures: int, max_seconds: float = 5) -> float:
+    """Returns the seconds to wait after this many consecutive failures, with jitter."""
+    return float(min(0.1 * 2 ** min(failures, 16), max_seconds) * random.uniform(0.5, 1))
 
 
 async def retry_until_success(action: Callable[[], Awaitable[T]], purpose: str) -> T:
-    """Repeats `action` for as long as the API server fails it."""
+    """Repeats `action` with backoff for as long as it raises a KubeError."""
     failures = 0
     while True:
         try:
@@ -40,7 +40,7 @@ async def wait_and_clear(signal: asyncio.Event, seconds: float) -> None:
 
 
 async def cancel_all(tasks: Collection[asyncio.Task[Any]]) -> None:
-    """Returns when they have ended, however they do."""
+    """Cancels the tasks and waits for them to end, ignoring their exceptions."""
     for task in tasks:
         task.cancel()
     await asyncio.gather(*tasks, return_exceptions=True)

@@ -1,4 +1,4 @@
-"""The API server's clock, which is the one that Tasks are due by."""
+"""The clock interface, and a clock that follows the API server's time, by which Tasks are due."""
 
 import asyncio
 import math
@@ -13,10 +13,10 @@ from treadle.core.timing.clock_offset import ClockOffset
 from treadle.kube.backoff import retry_until_success
 from treadle.kube.client import KubeClient
 
-# Seconds of doubt that are not worth another request, and how often to look again in any case.
-_CLOSE_ENOUGH = 0.02
-_RECHECK_INTERVAL = 30
-_PROBES_A_ROUND = 8
+# An uncertainty below this many seconds is not worth another request.
+_TARGET_UNCERTAINTY = 0.02
+_RECHECK_SECONDS = 30
+_MAX_PROBES_PER_CHECK = 8
 
 
 class Clock(Protocol):
@@ -34,7 +34,7 @@ class ServerClock:
         self._offset: ClockOffset | None = None
 
     def now(self) -> datetime:
-        """Never ahead of the API server, and within some 20 ms of it once a few probes are made."""
+        """This is never ahead of the API server, and is within about 20 ms of it after a few probes."""
         assert self._offset, "the clock is read only after the first answer from the server"
         milliseconds = int(self._offset.earliest(time.monotonic()) * 1000)
         return datetime.fromtimestamp(milliseconds / 1000, UTC)
@@ -43,7 +43,7 @@ class ServerClock:
         return time.monotonic()
 
     def doubt(self) -> timedelta:
-        """How far ahead of `now` the server's clock may be."""
+        """Returns how far ahead of `now` the server's clock may be."""
         assert self._offset
         return timedelta(milliseconds=math.ceil((self._offset.high - self._offset.low) * 1000))
 
@@ -52,7 +52,7 @@ class ServerClock:
     ) -> aiohttp.ClientResponse:
         sent = time.monotonic()
         response = await send(request)
-        # Without the header, as behind some proxies, this machine's clock is all there is.
+        # Some proxies remove the header, and then only this machine's clock is available.
         header = response.headers.get("Date")
         date = parsedate_to_datetime(header).timestamp() if header else int(time.time())
         sample = ClockOffset.sampled(date, sent, time.monotonic())
@@ -62,10 +62,10 @@ class ServerClock:
     async def run(self, client: KubeClient) -> None:
         """`client` must have this clock's middleware."""
         while True:
-            for _ in range(_PROBES_A_ROUND):
+            for _ in range(_MAX_PROBES_PER_CHECK):
                 if self._offset:
                     await asyncio.sleep(self._offset.until_best_probe(time.monotonic()))
                 await retry_until_success(lambda: client.get("/version"), "read the API server's clock")
-                if self._offset and self._offset.high - self._offset.low < _CLOSE_ENOUGH:
+                if self._offset and self._offset.high - self._offset.low < _TARGET_UNCERTAINTY:
                     break
-            await asyncio.sleep(_RECHECK_INTERVAL)
+            await asyncio.sleep(_RECHECK_SECONDS)

@@ -1,4 +1,4 @@
-"""Connections that are all gone when their session has closed."""
+"""An aiohttp connector that closes all its sockets when its session closes."""
 
 import asyncio
 import socket
@@ -8,11 +8,11 @@ from weakref import WeakSet
 
 import aiohttp
 
-_TURNS_TO_CLOSE = 10
+_LOOP_ITERATIONS_TO_CLOSE = 10
 
 
-class Connector(aiohttp.TCPConnector):
-    """aiohttp forgets a cancelled request's connection while it still waits for the server's TLS farewell."""
+class ClosingConnector(aiohttp.TCPConnector):
+    """aiohttp leaks a cancelled request's connection while that waits for the server's TLS shutdown."""
 
     def __init__(self, tls: SSLContext) -> None:
         super().__init__(limit=0, ssl=tls, socket_factory=self._open_socket)
@@ -20,10 +20,10 @@ class Connector(aiohttp.TCPConnector):
 
     async def close(self, *, abort_ssl: bool = False) -> None:
         await super().close(abort_ssl=abort_ssl)
-        for each in self._sockets:
+        for open_socket in self._sockets:
             with suppress(OSError):
-                each.shutdown(socket.SHUT_RDWR)
-        for _ in range(_TURNS_TO_CLOSE):
+                open_socket.shutdown(socket.SHUT_RDWR)
+        for _ in range(_LOOP_ITERATIONS_TO_CLOSE):
             await asyncio.sleep(0)
 
     def _open_socket(self, address: aiohttp.AddrInfoType) -> socket.socket:

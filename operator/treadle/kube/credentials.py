@@ -1,4 +1,4 @@
-"""Where the API server is and how to prove who we are: a kubeconfig, or the pod's service account."""
+"""Finds the API server and authenticates to it, with a kubeconfig or the pod's service account."""
 
 import asyncio
 import logging
@@ -20,7 +20,7 @@ from kubernetes.aio.config.config_exception import ConfigException
 from kubernetes.aio.config.incluster_config import SERVICE_TOKEN_FILENAME
 from kubernetes.aio.config.kube_config import KubeConfigLoader, KubeConfigMerger
 
-from treadle.kube.connector import Connector
+from treadle.kube.connector import ClosingConnector
 
 log = logging.getLogger(__name__)
 
@@ -38,25 +38,25 @@ class Credentials:
         self._tls = RESTClientObject(configuration).ssl_context
         self._loaded_at = time.monotonic()
         self._reloading = asyncio.Lock()
-        self.in_cluster = _in_cluster(kubeconfig, context)
+        self.in_cluster = _is_in_cluster(kubeconfig, context)
         """Whether this process is in a pod of the cluster that it talks to."""
         self.server: str = configuration.host.rstrip("/")
-        self._impersonation = [] if self.in_cluster else _impersonation(kubeconfig, context)
+        self._impersonation = [] if self.in_cluster else _impersonation_headers(kubeconfig, context)
 
     @classmethod
     async def load(cls, kubeconfig: str | None = None, context: str | None = None) -> Self:
-        return cls(await _configure(kubeconfig, context), kubeconfig, context)
+        return cls(await _load_configuration(kubeconfig, context), kubeconfig, context)
 
     def session(self, middlewares: Sequence[aiohttp.ClientMiddlewareType] = ()) -> aiohttp.ClientSession:
-        """A session with connections of its own, whose requests are signed."""
+        """Returns an authenticated session that has its own connections."""
         return aiohttp.ClientSession(
-            connector=Connector(self._tls),
+            connector=ClosingConnector(self._tls),
             headers=[("User-Agent", f"treadle/{version('treadle')}"), *self._impersonation],
-            middlewares=(*middlewares, self._sign),
+            middlewares=(*middlewares, self._authenticate),
             proxy=self._configuration.proxy,
         )
 
-    async def _sign(
+    async def _authenticate(
         self, request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
     ) -> aiohttp.ClientResponse:
         if token := await self._configuration.get_api_key_with_prefix("BearerToken"):
@@ -68,13 +68,13 @@ class Credentials:
         return response
 
     async def _reload(self) -> None:
-        """Tokens and certificates from a kubeconfig's plugin expire; the caller's retry uses the new ones."""
+        """Credentials from a kubeconfig's plugin expire. The caller's retry uses the new ones."""
         async with self._reloading:
             if time.monotonic() - self._loaded_at < _RELOAD_INTERVAL:
                 return
             self._loaded_at = time.monotonic()
             try:
-                fresh = await _configure(*self._source)
+                fresh = await _load_configuration(*self._source)
             except CredentialsError as error:
                 log.warning("Could not renew credentials: %s", error)
                 return
@@ -86,7 +86,7 @@ class Credentials:
                 self._tls.load_cert_chain(fresh.cert_file, fresh.key_file)
 
 
-def _in_cluster(kubeconfig: str | None, context: str | None) -> bool:
+def _is_in_cluster(kubeconfig: str | None, context: str | None) -> bool:
     return (
         not (kubeconfig or context or os.environ.get("KUBECONFIG"))
         and "KUBERNETES_SERVICE_HOST" in os.environ
@@ -94,16 +94,16 @@ def _in_cluster(kubeconfig: str | None, context: str | None) -> bool:
 
 
 def default_namespace(kubeconfig: str | None, context: str | None) -> str:
-    """The namespace that kubectl would use."""
-    if _in_cluster(kubeconfig, context):
+    """Returns the namespace that kubectl would use."""
+    if _is_in_cluster(kubeconfig, context):
         return Path(SERVICE_TOKEN_FILENAME).with_name("namespace").read_text().strip()
-    chosen = KubeConfigLoader(KubeConfigMerger(_files(kubeconfig)).config, context).current_context
+    chosen = KubeConfigLoader(KubeConfigMerger(_kubeconfig_paths(kubeconfig)).config, context).current_context
     return str(chosen["context"].get("namespace") or "default")
 
 
-def _impersonation(kubeconfig: str | None, context: str | None) -> list[tuple[str, str]]:
-    """The library leaves out a user's `as`, and so would act with more rights than kubectl does."""
-    merged = KubeConfigMerger(_files(kubeconfig)).config
+def _impersonation_headers(kubeconfig: str | None, context: str | None) -> list[tuple[str, str]]:
+    """The library ignores a user's `as` field, and so would act with more permissions than kubectl."""
+    merged = KubeConfigMerger(_kubeconfig_paths(kubeconfig)).config
     name = KubeConfigLoader(merged, context).current_context["context"].get("user")
     entry = "users" in merged and merged["users"].get_with_name(name, safe=True)
     user = (entry and entry.safe_get("user")) or {}
@@ -112,38 +112,38 @@ def _impersonation(kubeconfig: str | None, context: str | None) -> list[tuple[st
         ("Impersonate-User", user.get("as")),
         ("Impersonate-Uid", user.get("as-uid")),
         *(("Impersonate-Group", group) for group in user.get("as-groups") or ()),
-        *((f"Impersonate-Extra-{quote(key, safe='')}", each) for key in extras for each in extras[key]),
+        *((f"Impersonate-Extra-{quote(key, safe='')}", value) for key in extras for value in extras[key]),
     ]
     return [(header, value) for header, value in headers if value]
 
 
-def _files(kubeconfig: str | None) -> str:
+def _kubeconfig_paths(kubeconfig: str | None) -> str:
     return kubeconfig or os.environ.get("KUBECONFIG") or "~/.kube/config"
 
 
-async def _configure(kubeconfig: str | None, context: str | None) -> Configuration:
+async def _load_configuration(kubeconfig: str | None, context: str | None) -> Configuration:
     configuration = Configuration()
-    files = _files(kubeconfig)
+    files = _kubeconfig_paths(kubeconfig)
     try:
-        if _in_cluster(kubeconfig, context):
+        if _is_in_cluster(kubeconfig, context):
             config.load_incluster_config(client_configuration=configuration)
-        elif _any_exists(files):
+        elif _any_file_exists(files):
             await config.load_kube_config(files, context, configuration, persist_config=False)
         else:
-            raise _no_cluster(f"there is no kubeconfig at {files}")
+            raise _no_cluster_error(f"there is no kubeconfig at {files}")
     except (ConfigException, OSError, ValueError, TypeError) as error:
-        raise _no_cluster(str(error)) from error
+        raise _no_cluster_error(str(error)) from error
     except (yaml.YAMLError, AttributeError, KeyError) as error:
         # The parser's own message would quote the file, and so perhaps a token.
-        raise _no_cluster(f"{files} is not a kubeconfig") from error
+        raise _no_cluster_error(f"{files} is not a kubeconfig") from error
     return configuration
 
 
-def _any_exists(files: str) -> bool:
+def _any_file_exists(files: str) -> bool:
     return any(Path(file).expanduser().exists() for file in files.split(os.pathsep) if file)
 
 
-def _no_cluster(why: str) -> CredentialsError:
+def _no_cluster_error(why: str) -> CredentialsError:
     return CredentialsError(
         f"Cannot find a cluster: {why.rstrip('.')}. Set KUBECONFIG, or pass --kubeconfig and --context."
     )

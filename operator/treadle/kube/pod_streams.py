@@ -1,4 +1,4 @@
-"""A byte stream to a port of a pod: directly from inside the cluster, through the API server from outside."""
+"""Streams to and from pods: a connection to one of their ports, and their logs."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Mapping
@@ -16,7 +16,7 @@ Stream = tuple[asyncio.StreamReader, Callable[[bytes], None]]
 
 LogLines = AbstractAsyncContextManager[AsyncIterator[bytes]]
 
-_DATA, _ERRORS = b"\x00", b"\x01"
+_DATA_CHANNEL, _ERROR_CHANNEL = b"\x00", b"\x01"
 _PORT_PREFIX_BYTES = 2
 
 
@@ -58,7 +58,7 @@ async def _connect_directly(address: PodAddress) -> AsyncIterator[Stream]:
     reader, writer = await asyncio.open_connection(address.ip, address.port)
 
     def write(data: bytes) -> None:
-        # The reader reports a closed connection; a writer need not hear of it too.
+        # The reader reports a closed connection, so the writer can ignore it.
         if not writer.is_closing():
             writer.write(data)
 
@@ -81,7 +81,9 @@ async def _connect_by_port_forward(client: KubeClient, address: PodAddress) -> A
     except aiohttp.ClientError as error:
         raise ConnectionError(f"port-forward: {error}") from error
     reader, outbox = asyncio.StreamReader(), asyncio.Queue[bytes]()
-    pumps = [asyncio.create_task(pump) for pump in (_receive(socket, reader), _send(socket, outbox))]
+    pumps = [
+        asyncio.create_task(pump) for pump in (_receive_frames(socket, reader), _send_frames(socket, outbox))
+    ]
     try:
         yield reader, outbox.put_nowait
     finally:
@@ -89,8 +91,8 @@ async def _connect_by_port_forward(client: KubeClient, address: PodAddress) -> A
         await socket.close()
 
 
-async def _receive(socket: aiohttp.ClientWebSocketResponse, reader: asyncio.StreamReader) -> None:
-    """Each frame starts with its channel's number, and each channel with the port's."""
+async def _receive_frames(socket: aiohttp.ClientWebSocketResponse, reader: asyncio.StreamReader) -> None:
+    """Each frame starts with its channel's number, and the first frame of a channel has the port's too."""
     opened = set()
     try:
         async for frame in socket:
@@ -100,15 +102,15 @@ async def _receive(socket: aiohttp.ClientWebSocketResponse, reader: asyncio.Stre
             if channel not in opened:
                 opened.add(channel)
                 data = data[_PORT_PREFIX_BYTES:]
-            if channel == _ERRORS and data:
+            if channel == _ERROR_CHANNEL and data:
                 reader.set_exception(ConnectionError(data.decode(errors="replace")))
                 return
-            if channel == _DATA:
+            if channel == _DATA_CHANNEL:
                 reader.feed_data(data)
     finally:
         reader.feed_eof()
 
 
-async def _send(socket: aiohttp.ClientWebSocketResponse, outbox: asyncio.Queue[bytes]) -> None:
+async def _send_frames(socket: aiohttp.ClientWebSocketResponse, outbox: asyncio.Queue[bytes]) -> None:
     while True:
-        await socket.send_bytes(_DATA + await outbox.get())
+        await socket.send_bytes(_DATA_CHANNEL + await outbox.get())

@@ -1,4 +1,4 @@
-"""The kinds that Treadle reads and writes, and where the API server keeps them."""
+"""The kinds of object that Treadle reads and writes, and their paths on the API server."""
 
 from dataclasses import dataclass
 from typing import Any

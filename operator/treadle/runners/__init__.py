@@ -1,1 +1,1 @@
-"""Runners carry out claimed attempts. The controller knows them only through `base.Runner`."""
+"""Runners carry out attempts. `interface.py` says what one must do, and `registry.py` lists them."""

@@ -1,4 +1,4 @@
-"""Reads a pod's status: how its containers stand, and what keeps them from starting."""
+"""Reads a pod's status: the state of its containers, and what prevents them from starting."""
 
 import re
 from collections.abc import Mapping
@@ -49,7 +49,7 @@ def _parse_container_state(state: Body) -> ContainerState:
 def find_start_problem(status: Body) -> Cause | None:
     work = [c for c in status.get("containerStatuses", ()) if c["name"] == names.WORK_CONTAINER]
     if any(_parse_container_state(container["state"]).started_at for container in work):
-        # Sidecars are among the init containers, and how they end says nothing of the work.
+        # Sidecars are listed among the init containers, and their exit says nothing about the work.
         return None
     scheduled = _find_condition(status, "PodScheduled")
     if scheduled.get("status") == "False":
@@ -66,7 +66,7 @@ def find_start_problem(status: Body) -> Cause | None:
         waiting = container["state"].get("waiting", {})
         reason, message = waiting.get("reason"), waiting.get("message", "")
         if reason in ("ErrImagePull", "ImagePullBackOff"):
-            # The kubelet swings between the two, and each swing would be a write.
+            # The kubelet alternates between these two reasons, and each change would cost a status write.
             detail = re.sub(r'^Back-off pulling image "[^"]*"(: ErrImagePull: )?', "", message)
             return truncated_cause(
                 Reason.ERR_IMAGE_PULL, f"Image {container['image']} cannot be pulled: {detail}"
@@ -77,19 +77,19 @@ def find_start_problem(status: Body) -> Cause | None:
 
 
 def is_sandbox_ready(status: Body) -> bool:
-    """Its volumes and network are in place, so any warning about those is old news."""
+    """Whether the pod's volumes and network are ready, which makes any warning about them outdated."""
     return _find_condition(status, "PodReadyToStartContainers").get("status") == "True"
 
 
 def is_node_unreachable(status: Body) -> bool:
-    """The node controller marks a silent node's pods unready, and leaves their containers' state alone."""
+    """The node controller marks an unreachable node's pods as not ready, but not their containers."""
     ready, containers = _find_condition(status, "Ready"), _find_condition(status, "ContainersReady")
     gated = ready.get("reason") == "ReadinessGatesNotReady"
     return (ready.get("status"), containers.get("status")) == ("False", "True") and not gated
 
 
 def kubelet_shutdown_time(status: Body) -> datetime | None:
-    """When its kubelet marked it for a node's shutdown or pressure. Any other disruption deletes it."""
+    """Returns when the kubelet marked the pod for node shutdown or pressure. Other disruptions delete it."""
     condition = _find_condition(status, "DisruptionTarget")
     return (
         parse_optional_time(condition.get("lastTransitionTime"))

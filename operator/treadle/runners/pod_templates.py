@@ -1,4 +1,4 @@
-"""What the pods of all runners share: a size from a cost, and a user's template merged over it."""
+"""Builds the pod template that every runner starts from, with resources that follow from the cost."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +10,7 @@ from treadle.api.task_type import TaskTypeSpec
 
 Manifest = dict[str, Any]
 
-# Lists of these merge item by item, as with `kubectl patch`. Any other list is replaced.
+# These lists are merged item by item, as `kubectl patch` does. Any other list is replaced.
 _MERGE_KEYS = {
     "containers": "name",
     "env": "name",
@@ -28,7 +28,7 @@ def merge_manifests(base: Any, overlay: Any, key: str | None = None) -> Any:
             for name, value in overlay.items()
         }
     if key and _all_have_key(base, key) and _all_have_key(overlay, key):
-        # A list may name a variable twice, to build on its first value.
+        # A list may name a variable twice, so that the second value can refer to the first.
         items, indexes = list(base), {item[key]: index for index, item in enumerate(base)}
         for item in overlay:
             if (index := indexes.pop(item[key], None)) is None:
@@ -47,7 +47,7 @@ def _all_have_key(items: Any, key: str) -> bool:
 
 
 def build_pod_template(spec: TaskTypeSpec, settings: Settings, cost: int, env: Mapping[str, str]) -> Manifest:
-    """The type's pod, sized for `cost`. The work's container is the first, and has `env` as literal text."""
+    """The work's container is the first one. It is sized for `cost`, and gets `env` as literal text."""
     given = spec.model_dump(include={"image", "command", "args", "env"}, by_alias=True, exclude_none=True)
     # Kubernetes would expand $(NAME) and shorten $$.
     literal = [{"name": name, "value": value.replace("$", "$$")} for name, value in env.items()]
@@ -70,7 +70,7 @@ def owner_reference(kind: str, owner: Metadata) -> Manifest:
 
 
 def use_worker_command(work: Manifest, *arguments: str) -> None:
-    """Makes the work's container run Treadle's own worker, and show its last words if that fails."""
+    """Makes the work's container run Treadle's own worker, and report the end of its log if that fails."""
     work.pop("args", None)
     work["command"] = ["python3", "-u", "-m", "treadle.worker", *arguments]
     work["terminationMessagePolicy"] = "FallbackToLogsOnError"
@@ -79,7 +79,7 @@ def use_worker_command(work: Manifest, *arguments: str) -> None:
 def _resources_for_cost(
     container_resources: Manifest, pod_resources: Manifest, cost: int, unit: CostUnit
 ) -> Any:
-    """A resource that the template mentions is left to it: our limit could be under its request."""
+    """A resource that the template sets is left alone, because our limit could be below its request."""
     mentioned = {
         name
         for given in (container_resources, pod_resources)

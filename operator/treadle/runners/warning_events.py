@@ -1,4 +1,4 @@
-"""Warning Events about pods and Jobs, for the causes of not starting that appear nowhere else."""
+"""Caches Warning Events about pods and Jobs, because some failures to start appear nowhere else."""
 
 import re
 from collections.abc import Callable
@@ -33,7 +33,7 @@ class WarningEvents:
     def __init__(self, store: Store) -> None:
         self.cache = ObjectCache(store, EVENTS, _parse_warning, self._on_event_changed)
         self.listeners: list[Callable[[str], None]] = []
-        """Told the UID of what a new warning is about."""
+        """These are called with the UID of the pod or Job that a new warning is about."""
         self._latest: dict[str, _WarningEvent] = {}
 
     def latest_for(self, uid: str) -> Cause | None:
@@ -52,7 +52,7 @@ def _parse_warning(body: Body) -> _WarningEvent | None:
     subject = body["involvedObject"]
     if body.get("reason") not in _START_FAILURE_REASONS or subject.get("kind") not in ("Job", "Pod"):
         return None
-    # Each try has a new pod name, which would make an unchanged cause look like news.
+    # Each try has a new pod name, which would make the same error look like a new one.
     message = re.sub(
         r'^.*?Error creating: (pods "[^"]*" is)?',
         lambda m: "The pod is" if m[1] else "",

@@ -42,7 +42,7 @@ def test_a_variable_that_builds_on_itself_keeps_both_values_in_order():
     assert [each for each in pod_spec(env=env)["containers"][0]["env"] if len(each["name"]) == 1] == env
 
 
-def test_a_types_template_goes_over_the_administrators():
+def test_a_task_types_pod_template_overrides_the_default_one():
     defaults = {"podTemplate": {"spec": {"nodeSelector": {"pool": "batch", "arch": "arm"}}}}
     pod = pod_spec(settings={"defaults": defaults}, podTemplate={"spec": {"nodeSelector": {"pool": "gpu"}}})
     assert pod["nodeSelector"] == {"pool": "gpu", "arch": "arm"}
@@ -65,7 +65,7 @@ def test_the_collector_is_not_root_where_the_work_may_not_be():
 
 
 @pytest.mark.parametrize("printed", [b"", b"-- result, in base64\ne30=", b"30=\n-- end of result"])
-def test_a_cut_hand_over_is_not_taken_for_a_result(printed):
+def test_truncated_collector_output_is_not_taken_for_a_result(printed):
     assert collector.parse_printed_result(printed) is None
 
 
@@ -123,7 +123,7 @@ def deleted(at):
         "ended by deletion",
     ],
 )
-def test_how_a_pod_is_read(attempt, kind):
+def test_the_attempt_state_follows_from_the_pod_status(attempt, kind):
     assert isinstance(job_attempt_state(attempt, None, seen_running=False), kind)
 
 
@@ -150,23 +150,23 @@ def test_the_kubelets_last_delete_does_not_make_stopped_work_look_finished():
     for version, deletion in enumerate((deleted(at=20), last, last), 1):
         tracker.pods.put(pod_with({}, ended(0, at=21), deletion | {"resourceVersion": str(version)}))
     (pod,) = tracker.pods
-    assert not exited_on_its_own(tracker.attempt(pod.origin.task_uid, pod.origin.job).pod)
+    assert not exited_on_its_own(tracker.get_or_create_attempt(pod.identity.task_uid, pod.identity.job).pod)
 
 
 def test_a_sidecars_exit_is_not_taken_for_a_failure_to_start():
     status = {"initContainerStatuses": [{"name": "proxy", "state": ended(143)}]}
-    assert attempt_with(status, ended(137, reason="OOMKilled")).pod.problem is None
-    assert attempt_with(status).pod.problem.reason == "InitFailed"
+    assert attempt_with(status, ended(137, reason="OOMKilled")).pod.start_problem is None
+    assert attempt_with(status).pod.start_problem.reason == "InitFailed"
 
 
-def test_a_silent_node_is_told_from_an_unready_container():
+def test_an_unreachable_node_is_distinguished_from_an_unready_container():
     for containers_ready in (True, False):
         status = {"conditions": conditions(Ready=False, ContainersReady=containers_ready)}
         attempt = attempt_with(status, {"running": {"startedAt": START.isoformat()}})
         assert job_attempt_state(attempt, None, seen_running=True).cut_off is containers_ready
 
 
-def test_a_warning_about_a_mount_is_forgotten_once_the_pod_is_set_up():
+def test_a_warning_about_a_mount_is_forgotten_once_the_pod_sandbox_is_ready():
     warning = Cause(reason="FailedMount", message="not yet")
     for set_up, problem in ((False, warning), (True, None)):
         attempt = attempt_with({"conditions": conditions(PodReadyToStartContainers=set_up)})
@@ -180,7 +180,7 @@ def test_a_pod_deleted_before_it_had_a_node_never_ran():
     )
 
 
-def test_a_result_file_that_cannot_be_read_is_no_success():
+def test_a_result_file_that_cannot_be_read_is_not_a_success():
     output = collector.parse_printed_result(b"-- result, in base64\n-- unreadable\n-- end of result")
     assert interpret_exit(Exited(0, output)).cause.reason == "InvalidResult"
 

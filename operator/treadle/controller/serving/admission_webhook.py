@@ -1,4 +1,4 @@
-"""Serves the admission webhook. It fails open, so whatever goes wrong here only lets a request through."""
+"""Serves the admission webhook. It fails open, so any error here only lets a request through."""
 
 import asyncio
 import json
@@ -17,11 +17,11 @@ from treadle.kube.clock import Clock
 
 log = logging.getLogger(__name__)
 
-# The kubelet's number, which managed control planes are let reach with no firewall rule of the user's.
+# Managed control planes can reach the kubelet's port number without an extra firewall rule.
 PORT = 10250
-# Within the API server's wait, so that a check which is too slow still leaves the creator recorded.
-_LONGEST_CHECK = 2
-_LARGEST_REVIEW = 8 * 1024 * 1024
+# This is below the API server's timeout, so the creator is recorded even if validation is too slow.
+_MAX_VALIDATION_SECONDS = 2
+_MAX_REVIEW_BYTES = 8 * 1024 * 1024
 
 
 class AdmissionWebhook:
@@ -32,30 +32,30 @@ class AdmissionWebhook:
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="admission")
 
     async def serve(self, tls: SSLContext) -> web.AppRunner:
-        app = web.Application(client_max_size=_LARGEST_REVIEW)
-        app.add_routes([web.post("/review", self._review)])
+        app = web.Application(client_max_size=_MAX_REVIEW_BYTES)
+        app.add_routes([web.post("/review", self._handle_review)])
         server = web.AppRunner(app, access_log=None, shutdown_timeout=1)
         await server.setup()
         await web.TCPSite(server, port=PORT, ssl_context=tls).start()
         return server
 
-    async def _review(self, call: web.Request) -> web.Response:
+    async def _handle_review(self, http_request: web.Request) -> web.Response:
         try:
-            review = json.loads(await call.read())
+            review = json.loads(await http_request.read())
             request = review["request"]
-            found = await self._findings(request)
-            answer = admission_review.build_response(request, found)
+            result = await self._validate(request)
+            answer = admission_review.build_response(request, result)
         except (ValueError, LookupError, TypeError, AttributeError):
-            raise web.HTTPBadRequest(text="This takes an AdmissionReview.") from None
+            raise web.HTTPBadRequest(text="The body must be an AdmissionReview.") from None
         return web.json_response(
             {"apiVersion": review["apiVersion"], "kind": review["kind"], "response": answer}
         )
 
-    async def _findings(self, request: admission_review.Body) -> ValidationResult:
-        namespace, asked = request["namespace"], set()
+    async def _validate(self, request: admission_review.Body) -> ValidationResult:
+        namespace, referenced_types = request["namespace"], set()
 
         def find_type(name: str) -> ValidatedTaskType | None:
-            asked.add(name)
+            referenced_types.add(name)
             return self._types.get_by_name(namespace, name)
 
         async def check() -> ValidationResult:
@@ -67,15 +67,15 @@ class AdmissionWebhook:
             )
 
         try:
-            async with asyncio.timeout(_LONGEST_CHECK):
-                found = await check()
-                if not (asked and (found.faults or found.warnings)):
-                    return found
+            async with asyncio.timeout(_MAX_VALIDATION_SECONDS):
+                result = await check()
+                if not (referenced_types and (result.faults or result.warnings)):
+                    return result
                 # The type may have been applied a moment ago, in the same file.
-                for name in [*asked]:
+                for name in [*referenced_types]:
                     await self._types.refresh(namespace, name)
                 return await check()
         except Exception as error:
-            # A value of the wrong shape lands here too, and the CRD's schema refuses it next.
-            log.info("A request was let through unchecked: %r", error, extra={"namespace": namespace})
+            # A value of the wrong type also ends up here, and the CRD's schema rejects it afterwards.
+            log.info("A request was admitted without validation: %r", error, extra={"namespace": namespace})
             return ValidationResult()

@@ -1,4 +1,4 @@
-"""The webhook's certificate. The replicas make it and publish it, so the chart holds nothing that drifts."""
+"""Creates and publishes the webhook's certificate, so that the chart has no generated value to drift."""
 
 import asyncio
 import base64
@@ -12,12 +12,12 @@ from treadle.kube.backoff import retry_until_success
 from treadle.kube.client import ConflictError, KubeClient, NotFoundError
 from treadle.kube.resources import SECRETS, Resource
 
-_CONFIGURATIONS = Resource(
+_WEBHOOK_CONFIGURATIONS = Resource(
     "admissionregistration.k8s.io/v1", "MutatingWebhookConfiguration", "mutatingwebhookconfigurations"
 )
-# It vouches only for this one Service to this one cluster, and an expiry would be an outage waiting.
+# Only this cluster trusts the certificate, and only for this Service, so an expiry would add only risk.
 _LIFETIME = timedelta(days=36500)
-_CHECK_EVERY = 30
+_CHECK_INTERVAL_SECONDS = 30
 
 
 class WebhookCertificate:
@@ -30,21 +30,21 @@ class WebhookCertificate:
         self._loaded = ""
 
     async def run(self) -> None:
-        """Checks again and again, since a GitOps tool may replace the configuration whole."""
+        """Checks repeatedly, because a GitOps tool may replace the whole webhook configuration."""
         while True:
             await retry_until_success(self._publish, "publish the webhook's certificate")
             self.published.set()
-            await asyncio.sleep(_CHECK_EVERY)
+            await asyncio.sleep(_CHECK_INTERVAL_SECONDS)
 
     async def _publish(self) -> None:
-        data = await self._stored()
+        data = await self._get_or_create_secret()
         if (bundle := data["tls.crt"]) != self._loaded:
-            # The library reads only files, and the root is read-only.
+            # The ssl module loads only from files, and the root file system is read-only.
             with os.fdopen(os.memfd_create("certificate"), "wb", buffering=0) as file:
                 file.write(base64.b64decode(bundle) + base64.b64decode(data["tls.key"]))
                 self.tls.load_cert_chain(f"/proc/self/fd/{file.fileno()}")
             self._loaded = bundle
-        path = _CONFIGURATIONS.path(None, f"{self._service}.{self._namespace}")
+        path = _WEBHOOK_CONFIGURATIONS.path(None, f"{self._service}.{self._namespace}")
         configuration = await self._client.get(path)
         if any(webhook["clientConfig"].get("caBundle") != bundle for webhook in configuration["webhooks"]):
             for webhook in configuration["webhooks"]:
@@ -52,24 +52,26 @@ class WebhookCertificate:
             with suppress(ConflictError):
                 await self._client.put(path, configuration)
 
-    async def _stored(self) -> dict[str, str]:
+    async def _get_or_create_secret(self) -> dict[str, str]:
         path = SECRETS.path(self._namespace, self._service)
         try:
             secret = await self._client.get(path)
         except NotFoundError:
             labels = {names.MANAGED_BY_LABEL: names.MANAGED_BY}
-            made = await asyncio.to_thread(_self_signed, f"{self._service}.{self._namespace}.svc")
+            pem_files = await asyncio.to_thread(
+                _create_self_signed_certificate, f"{self._service}.{self._namespace}.svc"
+            )
             metadata = {"name": self._service, "namespace": self._namespace, "labels": labels}
             with suppress(ConflictError):
                 await self._client.create(
-                    SECRETS, {"metadata": metadata, "type": "kubernetes.io/tls", "stringData": made}
+                    SECRETS, {"metadata": metadata, "type": "kubernetes.io/tls", "stringData": pem_files}
                 )
             secret = await self._client.get(path)
         return dict(secret["data"])
 
 
-def _self_signed(host: str) -> dict[str, str]:
-    # Only the first replica of an installation ever pays for this import.
+def _create_self_signed_certificate(host: str) -> dict[str, str]:
+    # This import is slow, and only the first replica of an installation needs it.
     from cryptography import x509
     from cryptography.hazmat.primitives import hashes, serialization
     from cryptography.hazmat.primitives.asymmetric import ec

@@ -1,1 +1,1 @@
-"""The Job runner: a Kubernetes Job for each attempt."""
+"""The Job runner, which runs each attempt in a Kubernetes Job of its own."""

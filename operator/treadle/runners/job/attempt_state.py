@@ -1,4 +1,4 @@
-"""What an attempt's Job and pod amount to, for the lifecycle and for cleaning up."""
+"""Derives an attempt's state from its Job and pod, and decides how to clean them up. There is no I/O."""
 
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
@@ -23,21 +23,21 @@ from treadle.runners.job.views import AttemptIdentity, JobPodSummary, JobSummary
 
 # A deleted pod that outlasts its grace period by this much is on a node that no longer answers.
 _NODE_UNREACHABLE_AFTER = timedelta(seconds=10)
-# The kubelet's words for a container whose end it did not see.
+# The kubelet reports these reasons for a container whose exit it did not see.
 _UNOBSERVED_EXIT_REASONS = ("ContainerStatusUnknown", "Unknown")
 _SIGNAL_EXIT_CODES = (128 + 9, 128 + 15)
-# Kubernetes' times are cut to the second.
+# Kubernetes truncates its timestamps to whole seconds.
 _SECOND = timedelta(seconds=1)
 
 
 @dataclass(slots=True)
 class JobAttempt:
-    """All that is known of one attempt's objects."""
+    """Everything that is known about the Job and the pods of one attempt."""
 
     job: JobSummary | None = None
     pods: dict[str, JobPodSummary] = field(default_factory=dict)
     confirmed_at: datetime | None = None
-    """When they were last read directly. Any change since clears it."""
+    """When the objects were last read directly. Any later change clears this."""
     refusal: Cause | None = None
     output: bytes | Cause | None = None
     collect_problem: Cause | None = None
@@ -74,7 +74,7 @@ def job_attempt_state(attempt: JobAttempt, warning: Cause | None, *, seen_runnin
 
 
 def exited_on_its_own(pod: JobPodSummary) -> bool:
-    """Work that exits because it was told to has not finished, whatever its exit code."""
+    """Work that exits because it was told to stop has not finished, whatever its exit code is."""
     work = pod.work
     if not work.ended or work.reason in _UNOBSERVED_EXIT_REASONS or work.finished_at is None:
         return False
@@ -127,7 +127,7 @@ def _state_of_pod(pod: JobPodSummary, warning: Cause | None, *, seen_running: bo
 
 
 def may_run_until(attempt: JobAttempt, now: datetime) -> datetime | bool:
-    """Whether the work may be running or about to; a time where that ends with no further news."""
+    """Returns whether the work may be running or starting, or the time after which we assume it is not."""
     job = attempt.job
     if not attempt.pods:
         return bool(job and not (job.pod_succeeded or job.pod_failed or job.deleting))
@@ -150,7 +150,7 @@ class CleanupAction(Enum):
 def cleanup_action_for(
     attempt: JobAttempt, *, is_last_completed: bool, keep_logs: bool
 ) -> CleanupAction | None:
-    """For an attempt that is no longer claimed. `wanted` is whether its logs are still to be kept."""
+    """Decides what to do with an attempt that is no longer claimed."""
     job, pod = attempt.job, attempt.pod
     if job is None or job.deleting:
         return CleanupAction.DELETE if any(not pod.deleted_at for pod in attempt.pods.values()) else None

@@ -1,8 +1,8 @@
-"""The container that hands a result file over to the operator, and the reading of what it prints.
+"""Builds the container that passes a result file to the operator, and parses what that container prints.
 
-A termination message holds 4 KiB at best, and the work's image may have no shell to wrap its
-command in. So the file goes in a volume, and this container waits beside the work. When the work
-has ended, the operator annotates the pod; the container sees that through the downward API, prints
+A termination message holds at most 4 KiB, and the work's image may have no shell to wrap its command in.
+So the result file is in a shared volume, and this container waits next to the work. When the work has
+ended, the operator annotates the pod. The container sees the annotation through the downward API, prints
 the file and exits. It needs no credentials and no network.
 """
 
@@ -30,7 +30,7 @@ _SIGNAL_FILE = f"{IN_DIR}/{SIGNAL_FILE_NAME}"
 # termination message; for a larger one the container stays until the annotation says it is received.
 SMALL_BYTES = 512
 RECEIVED = "received"
-# The kubelet now and then misses that annotation for over a minute. By this time the runtime has the log.
+# The kubelet sometimes misses that annotation for over a minute. By this time the runtime has the log.
 _MAX_WAIT_SECONDS = 15
 
 END = b"-- end of result"
@@ -38,7 +38,7 @@ _BEGIN = b"-- result, in base64"
 _UNREADABLE = b"-- unreadable"
 _NOBODY = 65532
 
-# `read` on an empty pipe is a pause that forks nothing. A pod that is shut down hands over what it has.
+# `read` on an empty pipe sleeps without forking. If the pod is shut down, the script prints what exists.
 _SCRIPT = f"""\
 result={RESULT_FILE} signal={_SIGNAL_FILE} size=0
 hand_over() {{
@@ -81,7 +81,7 @@ def build_container(
 
 
 def _security_context(pod: Mapping[str, Any], work: Mapping[str, Any]) -> dict[str, Any]:
-    """As confined as the work at least, and the same user where that is known, to read a private file."""
+    """The collector is at least as restricted as the work, and has the same user so it can read the file."""
     given = {**pod, **work}
     context: dict[str, Any] = {
         "allowPrivilegeEscalation": False,
@@ -97,15 +97,15 @@ def _security_context(pod: Mapping[str, Any], work: Mapping[str, Any]) -> dict[s
 
 
 def parse_printed_result(printed: bytes) -> bytes | Cause | None:
-    """The result file, why it could not be read, or None if `printed` is not the whole of it."""
+    """Returns the result file, the reason why it is unreadable, or None if `printed` is incomplete."""
     lines = printed.strip().splitlines()
     if len(lines) < 2 or lines[0] != _BEGIN or lines[-1] != END:
         return None
     if _UNREADABLE in lines:
         return Cause(
             reason=Reason.INVALID_RESULT,
-            message="TREADLE_RESULT_FILE is not a plain file that others may read. "
-            "Make it so, or state runAsUser in the type's podTemplate.",
+            message="TREADLE_RESULT_FILE is not a regular file that other users can read. "
+            "Make it readable, or set runAsUser in the TaskType's podTemplate.",
         )
     try:
         return base64.b64decode(b"".join(lines[1:-1]), validate=True)

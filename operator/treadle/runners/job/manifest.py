@@ -1,4 +1,4 @@
-"""The Job for a claimed attempt."""
+"""Builds the Job for a claimed attempt."""
 
 import base64
 import math
@@ -49,12 +49,12 @@ _UNPACKED_CONTEXT = f"{collector.OUT_DIR}/context.json"
 
 _DEADLINE_MARGIN = timedelta(seconds=5)
 _MAX_DEADLINE_SECONDS = 2**31 - 1
-# Leaves room for the suffix of the pod's name, which would otherwise be cut.
+# This leaves space for the suffix of the pod's name, which would otherwise be truncated.
 _MAX_NAME_LENGTH = 57
 
 
 def job_name(task: Task) -> str:
-    """The same for whoever starts this claim, so that it is started once."""
+    """Every replica derives the same name from a claim, so the claim can start only one Job."""
     suffix = names.short_hash(task.metadata.uid, claim_of(task).token)
     return names.name_with_suffix(task.metadata.name, suffix, _MAX_NAME_LENGTH)
 
@@ -79,7 +79,7 @@ def build_job(task: Task, task_type: ValidatedTaskType, settings: Settings) -> M
 
 
 def _labels_and_annotations(task: Task) -> Manifest:
-    """Enough to account for a Job or pod whose Task is gone. Annotations hold the names uncut."""
+    """These are enough to account for a Job or pod whose Task is gone. Annotations hold the full names."""
     claim = claim_of(task)
     full_names = {names.TASK_LABEL: task.metadata.name, names.TASK_TYPE_LABEL: claim.task_type}
     return {
@@ -109,7 +109,7 @@ def _build_job_pod(task: Task, task_type: ValidatedTaskType, settings: Settings)
     if handler := task_type.source.spec.handler:
         use_worker_command(pod["containers"][0], "job", handler)
     collector_container = collector.build_container(settings.jobs.collector, pod, work=pod["containers"][0])
-    # With no operator to stop it on time, the kubelet still stops the work in the end.
+    # If no operator is there to stop the work on time, the kubelet still stops it eventually.
     latest_end = claim.deadline - claim.started_at + claim.timeout + _DEADLINE_MARGIN
     required = {
         "metadata": {
@@ -138,7 +138,7 @@ def _build_job_pod(task: Task, task_type: ValidatedTaskType, settings: Settings)
 
 
 def _build_context_init_container(collector_container: Manifest, context: str) -> Manifest:
-    """A context that dependencies' results have made too large for an annotation comes in variables."""
+    """Results of dependencies can make the context too large for an annotation, so it goes in variables."""
     text = base64.b64encode(context.encode()).decode()
     parts = {f"PART_{i}": text[i : i + _MAX_VARIABLE_BYTES] for i in range(0, len(text), _MAX_VARIABLE_BYTES)}
     all_parts = "".join(f"${name}" for name in parts)

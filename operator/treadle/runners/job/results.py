@@ -1,4 +1,4 @@
-"""Fetches the result file of work that has ended."""
+"""Fetches the result file of work that has ended, from the log of the pod's collector container."""
 
 from datetime import datetime, timedelta
 from http import HTTPStatus
@@ -25,13 +25,13 @@ class ResultNotReadyError(KubeError):
 async def collect_result(
     streams: PodStreams, pods: ObjectCache[JobPodSummary], attempt: JobAttempt, now: datetime
 ) -> None:
-    """Sets the attempt's output, or raises so as to be tried again."""
+    """Sets the attempt's output, or raises so that the reconcile loop tries again."""
     pod = attempt.pod
     assert pod
     try:
         attempt.output = await _read_result_from_log(streams, pods, pod, now)
     except KubeError as error:
-        # While the API server itself is away, the result is safe where it is.
+        # This raises while the API server itself is down, so that time does not count towards giving up.
         await pods.refresh(pod.identity.queue.namespace, pod.name)
         if isinstance(error, ApiError) and error.status in (
             HTTPStatus.UNAUTHORIZED,
@@ -54,7 +54,7 @@ async def _read_result_from_log(
     streams: PodStreams, pods: ObjectCache[JobPodSummary], pod: JobPodSummary, now: datetime
 ) -> bytes | Cause:
     if not pod.collector.ended and not pod.terminal:
-        # A new value each time: the kubelet now and then misses a change, until its resync a minute later.
+        # The value is new each time, because the kubelet sometimes misses a change for a minute.
         await _signal_collector(pods, pod, now.isoformat())
     if pod.collector.started_at is None and not pod.collector.ended:
         waiting = f"{pod.collector.reason} {pod.collector.message}".strip()
@@ -63,7 +63,7 @@ async def _read_result_from_log(
             return collector.result_lost_cause(why)
         raise ResultNotReadyError(why)
 
-    # The log shows the hand-over a second or so before the pod's status would.
+    # The log has the result about a second before the pod's status does.
     params = {"container": collector.NAME, "limitBytes": str(2 * MAX_OUTPUT_BYTES)}
     printed = []
     async with streams.follow_log(pod.identity.queue.namespace, pod.name, params, _WAIT_SECONDS) as lines:
@@ -75,7 +75,7 @@ async def _read_result_from_log(
         if isinstance(output, bytes) and len(output) > collector.SMALL_BYTES and not pod.collector.ended:
             await _signal_collector(pods, pod, collector.RECEIVED)
         return output
-    why = f"container {collector.NAME} stopped without handing it over"
+    why = f"container {collector.NAME} stopped without printing it"
     if pod.collector.exit_code:
         return collector.result_lost_cause(why)
     raise ResultNotReadyError(why)

@@ -1,4 +1,4 @@
-"""Which finished Jobs stay for their logs: the newest few of each type."""
+"""Decides which finished Jobs are kept for their logs, which is the newest few of each TaskType."""
 
 from datetime import datetime
 
@@ -14,7 +14,7 @@ class JobRetention:
         self._expiry: dict[str, datetime] = {}
 
     def add(self, job: JobSummary, finished_at: datetime) -> JobSummary | None:
-        """Keeps a finished Job, and returns the one that this pushes out."""
+        """Keeps a finished Job, and returns the older one that is evicted as a result."""
         if job.uid in self._expiry:
             return None
         self._expiry[job.uid] = finished_at + self._settings.keep_for

@@ -1,4 +1,4 @@
-"""Makes, follows and clears away the Jobs of attempts."""
+"""Implements the runner interface for Jobs: creates them, follows them, and deletes them afterwards."""
 
 from datetime import datetime
 from functools import partial
@@ -46,9 +46,8 @@ class JobRunner(Runner):
         attempt = self._claimed_attempt(task)
         seen_running = claim_of(task).running_since is not None
         state = job_attempt_state(attempt, self._tracker.warning_for(attempt), seen_running=seen_running)
-        return AttemptObservation(
-            state, attempt.identity.job if attempt.identity else None, attempt.confirmed_at
-        )
+        job = attempt.identity.job if attempt.identity else None
+        return AttemptObservation(state, job, attempt.confirmed_at)
 
     async def start(self, task: Task, task_type: ValidatedTaskType) -> None:
         jobs = self._tracker.jobs
@@ -57,7 +56,7 @@ class JobRunner(Runner):
         except ApiError as error:
             if error.is_transient:
                 raise
-            # Whatever was said to this request, an earlier one may have made the Job.
+            # Whatever the answer to this request was, an earlier request may have created the Job.
             await jobs.refresh(task.metadata.namespace, job_name(task))
             if not isinstance(error, ConflictError):
                 message = truncate(f"The API server refused the Job: {error}")
@@ -90,17 +89,14 @@ class JobRunner(Runner):
             kept_until = None if alive_until or task is None else self._retention_deadline(attempt, now)
             requeue_times += [time for time in (alive_until, kept_until) if isinstance(time, datetime)]
             keep_logs = task is not None and bool(alive_until or kept_until)
-            is_last_completed = task is not None and name == task.status.last_job
-            if action := cleanup_action_for(
-                attempt, is_last_completed=is_last_completed, keep_logs=keep_logs
-            ):
+            is_last = task is not None and name == task.status.last_job
+            if action := cleanup_action_for(attempt, is_last_completed=is_last, keep_logs=keep_logs):
                 actions.append((action, attempt))
         if identity is None:
             return None
         clean_up = partial(self._clean_up, actions) if actions else None
-        return Leftovers(
-            identity.task_name, identity.queue, tuple(usages), clean_up, min(requeue_times, default=None)
-        )
+        requeue_at = min(requeue_times, default=None)
+        return Leftovers(identity.task_name, identity.queue, tuple(usages), clean_up, requeue_at)
 
     def _claimed_attempt(self, task: Task) -> JobAttempt:
         return self._tracker.get_or_create_attempt(task.metadata.uid, job_name(task))
@@ -130,10 +126,10 @@ class JobRunner(Runner):
         if job := attempt.job:
             await self._store.delete(JOBS, job.identity.queue.namespace, job.identity.job, uid=job.uid)
             if not attempt.pods:
-                # A pod that the watch has not shown yet must go on counting when the Job no longer does.
+                # A pod that the watch has not delivered yet must still count as usage once the Job is gone.
                 await self._relist_pods(attempt, job.identity.queue.namespace, job.identity.job)
             self._tracker.jobs.remove(job.uid)
-        # The garbage collector would get to the pods too, but it may be minutes behind.
+        # The garbage collector would delete the pods too, but it may be minutes behind.
         for pod in [pod for pod in attempt.pods.values() if not pod.deleted_at]:
             deleted = await self._store.delete(PODS, pod.identity.queue.namespace, pod.name, uid=pod.uid)
             if deleted and "deletionTimestamp" in deleted["metadata"] and not pod.terminal:
@@ -142,11 +138,9 @@ class JobRunner(Runner):
                 self._tracker.pods.remove(pod.uid)
 
     async def _stop_containers(self, pod: JobPodSummary) -> None:
-        """A deadline that has passed is the one way to stop a pod's containers and keep their logs."""
-        changes = {"spec": {"activeDeadlineSeconds": 1}}
+        """An expired deadline is the only way to stop a pod's containers and keep their logs."""
+        namespace, changes = pod.identity.queue.namespace, {"spec": {"activeDeadlineSeconds": 1}}
         try:
-            self._tracker.pods.put(
-                await self._store.patch(PODS, pod.identity.queue.namespace, pod.name, changes)
-            )
+            self._tracker.pods.put(await self._store.patch(PODS, namespace, pod.name, changes))
         except NotFoundError:
             self._tracker.pods.remove(pod.uid)

@@ -1,4 +1,4 @@
-"""Sorts watched Jobs and pods into the attempts that they belong to."""
+"""Groups the watched Jobs and pods by the attempt that they belong to."""
 
 from dataclasses import replace
 
@@ -25,7 +25,7 @@ class JobTracker:
         self._warnings.listeners.append(self._on_warning)
 
     def attempts_of(self, task_uid: str) -> dict[str, JobAttempt]:
-        """By the name of their Job."""
+        """Returns the Task's attempts by the name of their Job."""
         return self._attempts.get(task_uid, {})
 
     def get_or_create_attempt(self, task_uid: str, job: str) -> JobAttempt:

@@ -1,4 +1,4 @@
-"""The little that is kept of each Job and pod."""
+"""Extracts the few fields of each Job and pod that the operator caches."""
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -24,7 +24,7 @@ from treadle.runners.pod_status import (
 
 @dataclass(frozen=True, slots=True)
 class AttemptIdentity:
-    """The attempt that a Job or pod is part of."""
+    """Identifies the attempt that a Job or pod belongs to."""
 
     job: str
     task_uid: str
@@ -60,16 +60,15 @@ class JobPodSummary:
     collector: ContainerState
     sidecars_running: bool
     start_problem: Cause | None
-    """What keeps the work from starting."""
     disruption: str | None
     """Why the cluster is removing the pod."""
     earliest_shutdown_at: datetime | None
-    """The earliest that its kubelet can have begun to shut it down."""
+    """The earliest time at which the kubelet can have begun to shut the pod down."""
     deleted_at: datetime | None
     deletion_deadline: datetime | None
     """When a deleted pod's grace period ends."""
     active_deadline: datetime | None
-    """When the kubelet stops the pod of its own accord."""
+    """When the pod's `activeDeadlineSeconds` ends."""
     stop_requested: bool
     result_requested: bool
 

@@ -1,4 +1,4 @@
-"""A pool's worker pods and its Secret."""
+"""Builds the manifests of a pool's worker pods and its Secret."""
 
 import math
 from dataclasses import dataclass
@@ -24,11 +24,11 @@ REVISION_LABEL = f"{names.GROUP}/pool-revision"
 WORKER_SELECTOR = {"labelSelector": POOL_LABEL}
 
 _SCRATCH_DIR = "/var/run/treadle/scratch"
-# How long attempts may go on after SIGTERM, unless the template has a grace period of its own.
+# Attempts may continue for this long after SIGTERM, unless the template sets its own grace period.
 _DRAIN_SECONDS = 15
-# What is left of the pod's grace period for reporting the attempts that had to be stopped.
+# This much of the pod's grace period is reserved for reporting the attempts that had to be stopped.
 _REPORT_SECONDS = 2
-# A mesh's proxy waits for the client to speak first, and here the worker does.
+# A service mesh's proxy expects the client to send first, but in this protocol the worker does.
 _MESH_BYPASS_ANNOTATIONS = (
     "traffic.sidecar.istio.io/excludeInboundPorts",
     "config.linkerd.io/skip-inbound-ports",
@@ -37,7 +37,7 @@ _MESH_BYPASS_ANNOTATIONS = (
 
 @dataclass(frozen=True, slots=True)
 class WorkerTemplate:
-    """What the workers of one pool should be."""
+    """Describes the worker pods of one pool."""
 
     task_type: ValidatedTaskType
     settings: PoolSettings
@@ -45,7 +45,7 @@ class WorkerTemplate:
     template: Manifest
     secret: Manifest
     revision: str
-    """Changes only with what is in a worker's pod, so that a new timeout, say, replaces no worker."""
+    """This changes only with the pod's contents, so a change such as a new timeout replaces no worker."""
 
     @classmethod
     def build(cls, task_type: ValidatedTaskType, settings: Settings, secret: str) -> Self:
@@ -116,7 +116,7 @@ def _build_pod_template(
     required = {
         "metadata": {"annotations": {names.QUEUE_ANNOTATION: task_type.queue.name}},
         "spec": {
-            # A worker that restarted would have forgotten its attempts, and look as if it never had them.
+            # A restarted worker would have forgotten its attempts, and would seem never to have had them.
             "restartPolicy": "Never",
             "containers": [{"name": names.WORK_CONTAINER, "env": env, "volumeMounts": mounts}],
             "volumes": [{"name": "treadle-scratch", "emptyDir": {}}],

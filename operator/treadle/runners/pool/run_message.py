@@ -1,4 +1,4 @@
-"""The `run` message that starts an attempt, or a chunk of items, on a worker."""
+"""Builds the `run` message that starts an attempt, or a chunk of items, on a worker."""
 
 from treadle.api.base import copy_with
 from treadle.api.settings import Settings
@@ -10,7 +10,7 @@ from treadle.core.task_types.policy import ValidatedTaskType
 from treadle.runners.pool.attempts import PoolAttempt
 from treadle.worker.protocol import Message
 
-# After this a chunk begins no more items, so that other Tasks get their turn.
+# A chunk starts no more items after this time, so that other Tasks can run too.
 _CHUNK_SECONDS = 1
 
 

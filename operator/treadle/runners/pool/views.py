@@ -1,4 +1,4 @@
-"""The little that is kept of a worker's pod."""
+"""Extracts the few fields of a worker's pod that the operator caches."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -27,17 +27,16 @@ class WorkerPod:
     name: str
     queue: QueueKey
     pool: str
-    """The UID of the TaskType that it belongs to."""
+    """This is the UID of the TaskType that defines the pool."""
     revision: str
     created_at: datetime
     ip: str | None
-    """Set while the worker's process runs."""
+    """This is set only while the worker's process is running."""
     sandbox_ready: bool
     start_problem: Cause | None
-    """What keeps it from starting."""
     exit_cause: Cause | None
     terminated: bool
-    """It is dead, and nothing else in it runs: all that is left is its log."""
+    """No container in the pod is running any more, so only its log is left."""
     deletion_deadline: datetime | None
     """When a deleted pod's grace period ends."""
     disruption: str | None
@@ -71,7 +70,7 @@ def _explain_worker_exit(work: ContainerState, status: Body) -> Cause:
     if work.exit_code == IMPORT_FAILED_EXIT_CODE:
         return truncated_cause(Reason.HANDLER_IMPORT_FAILED, work.message.strip())
     last_line = work.message.strip().rpartition("\n")[2]
-    # A worker that was killed has no last words, only whatever it happened to log.
+    # A worker that was killed printed no error, so its last line is an ordinary log line.
     detail = f": {last_line}" if last_line and not last_line.startswith('{"time"') else ""
     hint = (
         " The image needs python3 with the treadle package."
