@@ -95,12 +95,15 @@ def test_the_creator_is_recorded_kept_and_causes_no_drift(namespace):
     editor = User(namespace, "editor", "edit")
     assert editor.create("copied", annotations={CREATOR: "someone-else"}).ok
     assert not editor.may("copied", noting(**{CREATOR: "someone-else"}))
+    # `kubectl replace` and `kubectl diff` read the Task first, so the operator must have finished writing.
+    namespace.wait_for_status("copied", reason="WaitingForMessage")
     namespace.kubectl("replace", "-f", "-", stdin=json.dumps(manifest("Task", "copied", WAITS)))
     assert creator(namespace, "copied") == "editor"
     for name, flags in (("client", []), ("server", ["--server-side"])):
         task = manifest("Task", name, WAITS)
         namespace.apply(task, flags=flags)
         assert creator(namespace, name)
+        namespace.wait_for_status(name, reason="WaitingForMessage")
         assert namespace.kubectl("diff", *flags, "-f", "-", stdin=json.dumps(task)).stdout == ""
 
 

@@ -31,13 +31,13 @@ def test_a_slow_job_creation_makes_one_job(namespace, replicas):
 )
 def test_a_slow_write_does_not_bring_rate_limited_starts_closer_together(namespace, replicas, slow, delay):
     window = 6
-    create_handler_type(namespace, "brief", name="host")
-    create_handler_type(
-        namespace, "brief", pool={"sharedWith": "host"}, rateLimit={"runs": 1, "per": f"{window}s"}
-    )
+    create_handler_type(namespace, "brief")
     proxy = replicas.start().proxy
-    namespace.submit("warm-up", task_type="host")
+    # The time that it takes to start a worker and import the handler must not delay the first start.
+    namespace.submit("warm-up")
     namespace.wait_for_success("warm-up")
+    namespace.edit_type(rateLimit={"runs": 1, "per": f"{window}s"})
+    namespace.wait_for_type()
     held = proxy.inject(lambda call: call.method == "PUT" and slow in call.body, times=1)
     namespace.submit("first")
     namespace.submit("second")
@@ -56,7 +56,7 @@ def test_a_job_that_cannot_be_created_yet_keeps_its_place_under_the_rate_limit(n
     namespace.submit("first")
     until(lambda: failing.hits, "the request for the Job")
     namespace.submit("second")
-    namespace.wait_for_status("work", lambda status: "waiting" in status, plural="tasktypes")
+    namespace.wait_for_limit("RateLimit")
     held = proxy.inject(lambda call: call.creates_job and b'"first"' in call.body, times=1)
     failing.remove()
     until(lambda: held.hits, "the request to be made again")
@@ -185,7 +185,7 @@ def test_probes_fail_while_a_watch_stays_stuck_and_finished_work_is_not_timed_ou
     namespace.unblock(wait_for_task_pod=pod)
     until(lambda: "/pods is stuck" in replica.probe("healthz").text, "the liveness probe to fail")
     assert replica.probe("readyz").status_code == replica.probe("healthz").status_code == 503
-    assert replica.has_logged("/pods is stuck")
+    replica.wait_for_log("/pods is stuck")
     namespace.wait_for_success()
     silence.remove()
     replica.wait_until_ready()
@@ -239,7 +239,7 @@ def test_a_namespace_that_is_forbidden_stops_no_other(namespace, new_namespace, 
     forbidden = forbid()
     replica = replicas.start(proxy=proxy, also_serves=[other], watchTimeoutSeconds=3)
     namespace.wait_for_success()
-    assert replica.has_logged("Not serving the namespace")
+    replica.wait_for_log("Not serving the namespace")
     assert not has_queue()
 
     forbidden.remove()
@@ -271,7 +271,7 @@ def test_a_deletion_missed_in_a_gap_is_noticed(namespace, replicas):
     namespace.create_type(BLOCKING_SCRIPT, maxConcurrency=1)
     replica = replicas.start(watchTimeoutSeconds=3)
     namespace.submit("gone", runAt=from_now(3600))
-    namespace.wait_for_status("work", plural="tasktypes", tasks={"Scheduled": 1})
+    namespace.wait_for_type(tasks={"Scheduled": 1})
     silence = replica.proxy.stall_watches("tasks", drop=True)
     namespace.delete("tasks", "gone")
     # kopf gives up at a 404, as an API server that is starting may answer, and must list afresh.
@@ -280,7 +280,7 @@ def test_a_deletion_missed_in_a_gap_is_noticed(namespace, replicas):
     )
     until(lambda: gap.hits, "the watch to be refused")
     silence.remove()
-    namespace.wait_for_status("work", plural="tasktypes", tasks={})
+    namespace.wait_for_type(tasks={})
     assert replica.terminate() == 0
 
 
@@ -305,7 +305,7 @@ def test_a_watcher_that_kopf_drops_is_started_again(namespace, replicas):
     replica = replicas.start(task_to_cancel="watcher for tasks.")
     namespace.wait_for_operator()
     replica.cancel_asyncio_task()
-    until(lambda: replica.has_logged("starting it again"), "a new watch")
+    replica.wait_for_log("starting it again")
     namespace.submit()
     namespace.wait_for_success()
 
@@ -349,9 +349,7 @@ def test_nothing_but_heartbeats_is_written_while_500_tasks_wait(namespace, repli
     namespace.wait_until_working("gate")
     namespace.submit("later", runAt=from_now(3600))
     versions = {f"task-{i}": namespace.submit(f"task-{i}")["metadata"]["resourceVersion"] for i in range(500)}
-    namespace.wait_for_status(
-        "work", plural="tasktypes", tasks={"Running": 1, "Scheduled": 1, "Pending": 500}
-    )
+    namespace.wait_for_limit("QueueFull", tasks={"Running": 1, "Scheduled": 1, "Pending": 500})
 
     quiet_from = len(replica.proxy.calls)
     replicas.wait_for_heartbeats(replica, 3)
@@ -369,8 +367,6 @@ def test_a_result_that_cannot_be_read_yet_shows_why_and_is_not_lost(namespace, r
     namespace.create_type("""printf '{"result": "%05000d"}' 0 >$TREADLE_RESULT_FILE""")
     no_logs = replicas.start().proxy.inject(lambda call: call.path.endswith("/log"), status=500)
     namespace.submit()
-    assert (
-        "injected fault" in namespace.wait_for_status(phase="Running", reason="CollectingResult")["message"]
-    )
+    namespace.wait_for_message("injected fault", phase="Running", reason="CollectingResult")
     no_logs.remove()
     assert namespace.wait_for_success()["result"] == "0" * 5000

@@ -9,7 +9,7 @@ from tests.cluster.harness.cluster import CHART, OPERATOR_NAMESPACE, api_path, r
 from tests.cluster.harness.namespace import BLOCKING_SCRIPT, manifest, shell_type
 from tests.cluster.harness.release import VALUES, deploy, operator_pods
 from tests.cluster.harness.waiting import until
-from tests.cluster.harness.workers import create_handler_type, unblock_handler
+from tests.cluster.harness.workers import create_handler_type, unblock_handler, wait_until_handler_runs
 
 RESTRICTED = {"pod-security.kubernetes.io/enforce": "restricted"}
 
@@ -58,7 +58,7 @@ def test_helm_waits_for_a_chart_of_tasks(namespace, tmp_path, script, phase):
     assert namespace.status()["phase"] == phase
     assert (helm.returncode == 0) == (phase == "Succeeded")
     assert "deadline exceeded" not in helm.stderr
-    waited = namespace.kubectl("wait", "--for=condition=Succeeded", "ttask/task", "--timeout=1s", check=False)
+    waited = namespace.kubectl("wait", "--for=condition=Succeeded", "ttask/task", "--timeout=0", check=False)
     assert (waited.returncode == 0) == (phase == "Succeeded")
 
 
@@ -71,7 +71,7 @@ def test_work_goes_on_through_an_upgrade_an_uninstall_and_an_api_restart(namespa
     namespace.submit(task_type="gate")
     create_handler_type(namespace, "gated", name="pooled", onWorkerLoss="Close")
     namespace.submit("pooled", task_type="pooled")
-    namespace.wait_until_working("pooled")
+    wait_until_handler_runs(namespace, "pooled")
     done, job = namespace.wait_for_success("done"), namespace.wait_until_working()["claim"]["job"]
 
     newer = shutil.copytree(CHART, tmp_path / "chart")
@@ -100,7 +100,7 @@ def test_work_goes_on_through_an_upgrade_an_uninstall_and_an_api_restart(namespa
         lambda: unchecked.apply(novel, flags=["--dry-run=server"], check=False).returncode == 0,
         "the new field",
     )
-    namespace.wait_for_status(where=lambda status: status["claim"]["owner"] not in before)
+    namespace.wait_for_claim_owner(lambda owner: owner not in before)
 
     run("helm", "uninstall", "treadle", "-n", OPERATOR_NAMESPACE, "--wait")
     until(lambda: not operator_pods(api), "the operator to go")

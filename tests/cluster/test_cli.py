@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 from tests.cluster.harness.cluster import KUBECONFIG, ROOT
 from tests.cluster.harness.namespace import BLOCKING_SCRIPT
-from tests.cluster.harness.waiting import until
+from tests.cluster.harness.waiting import until, until_equal
 from tests.cluster.harness.workers import create_handler_type
 from treadle.cli.app import app
 
@@ -93,7 +93,9 @@ def test_one_runs_lines_are_picked_out_of_a_shared_workers(namespace, treadle):
 
     made = json.loads(treadle("submit", "guest", "--for-each", "2", "--wait", "-o", "json").stdout)
     assert (made["spec"]["ttlAfterFinished"], made["status"]["phase"]) == ("1d", "Succeeded")
-    assert sorted(treadle("logs", made["metadata"]["name"]).stdout.split()) == ["item=0", "item=1"]
+    until_equal(
+        lambda: sorted(treadle("logs", made["metadata"]["name"]).stdout.split()), ["item=0", "item=1"]
+    )
 
     treadle("run-now", "task")
     again = treadle("logs", "task", "--follow", "--raw")
@@ -197,8 +199,8 @@ def test_kubectl_completes_names_and_a_terminal_gets_a_progress_bar(namespace):
     namespace.submit("first", task_type=None, dependsOn=[])
     namespace.submit("second", task_type=None, dependsOn=[])
     words = ["kubectl", "__complete", "treadle", "-n", namespace.name, "logs", "fi"]
-    *choices, _directive = subprocess.check_output(words, env=as_installed(), text=True).split()
-    assert choices == ["first"]
+    # Completion offers nothing if it takes over three seconds. The last word is a directive for the shell.
+    until_equal(lambda: subprocess.check_output(words, env=as_installed(), text=True).split()[:-1], ["first"])
 
     ours, theirs = pty.openpty()
     words, screen = ["treadle", "wait", "--all", "-n", namespace.name], b""
@@ -217,6 +219,8 @@ def test_a_kubeconfig_that_impersonates_has_only_that_users_rights(namespace, tm
     config["users"][0]["user"] |= {"as": "reader", "as-groups": ["one", "readers"]}
     (kubeconfig := tmp_path / "kubeconfig").write_text(yaml.safe_dump(config))
     namespace.kubectl("create", "rolebinding", "readers", "--clusterrole=treadle-view", "--group=readers")
+    can_list = ("auth", "can-i", "list", "tasks.treadle.dev", "--as=reader", "--as-group=readers")
+    until(lambda: namespace.kubectl(*can_list, check=False).returncode == 0, "the RoleBinding to take effect")
     treadle = command_in(namespace.name, kubeconfig)
     treadle("list")
     assert 'User "reader" cannot create' in treadle("submit", "work", code=1).stderr

@@ -10,7 +10,7 @@ from pydantic import BaseModel
 import treadle
 from tests.cluster.harness.cluster import KUBECONFIG
 from tests.cluster.harness.namespace import from_now, manifest
-from tests.cluster.harness.waiting import until
+from tests.cluster.harness.waiting import TIMEOUT_SECONDS, until
 from treadle.client import (
     AsyncClient,
     BatchError,
@@ -85,10 +85,10 @@ def test_a_task_is_scheduled_waited_for_and_removed(namespace, client):
         made.creator == namespace.kubectl("auth", "whoami", "-o=jsonpath={.status.userInfo.username}").stdout
     )
     with pytest.raises(WaitTimeoutError, match=f"{made.metadata.name} is "):
-        client.wait(made, 0.5)
+        client.wait(made, 3)
     with owned(namespace) as complete:
         complete("sent")
-    assert client.wait(made, 30).status.result == "sent"
+    assert client.wait(made, TIMEOUT_SECONDS).status.result == "sent"
 
     with pytest.raises(TaskExistsError):
         client.schedule("work", name=made.metadata.name)
@@ -102,14 +102,14 @@ def test_a_task_is_scheduled_waited_for_and_removed(namespace, client):
 
 
 def test_wait_gives_the_new_run_after_each_way_of_asking_for_one(client):
-    runs = [client.wait(client.schedule(JOIN, name="again"), 30).status.run_id]
+    runs = [client.wait(client.schedule(JOIN, name="again"), TIMEOUT_SECONDS).status.run_id]
     for ask in (
         client.run_now,
         client.reset,
         lambda name: client.ensure_scheduled(JOIN, {"n": 1}, name=name),
     ):
-        runs.append(client.wait(ask("again"), 30).status.run_id)
-    runs.append(client.wait(client.replace(JOIN, {"n": 1}, name="again"), 30).status.run_id)
+        runs.append(client.wait(ask("again"), TIMEOUT_SECONDS).status.run_id)
+    runs.append(client.wait(client.replace(JOIN, {"n": 1}, name="again"), TIMEOUT_SECONDS).status.run_id)
     assert [run.run_id for run in client.get("again").status.history] == runs[::-1]
 
 
@@ -120,12 +120,12 @@ def test_ensure_scheduled_keeps_state_and_writes_only_a_difference(namespace, pr
         client.ensure_scheduled(hourly)
         with owned(namespace) as complete:
             complete(treadle.Result(state={"seen": 1}))
-        client.wait(client.suspend("sync"), 30)
+        client.wait(client.suspend("sync"), TIMEOUT_SECONDS)
 
         proxy.calls.clear()
         client.ensure_scheduled(hourly, schedule={"interval": "60m"})
         assert [call.method for call in proxy.calls] == ["GET"]
-        after = client.wait(client.ensure_scheduled(hourly, schedule={"cron": "@daily"}), 30)
+        after = client.wait(client.ensure_scheduled(hourly, schedule={"cron": "@daily"}), TIMEOUT_SECONDS)
     assert (after.status.state, after.spec.suspend) == ({"seen": 1}, True)
     assert namespace.get("tasks", "sync")["spec"]["schedule"] == {"cron": "@daily"}
 
@@ -139,7 +139,7 @@ def test_replace_and_add_dependencies_are_refused_while_it_runs(namespace, clien
     assert (second.metadata.uid, second.creator) == (first.metadata.uid, first.creator)
     assert (second.spec.params, second.spec.depends_on) == ({"new": 2}, None)
 
-    client.wait(client.schedule(ASK, name="midway"), 30, until=is_waiting)
+    client.wait(client.schedule(ASK, name="midway"), TIMEOUT_SECONDS, until=is_waiting)
     with owned(namespace) as complete:
         for name in ("job", "midway"):
             with pytest.raises(TaskRunningError, match=name):
@@ -147,24 +147,26 @@ def test_replace_and_add_dependencies_are_refused_while_it_runs(namespace, clien
             with pytest.raises(TaskRunningError):
                 client.add_dependencies(name, ["late"])
         complete("done")
-    client.wait("job", 30)
+    client.wait("job", TIMEOUT_SECONDS)
     with pytest.raises(TaskStartedError, match="Succeeded"):
         client.replace("work", name="job", unstarted_only=True)
 
 
 def test_tasks_are_steered_one_by_one_and_in_bulk(namespace, client):
     made = client.bulk_schedule(ASK.but(name=name) for name in ("a", "b", "c"))
-    client.wait_all(client.bulk_suspend(made), 30, until=lambda task: task.status.phase == "Suspended")
+    client.wait_all(
+        client.bulk_suspend(made), TIMEOUT_SECONDS, until=lambda task: task.status.phase == "Suspended"
+    )
     client.bulk_resume(made)
     client.cancel("c")
     for _ in range(2):
         # The second time it is the same JSON, for another run.
         client.bulk_send_message(["a", "b"], "ask", Invoice(number=1))
-        ended = client.wait_all(made, 30)
+        ended = client.wait_all(made, TIMEOUT_SECONDS)
         assert [each.status.result for each in ended] == [{"number": 1, "note": None}] * 2 + [None]
         with pytest.raises(BulkError) as raised:
             client.bulk_run_now([*made, "nobody"])
-        client.wait_all(raised.value.done, 30, until=is_waiting)
+        client.wait_all(raised.value.done, TIMEOUT_SECONDS, until=is_waiting)
     causes = {name: type(error) for name, error in raised.value.failures.items()}
     assert causes == {"c": TaskCancelledError, "nobody": TaskNotFoundError}
     assert names(client.bulk_remove(made)) == ["a", "b", "c"]
@@ -195,7 +197,9 @@ def test_find_pages_filters_and_counts(namespace, proxy, monkeypatch):
                 JOIN.but(name="join"),
             ]
         )
-        client.wait_all(made, 30, until=lambda task: task.status.phase != "Pending")
+        client.wait_all(
+            made, TIMEOUT_SECONDS, until=lambda task: task.status.phase in ("Scheduled", "Succeeded")
+        )
         namespace.submit("by-hand", task_type="unknown")
         namespace.wait_for_status("by-hand", phase="Blocked")
 
@@ -252,9 +256,11 @@ def test_the_async_client_runs_a_workflow(namespace):
     async def run():
         async with AsyncClient(namespace.name, kubeconfig=str(KUBECONFIG)) as client:
             made = await client.insert(chain(ASK, chord([JOIN, JOIN], task())))
-            await client.wait(made[-1], 30, until=lambda task: task.status.reason == "WaitingForDependencies")
+            await client.wait(
+                made[-1], TIMEOUT_SECONDS, until=lambda task: task.status.reason == "WaitingForDependencies"
+            )
             await client.send_message(made[0], "ask", "go")
-            return await client.wait_all(made, 30)
+            return await client.wait_all(made, TIMEOUT_SECONDS)
 
     ended = asyncio.run(run())
     assert {each.status.phase for each in ended} == {"Succeeded"}
@@ -269,7 +275,7 @@ def test_lost_answers_and_429s_cause_no_duplicate_and_no_false_refusal(namespace
             proxy.inject(creates, status=504, after=True, times=1),
             proxy.inject(lambda call: call.method == "PATCH", status=500, after=True, times=1),
         ]
-        made = client.wait(client.schedule(JOIN), 30)
+        made = client.wait(client.schedule(JOIN), TIMEOUT_SECONDS)
         replaced = client.replace(ASK, name=made.metadata.name)
         assert replaced.metadata.generation == 2
         assert [fault.hits for fault in faults] == [1, 1, 1]
@@ -299,14 +305,16 @@ def test_a_batch_is_made_whole_or_taken_back(namespace, proxy):
         assert list(namespace.statuses()) == ["taken"]
 
         proxy.inject(last, status=503, after=True, times=2)
-        assert len(client.wait_all(client.insert(members), 30)) == 3
+        assert len(client.wait_all(client.insert(members), TIMEOUT_SECONDS)) == 3
         client.remove("last")
 
         blind = proxy.inject(lambda call: call.path.endswith("/last"), status=503)
         with pytest.raises(BatchError, match="not known") as raised:
             client.insert(members)
         blind.remove()
-        assert {each.status.phase for each in client.wait_all(raised.value.left, 30)} == {"Succeeded"}
+        assert {each.status.phase for each in client.wait_all(raised.value.left, TIMEOUT_SECONDS)} == {
+            "Succeeded"
+        }
 
 
 def test_an_interrupted_insert_is_taken_back(namespace, proxy):
@@ -332,13 +340,14 @@ def test_wait_survives_a_failed_watch_and_notices_a_deletion(namespace, client, 
         return sum(call.is_watch for call in proxy.calls)
 
     with ThreadPoolExecutor() as threads, connected(namespace, proxy.kubeconfig) as patient:
-        waiting = threads.submit(patient.wait, "kept", 30)
-        until(lambda: watches() == 3, "a watch that works")
+        waiting = threads.submit(patient.wait, "kept", TIMEOUT_SECONDS)
+        until(lambda: watches() >= 3, "a watch that works")
         client.send_message("kept", "ask", 7)
         assert waiting.result().status.result == 7
 
-        waiting = threads.submit(patient.wait_all, ["kept", "deleted"], 30)
-        until(lambda: watches() == 4, "the next watch")
+        opened = watches()
+        waiting = threads.submit(patient.wait_all, ["kept", "deleted"], TIMEOUT_SECONDS)
+        until(lambda: watches() > opened, "the next watch")
         client.remove("deleted")
         with pytest.raises(TaskNotFoundError, match="deleted while"):
             waiting.result()

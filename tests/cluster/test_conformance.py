@@ -143,7 +143,7 @@ def test_finish_by_stops_the_work_for_good(namespace, runner):
 
 
 def test_a_timeout_stops_the_work_and_runs_its_hook(namespace, runner):
-    runner.create_type("gated", maxAttempts=1, timeout="8s" if runner.name == "Job" else "2s")
+    runner.create_type("gated", maxAttempts=1, timeout="12s" if runner.name == "Job" else "4s")
     namespace.submit()
     status = namespace.wait_until_finished()
     assert (status["phase"], status["reason"], status["attempts"]) == ("Failed", "Timeout", 1)

@@ -3,8 +3,8 @@
 import pytest
 import yaml
 
-from tests.cluster.harness.namespace import BLOCKING_SCRIPT, manifest, shell_type
-from tests.cluster.harness.waiting import until
+from tests.cluster.harness.namespace import BLOCKING_SCRIPT, manifest, parse_time, shell_type
+from tests.cluster.harness.waiting import until, until_equal
 
 COUNT_RUNS = """
 runs=`sed -n 's/.*"runs":\\([0-9]*\\).*/\\1/p' $TREADLE_CONTEXT_FILE`
@@ -108,10 +108,8 @@ def test_only_the_newest_finished_jobs_stay(namespace):
     namespace.create_type(maxConcurrency=1)
     for i in range(5):
         namespace.submit(f"task-{i}")
-    jobs = [namespace.wait_for_success(f"task-{i}")["lastJob"] for i in range(5)]
-    until(
-        lambda: len(namespace.children("jobs")) == len(namespace.children("pods")) == 3,
-        "three Jobs to be left",
-    )
-    assert namespace.get("jobs", jobs[-1])
-    assert namespace.wait_for_status("work", plural="tasktypes", tasks={"Succeeded": 5})
+    statuses = [namespace.wait_for_success(f"task-{i}") for i in range(5)]
+    newest = max(statuses, key=lambda status: parse_time(status["finishedAt"]))
+    until_equal(lambda: [len(namespace.children(plural)) for plural in ("jobs", "pods")], [3, 3])
+    assert namespace.get("jobs", newest["lastJob"])
+    namespace.wait_for_type(tasks={"Succeeded": 5})

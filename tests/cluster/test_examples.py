@@ -3,7 +3,7 @@ import yaml
 
 from tests.cluster.harness.cluster import ROOT
 from tests.cluster.harness.namespace import parse_time
-from tests.cluster.harness.waiting import until
+from tests.cluster.harness.waiting import until_equal
 
 RESULTS = {
     "hello.yaml": {"greet-world": None},
@@ -29,7 +29,7 @@ def test_example_succeeds(namespace, name):
     def results():
         return {task: status.get("result") for task, status in namespace.statuses().items()}
 
-    until(lambda: results() == RESULTS[name], results)
+    until_equal(results, RESULTS[name])
 
 
 def test_the_restricted_example_runs_where_that_is_enforced(namespace, new_namespace):

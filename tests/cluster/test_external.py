@@ -133,10 +133,10 @@ def test_the_worker_needs_only_the_shipped_role_keeps_to_its_limit_and_drains(na
     (folder / "kubeconfig").write_text(yaml.safe_dump(config))
 
     create_handler_type(namespace, "gated", "External", values={"gates": str(folder)})
-    for name in ("a", "b", "c"):
-        namespace.submit(name)
+    for name, priority in (("a", 30), ("b", 20), ("c", 10)):
+        namespace.submit(name, priority=priority)
         namespace.wait_for_status(name, reason="Offered")
-    worker = external_workers.start(namespace, "work=2", "--own-for=6s", kubeconfig=folder / "kubeconfig")
+    worker = external_workers.start(namespace, "work=2", "--own-for=10s", kubeconfig=folder / "kubeconfig")
     first_deadline = parse_time(namespace.wait_until_working("a")["claim"]["deadline"])
     namespace.wait_for_status(
         "a", lambda status: parse_time(from_now(0)) > first_deadline, phase="Running", attempts=0
@@ -170,11 +170,11 @@ def test_a_404_for_the_whole_kind_is_not_taken_for_a_deletion(namespace, proxy):
 
 def test_the_worker_does_not_start_what_expired_while_it_owned_the_rest(namespace, proxy, external_workers):
     create_handler_type(namespace, "announced", "External", maxAttempts=1)
-    for name in ("a", "b"):
-        namespace.submit(name)
+    for name, priority in (("a", 20), ("b", 10)):
+        namespace.submit(name, priority=priority)
         namespace.wait_for_status(name, reason="Offered")
     slow = proxy.inject(lambda call: call.path.endswith("/b/status"), times=1)
-    external_workers.start(namespace, "work=2", "--own-for=2s", kubeconfig=proxy.kubeconfig)
+    external_workers.start(namespace, "work=2", "--own-for=5s", kubeconfig=proxy.kubeconfig)
     namespace.wait_for_status("a", phase="Failed")
     slow.remove()
     until(lambda: "outcome was refused" in external_workers.logs(), "the worker to give it up")

@@ -11,15 +11,13 @@ from tests.cluster.harness.namespace import (
     result_script,
     timed_script,
 )
-from tests.cluster.harness.waiting import until
+from tests.cluster.harness.waiting import until, until_equal
 
 HEARTBEATS_A_LEASE = 5
 
 
 def taken_over_by(namespace, replica, name="task"):
-    return namespace.wait_for_status(
-        name, lambda status: status.get("claim", {}).get("owner") == replica.name
-    )
+    return namespace.wait_for_claim_owner(lambda owner: owner == replica.name, name)
 
 
 def test_sigterm_hands_over_without_waiting_for_the_lease(namespace, replicas):
@@ -90,8 +88,8 @@ def test_after_sigkill_running_work_is_adopted_and_limits_hold(namespace, replic
     namespace.create_type(timed_script(BLOCKING_SCRIPT), maxConcurrency=1, onWorkerLoss="Close")
     owner, other = replicas.start_pair()
     namespace.submit()
-    namespace.submit("next")
     namespace.wait_until_working()
+    namespace.submit("next")
 
     owner.kill()
     run_id = taken_over_by(namespace, other)["runId"]
@@ -138,7 +136,7 @@ def test_a_replica_that_restarts_under_its_name_recovers_its_work(namespace, rep
 
 def test_a_result_waits_for_an_operator_and_the_kubelet_stops_overruns(namespace, replicas):
     big = """printf '{"result": "%05000d"}' 0 >$TREADLE_RESULT_FILE"""
-    namespace.create_type(f"{BLOCKING_SCRIPT}; {big}", startTimeout="10s", timeout="8s", maxAttempts=1)
+    namespace.create_type(f"{BLOCKING_SCRIPT}; {big}", startTimeout="12s", timeout="12s", maxAttempts=1)
     first = replicas.start()
     namespace.submit()
     namespace.submit("overrun")
@@ -205,10 +203,7 @@ def test_a_frozen_owners_late_outcome_is_refused(namespace, replicas):
 
     late.remove()
     owner.thaw()
-    until(
-        lambda: replicas.queue_holder() and replicas.queue_holder().startswith(owner.name),
-        "the queue to go back",
-    )
+    replicas.wait_until_holder(owner)
     namespace.wait_for_operator()
     assert namespace.status() == done
     assert namespace.started_exactly(1)
@@ -219,11 +214,11 @@ def test_a_replica_that_cannot_renew_stops_claiming(namespace, replicas):
     replica = replicas.start()
     until(replicas.queue_holder, "the queue to be owned")
     cut = replica.proxy.inject(lambda call: "/leases" in call.path, status=503)
-    until(lambda: not replica.probe("readyz"), "the replica to be unready")
+    until(lambda: not replica.probe("readyz").ok, "the replica to be unready")
     namespace.submit()
     replicas.wait_for_heartbeats(replica, 3)
     assert namespace.status()["observedGeneration"] == -1
-    assert replica.probe("healthz")
+    assert replica.probe("healthz").ok
     cut.remove()
     namespace.wait_for_success()
 
@@ -235,10 +230,7 @@ def test_a_rate_limit_outlives_the_replica_and_the_tasks(namespace, replicas):
     until(lambda: not namespace.get("tasks", "first"), "the first Task to run and go")
     owner.terminate()
     namespace.submit()
-    waiting = namespace.wait_for_status("work", lambda status: "waiting" in status, plural="tasktypes")[
-        "waiting"
-    ]
-    assert waiting["reason"] == "RateLimit"
+    namespace.wait_for_limit("RateLimit")
     namespace.edit_type(rateLimit={"runs": 2})
     namespace.wait_for_success()
 
@@ -248,12 +240,13 @@ def test_queues_are_spread_and_an_unused_one_leaves_no_lease(namespace, replicas
         namespace.create_type(name=f"work-{i}", queue=f"queue-{i}")
     replicas.start_pair("queue-0")
 
-    def holders():
-        return [lease["spec"]["holderIdentity"] for lease in replicas.leases("queue")]
+    def count_queues_and_holders():
+        holders = [lease["spec"]["holderIdentity"] for lease in replicas.leases("queue")]
+        return len(holders), len(set(holders))
 
-    until(lambda: len(holders()) == 24 and len(set(holders())) == 2, "both replicas to own queues")
+    until_equal(count_queues_and_holders, (24, 2))
     namespace.api.call("DELETE", api_path("tasktypes", namespace.name))
-    until(lambda: not holders(), "the Leases to go")
+    until(lambda: not replicas.leases("queue"), "the Leases to go")
 
 
 def test_a_namespace_can_be_deleted_with_no_operator(namespace, replicas):

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 
 from tests.cluster.harness.cluster import run
-from tests.cluster.harness.waiting import until
+from tests.cluster.harness.waiting import until, until_equal
 from tests.cluster.harness.workers import create_handler_type, worker_pods
 
 
@@ -25,7 +25,7 @@ def test_items_fail_time_out_and_crash_one_by_one(namespace):
             "name": "all",
             "taskType": "work",
             "params": params,
-            "timeout": "2s",
+            "timeout": "4s",
             "forEach": {"items": "params.letters", "maxFailed": 3},
         }
     ]
@@ -34,18 +34,14 @@ def test_items_fail_time_out_and_crash_one_by_one(namespace):
     assert status["result"] == {"total": 8, "succeeded": 5, "failed": 3}
     errors = {failure["index"]: failure["error"] for failure in status["items"]["failures"]}
     assert (errors[2], "timeout" in errors[3], "SIGSEGV" in errors[4]) == ("No.", True, True)
-    assert printed(namespace) == Counter("abfgh")
+    until_equal(lambda: printed(namespace), Counter("abfgh"))
 
 
 def test_limits_hold_for_items_and_other_tasks_get_their_turn(namespace):
     create_handler_type(namespace, "item", maxConcurrency=1, rateLimit={"runs": 3, "per": "1h"})
     create_handler_type(namespace, "item", name="endless", queue="single")
     namespace.submit(forEach={"count": 10})
-    namespace.wait_for_status(
-        "work",
-        plural="tasktypes",
-        where=lambda status: status.get("waiting", {}).get("reason") == "RateLimit",
-    )
+    namespace.wait_for_limit("RateLimit")
     assert gets_past(namespace, 2)["items"]["succeeded"] == 3
     namespace.submit("long", "endless", forEach={"count": 10_000_000}, params={"seconds": 0.05})
     namespace.wait_for_status("long", where=lambda status: status.get("items", {}).get("succeeded"))
@@ -60,17 +56,17 @@ def test_suspending_and_changing_owner_repeat_no_item(namespace, replicas):
     gets_past(namespace, 50)
     namespace.edit_task(suspend=True)
     done = namespace.wait_for_status(phase="Suspended")["items"]["succeeded"]
-    assert sum(printed(namespace).values()) == done
+    until_equal(lambda: printed(namespace).total(), done)
     namespace.edit_task(suspend=False)
     gets_past(namespace, done)
     owner.kill()
     assert namespace.wait_for_success()["items"]["succeeded"] == 3000
-    assert printed(namespace) == Counter(map(str, range(3000)))
+    until_equal(lambda: printed(namespace), Counter(map(str, range(3000))))
 
 
 def test_a_lost_worker_repeats_only_what_it_had_not_reported(namespace):
     create_handler_type(namespace, "item")
-    namespace.submit(forEach={"count": 1000}, params={"seconds": 0.01})
+    namespace.submit(forEach={"count": 1000}, params={"seconds": 0.02})
     reported = gets_past(namespace, 100)["items"]["succeeded"]
     (worker,) = worker_pods(namespace)
     run("hack/cluster", "signal", "KILL", worker["status"]["containerStatuses"][0]["containerID"])

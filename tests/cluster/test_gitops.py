@@ -47,9 +47,12 @@ def test_argo_cd_judges_tasks(namespace):
     unseen = [namespace.submit(name, **spec) for name, (spec, _, _) in cases.items()]
     assert {health(body)[0] for body in unseen} == {"Progressing"}
     for name, (_, reason, expected) in cases.items():
-        status = namespace.wait_for_status(name, reason=reason)
+        namespace.wait_for_status(name, reason=reason)
+        # A message can still change, so the health check and the expectation use the same copy.
+        body = namespace.get("tasks", name)
+        status = body["status"]
         said = f"The last run did not succeed: {status['error']}" if name == "ailing" else status["message"]
-        assert (name, *health(namespace.get("tasks", name))) == (name, expected, said)
+        assert (name, *health(body)) == (name, expected, said)
     # The status is still that of the last run.
     assert health(namespace.edit_task("done", params={"again": True}))[0] == "Progressing"
 

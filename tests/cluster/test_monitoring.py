@@ -111,6 +111,7 @@ def test_the_service_leads_to_every_replica_and_health_finds_the_releases_settin
     define_external(namespace)
     namespace.submit(task_type=None, dependsOn=[])
     namespace.wait_for_success()
+    namespace.wait_for_type()
     done = health("-n", namespace.name, "-o", "json")
     report = json.loads(done.stdout)
     assert (done.returncode, report["level"], report["notChecked"]) == (0, "OK", [])
@@ -187,11 +188,12 @@ def test_a_replica_serves_every_metric_that_the_chart_reads(namespace, replicas)
     assert total(replica, "treadle_queue_capacity", queue="single") == 2
     shows(replica, "treadle_overdue_tasks", 3)
     assert total(replica, "treadle_backlog_age_seconds", type="work") >= 3599
+    # The pooled Task must meet both injected faults before any other Task has a claim.
+    shows(replica, "treadle_runs_total", 1, type="pooled", outcome="Succeeded")
     with ExternalClient(namespace.name, worker="tester", kubeconfig=str(KUBECONFIG)) as client:
         (owned,) = until(lambda: client.own("work", 1, "1m"), "an offer")
         client.retry(owned.name, owned.token, "No luck.")
     shows(replica, "treadle_runs_total", 1, type="work", outcome="Failed")
-    shows(replica, "treadle_runs_total", 1, type="pooled", outcome="Succeeded")
     shows(replica, "treadle_runs_total", 1, type="", outcome="Succeeded")
     shows(replica, "treadle_backlog_tasks", 2)
     shows(replica, "treadle_tasks", 1, type="", queue="default", phase="Blocked")
@@ -205,7 +207,7 @@ def test_a_replica_serves_every_metric_that_the_chart_reads(namespace, replicas)
         ("treadle_workers", 1, {"type": "pooled", "state": "ready"}),
         ("treadle_replica_serving", 1, {}),
     ):
-        assert total(replica, name, **labels) == value, name
+        shows(replica, name, value, **labels)
 
     text = replica.probe("metrics").text
     assert "made-up-name" not in text
@@ -231,7 +233,7 @@ def test_only_the_owner_reports_a_queue_and_its_series_move_with_it(namespace, r
     owner, other = replicas.start_pair()
     namespace.submit("second", task_type=None, dependsOn=[])
     shows(owner, "treadle_tasks", 2, phase="Succeeded")
-    assert total(owner, "treadle_runs_total") >= 1
+    until(lambda: total(owner, "treadle_runs_total") >= 1, "the owner to count a run")
     assert namespace.name not in other.probe("metrics").text
 
     namespace.patch(

@@ -1,10 +1,17 @@
 """Tasks on three nodes, the network between the nodes, and the ways to lose one."""
 
+from functools import partial
+
 from tests.cluster.harness.cluster import CHART, OPERATOR_NAMESPACE, api_path, run
 from tests.cluster.harness.nodes import on_node
 from tests.cluster.harness.release import operator_pods
-from tests.cluster.harness.waiting import until
-from tests.cluster.harness.workers import create_handler_type, unblock_handler, worker_pods
+from tests.cluster.harness.waiting import until, until_equal
+from tests.cluster.harness.workers import (
+    create_handler_type,
+    unblock_handler,
+    wait_until_handler_runs,
+    worker_pods,
+)
 from treadle.worker.protocol import PORT
 
 # Serves its own node's name, and counts in a file for as long as it runs.
@@ -71,9 +78,9 @@ def test_pods_reach_each_other_by_address_and_by_the_name_of_a_service(namespace
     servers = start_servers(namespace, nodes.names)
     for client in servers.values():
         for node, server in servers.items():
-            assert fetch(client, f"{server['status']['podIP']}:8080") == node
-            until(lambda client=client, node=node: fetch(client, f"server-on-{node}") == node, "the Service")
-        assert fetch(client, f"server-on-{node}.{namespace.name}.svc.cluster.local") == node
+            until_equal(partial(fetch, client, f"{server['status']['podIP']}:8080"), node)
+            until_equal(partial(fetch, client, f"server-on-{node}"), node)
+        until_equal(partial(fetch, client, f"server-on-{node}.{namespace.name}.svc.cluster.local"), node)
 
 
 def test_the_charts_network_policy_lets_only_the_operator_reach_workers(namespace, nodes):
@@ -131,7 +138,7 @@ def test_a_node_that_is_cut_off_keeps_its_pods_running(namespace, nodes):
 
     nodes.restore(lost)
     until(lambda: nodes.kubelet_answers(lost), "the kubelet")
-    assert fetch(servers[other], f"server-on-{lost}") == lost
+    until_equal(partial(fetch, servers[other], f"server-on-{lost}"), lost)
     ticks = map(float, execute(servers[lost], "cat", "/tmp/ticks").stdout.split())
     assert any(cut_at < tick < restored_at for tick in ticks)
 
@@ -143,7 +150,7 @@ def test_a_node_that_is_killed_loses_its_work_and_no_other_node_does(namespace, 
         create_handler_type(namespace, "gated", name=node, node=node, onWorkerLoss="Close")
         namespace.submit(node, task_type=node)
     for node in (lost, other):
-        namespace.wait_until_working(node)
+        wait_until_handler_runs(namespace, node)
 
     nodes.kill(lost)
     assert try_connections(servers[other], [(servers[lost], 8080), (servers[first], 8080)]) == [
@@ -159,7 +166,7 @@ def test_a_node_that_is_killed_loses_its_work_and_no_other_node_does(namespace, 
         return namespace.get("pods", f"server-{node}")["status"]["containerStatuses"][0]["restartCount"]
 
     until(lambda: restarts(lost) == 1, "the node to start its pod again")
-    until(lambda: fetch(servers[other], f"server-on-{lost}") == lost, "the Service")
+    until_equal(partial(fetch, servers[other], f"server-on-{lost}"), lost)
     assert namespace.wait_until_finished(lost)["reason"] == "WorkerLost"
     unblock_handler(namespace, other)
     assert namespace.wait_for_success(other)["attempts"] == 1

@@ -5,7 +5,12 @@ import pytest
 from tests.cluster.harness.cluster import run
 from tests.cluster.harness.namespace import manifest, parse_time, peak_concurrency
 from tests.cluster.harness.waiting import until
-from tests.cluster.harness.workers import create_handler_type, unblock_handler, worker_pods
+from tests.cluster.harness.workers import (
+    create_handler_type,
+    unblock_handler,
+    wait_until_handler_runs,
+    worker_pods,
+)
 
 
 def worker_of(namespace, name="task"):
@@ -17,36 +22,39 @@ def signal(namespace, worker, name):
     run("hack/cluster", "signal", name, status["containerID"])
 
 
-def ready_condition(namespace, name="work", *, truth):
-    def ready(status):
-        return next(
-            (c for c in status.get("conditions", ()) if (c["type"], c["status"]) == ("Ready", truth)), None
-        )
+def wait_for_ready_condition(namespace, name="work", **fields):
+    """Waits until the TaskType's Ready condition has these fields, and returns the condition."""
+    expected = {"type": "Ready", **fields}.items()
 
-    return ready(namespace.wait_for_status(name, ready, plural="tasktypes"))
+    def matching(status):
+        return [condition for condition in status.get("conditions", ()) if expected <= condition.items()]
+
+    return matching(namespace.wait_for_type(name, matching))[0]
 
 
 def test_a_pool_grows_with_its_backlog_to_its_limit_and_shrinks_to_zero(namespace):
     create_handler_type(namespace, "gated", pool={"capacity": 2, "maxWorkers": 2, "idleTimeout": "1s"})
-    namespace.wait_for_status("work", plural="tasktypes", workers={"ready": 0, "starting": 0, "draining": 0})
+    namespace.wait_for_type(workers={"ready": 0, "starting": 0, "draining": 0})
     assert not worker_pods(namespace)
     for name in ("a", "b", "c"):
         namespace.submit(name)
-    assert worker_of(namespace, "a") != worker_of(namespace, "b")
-    status = namespace.wait_for_status("work", plural="tasktypes", tasks={"Running": 2, "Pending": 1})
-    assert (status["workers"]["ready"], status["waiting"]["reason"]) == (2, "WaitingForWorker")
+    status = namespace.wait_for_limit("WaitingForWorker", tasks={"Running": 2, "Pending": 1})
+    assert status["workers"]["ready"] == 2
+    (short, long), (waiting,) = namespace.tasks_in_phase("Running"), namespace.tasks_in_phase("Pending")
+    busy_worker = worker_of(namespace, long)
+    assert worker_of(namespace, short) != busy_worker
     sizes = [pod["spec"]["containers"][0]["resources"]["requests"] for pod in worker_pods(namespace)]
     assert sizes == [{"cpu": "50m", "memory": "128Mi"}] * 2
 
-    for name in ("a", "c"):
+    for name in (short, waiting):
         unblock_handler(namespace, name)
         namespace.wait_for_success(name)
     until(
-        lambda: [pod["metadata"]["name"] for pod in worker_pods(namespace)] == [worker_of(namespace, "b")],
+        lambda: [pod["metadata"]["name"] for pod in worker_pods(namespace)] == [busy_worker],
         "one worker",
     )
-    unblock_handler(namespace, "b")
-    assert "lostWorkers" not in namespace.wait_for_success("b")
+    unblock_handler(namespace, long)
+    assert "lostWorkers" not in namespace.wait_for_success(long)
     until(lambda: not worker_pods(namespace), "no workers")
 
 
@@ -70,9 +78,7 @@ def test_a_command_sees_what_it_would_in_a_job(namespace):
             spec | {"command": ["sh", "-c", script, "sh"], "args": ["$(TREADLE_PARAM_WORD)"]},
         ),
     )
-    namespace.wait_for_status(
-        "work", lambda status: status.get("workers", {}).get("ready") == 1, plural="tasktypes"
-    )
+    namespace.wait_for_type(where=lambda status: status.get("workers", {}).get("ready") == 1)
     namespace.submit(params={"word": "$(HOME) $$", "code": 0})
     namespace.submit("failing", params={"word": "", "code": 3})
     assert namespace.wait_for_success()["result"] == ["$(HOME) $$", "$(HOME) $$", ""]
@@ -96,8 +102,13 @@ def test_types_share_a_pool_and_a_broken_guest_harms_only_itself(namespace):
         namespace.submit(name, task_type=name)
     namespace.wait_for_success("host")
     assert namespace.wait_for_status("broken", reason="HandlerImportFailed")["attempts"] == 0
-    assert "database driver" in ready_condition(namespace, "broken", truth="False")["message"]
-    assert "same queue" in namespace.wait_for_status("stray", phase="Blocked")["message"]
+    assert (
+        "database driver"
+        in wait_for_ready_condition(namespace, "broken", status="False", reason="HandlerImportFailed")[
+            "message"
+        ]
+    )
+    namespace.wait_for_message("same queue", "stray", phase="Blocked")
     unblock_handler(namespace)
     assert namespace.wait_for_success()["result"]["version"] == "guest"
     assert len(worker_pods(namespace)) == 1
@@ -108,12 +119,12 @@ def test_a_changed_type_drains_its_workers(namespace):
     namespace.submit("before")
     old = worker_of(namespace, "before")
     namespace.edit_type(timeout="10m")
-    namespace.wait_for_status("work", plural="tasktypes")
+    namespace.wait_for_type()
     namespace.submit("same-pod")
     assert worker_of(namespace, "same-pod") == old
 
     namespace.edit_type(env=[{"name": "VERSION", "value": "new"}])
-    namespace.wait_for_status("work", plural="tasktypes")
+    namespace.wait_for_type()
     namespace.submit("after")
     versions = {}
     for name in ("after", "before", "same-pod"):
@@ -127,8 +138,8 @@ def test_an_evicted_worker_finishes_what_it_can_and_gives_up_the_rest(namespace)
     create_handler_type(namespace, "gated", maxAttempts=1)
     for name in ("quick", "slow"):
         namespace.submit(name)
-    worker = worker_of(namespace, "quick")
-    namespace.wait_until_working("slow")
+    worker = wait_until_handler_runs(namespace, "quick")
+    wait_until_handler_runs(namespace, "slow")
     namespace.evict(namespace.get("pods", worker))
     until(lambda: "Draining" in namespace.kubectl("logs", worker).stdout, "the worker to drain")
     unblock_handler(namespace, "quick")
@@ -142,8 +153,8 @@ def test_the_attempts_of_a_killed_or_frozen_worker_follow_on_worker_loss(namespa
     create_handler_type(namespace, "gated", maxAttempts=1)
     namespace.submit("restart")
     namespace.submit("close", onWorkerLoss="Close")
-    worker = worker_of(namespace, "restart")
-    namespace.wait_until_working("close")
+    worker = wait_until_handler_runs(namespace, "restart")
+    wait_until_handler_runs(namespace, "close")
     signal(namespace, worker, how)
 
     assert namespace.wait_for_status("close", phase="Failed", reason="WorkerLost")["attempts"] == 0
@@ -177,19 +188,22 @@ def test_a_broken_pool_says_so_and_tries_one_pod_at_a_time(namespace, spec, reas
     for name in "abcd":
         namespace.submit(name)
     for name in "abcd":
-        assert detail in namespace.wait_for_status(name, phase="Blocked", reason=reason)["message"]
-    assert ready_condition(namespace, truth="False")["reason"] == reason
+        namespace.wait_for_message(detail, name, phase="Blocked", reason=reason)
+    wait_for_ready_condition(namespace, status="False", reason=reason)
     assert len(worker_pods(namespace)) <= 2
 
     namespace.edit_type(image="treadle:dev", handler="cases:brief", pool={"maxWorkers": 1})
     assert [namespace.wait_for_success(name)["attempts"] for name in "abcd"] == [1] * 4
-    ready_condition(namespace, truth="True")
+    wait_for_ready_condition(namespace, status="True")
 
 
 def test_workers_that_their_kubelet_keeps_ending_are_a_crash_loop(namespace):
     create_handler_type(namespace, "brief", pool={"minWorkers": 1})
     namespace.edit_type(podTemplate={"spec": {"activeDeadlineSeconds": 4}})
-    assert ready_condition(namespace, truth="False")["reason"] in ("WorkerCrashed", "DeadlineExceeded")
+    assert wait_for_ready_condition(namespace, status="False")["reason"] in (
+        "WorkerCrashed",
+        "DeadlineExceeded",
+    )
 
 
 def test_a_refused_worker_shows_on_its_tasks(namespace, new_namespace):
@@ -223,19 +237,16 @@ def test_a_pooled_task_costs_two_writes_from_outside_the_cluster_too(namespace, 
 def test_a_new_owner_adopts_workers_with_their_attempts_and_unread_outcomes(namespace, replicas):
     create_handler_type(namespace, "gated", onWorkerLoss="Close", maxConcurrency=2)
     owner, other = replicas.start_pair()
-    for name in ("ends-meanwhile", "goes-on", "next"):
-        namespace.submit(name)
     for name in ("ends-meanwhile", "goes-on"):
-        # A claim alone does not show that the worker has it.
-        worker = namespace.wait_for_status(name, lambda status: "progress" in status)["claim"]["worker"]
+        namespace.submit(name)
+        worker = wait_until_handler_runs(namespace, name)
+    namespace.submit("next")
     owner.kill()
     unblock_handler(namespace, "ends-meanwhile")
 
     namespace.wait_for_success("ends-meanwhile")
     assert (
-        namespace.wait_for_status("goes-on", lambda status: status["claim"]["owner"] == other.name)["claim"][
-            "worker"
-        ]
+        namespace.wait_for_claim_owner(lambda owner: owner == other.name, "goes-on")["claim"]["worker"]
         == worker
     )
     for name in ("goes-on", "next"):
@@ -259,11 +270,11 @@ def test_a_new_owner_counts_chunks_before_it_admits_other_work(namespace, replic
     owner, other = replicas.start_pair("single")
     namespace.submit("bulk", forEach={"count": 1})
     namespace.wait_until_working("bulk")
-    worker = worker_pods(namespace)[0]["metadata"]["name"]
-    until(lambda: "begins" in namespace.kubectl("logs", worker).stdout, "the item to begin")
+    worker = until(lambda: worker_pods(namespace), "a worker")[0]["metadata"]["name"]
+    until(lambda: "begins" in namespace.kubectl("logs", worker, check=False).stdout, "the item to begin")
     namespace.submit(task_type="job")
     owner.terminate()
-    namespace.wait_for_status("bulk", lambda status: status["claim"]["owner"] == other.name)
+    namespace.wait_for_claim_owner(lambda owner: owner == other.name, "bulk")
     namespace.wait_for_operator()
     assert "startedAt" not in namespace.status()
     namespace.kubectl("exec", worker, "--", "touch", "/tmp/go-bulk")
@@ -290,7 +301,7 @@ def test_an_owner_that_is_cut_off_from_a_worker_and_the_api_server_deletes_nothi
     create_handler_type(namespace, "gated", onWorkerLoss="Close")
     proxy = replicas.start().proxy
     namespace.submit()
-    worker = namespace.wait_for_status(where=lambda status: "progress" in status)["claim"]["worker"]
+    worker = wait_until_handler_runs(namespace)
     # A request that is held lands later, as one does that was sent into a broken network.
     held = proxy.inject(lambda call: call.path.endswith(f"/pods/{worker}"))
     signal(namespace, worker, "STOP")

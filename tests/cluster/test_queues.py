@@ -11,16 +11,14 @@ def test_a_queue_runs_as_much_as_its_capacity_and_no_more(namespace):
     namespace.create_type(BLOCKING_SCRIPT, queue="small")
     for name in ("a", "b", "c"):
         namespace.submit(name)
-    namespace.wait_until_working("a")
-    namespace.wait_until_working("b")
-    waiting = namespace.wait_for_status("work", plural="tasktypes", tasks={"Running": 2, "Pending": 1})[
-        "waiting"
-    ]
-    assert waiting["reason"] == "QueueFull"
-    assert "capacity of 4" in waiting["message"]
-    assert namespace.status("c")["reason"] == "WaitingForCapacity"
-    namespace.unblock("a")
-    namespace.wait_until_working("c")
+    status = namespace.wait_for_limit("QueueFull", tasks={"Running": 2, "Pending": 1})
+    assert "capacity of 4" in status["waiting"]["message"]
+    running, (waiting,) = namespace.tasks_in_phase("Running"), namespace.tasks_in_phase("Pending")
+    for name in running:
+        namespace.wait_until_working(name)
+    assert namespace.status(waiting)["reason"] == "WaitingForCapacity"
+    namespace.unblock(running[0])
+    namespace.wait_until_working(waiting)
 
 
 def test_order_is_priority_then_due_time(namespace):
@@ -29,10 +27,13 @@ def test_order_is_priority_then_due_time(namespace):
     namespace.submit("gate", task_type="gate")
     namespace.wait_until_working("gate")
     namespace.submit("low", priority="Low")
-    namespace.submit("late", runAt=from_now(2))
+    namespace.submit("late", runAt=from_now(3600))
     namespace.submit("early")
     namespace.submit("high", priority="High")
-    namespace.wait_for_status("late", phase="Pending")
+    namespace.wait_for_status("late", phase="Scheduled")
+    # It was created before "early", and becomes due after it.
+    namespace.edit_task("late", runAt=from_now(1))
+    namespace.wait_for_type(tasks={"Pending": 4})
     namespace.unblock("gate")
     started = [status["startedAt"] for status in run_all(namespace, ["high", "early", "late", "low"])]
     assert started == sorted(started, key=parse_time)
@@ -52,7 +53,9 @@ def test_a_task_too_big_for_its_queue_runs_alone_and_is_not_overtaken(namespace)
     namespace.submit("first")
     namespace.wait_until_working("first")
     namespace.submit("big", cost="ExtraLarge")
+    namespace.wait_for_limit("QueueFull", tasks={"Running": 1, "Pending": 1})
     namespace.submit("small")
+    namespace.wait_for_limit("QueueFull", tasks={"Running": 1, "Pending": 2})
     namespace.wait_for_operator()
     assert [namespace.status(name)["phase"] for name in ("big", "small")] == ["Pending", "Pending"]
     namespace.unblock("first")
@@ -67,10 +70,10 @@ def test_a_type_at_its_concurrency_does_not_hold_up_others(namespace):
     namespace.submit("b", task_type="limited")
     namespace.submit()
     namespace.wait_for_success()
-    status = namespace.wait_for_status("limited", plural="tasktypes", tasks={"Running": 1, "Pending": 1})
-    assert status["waiting"]["reason"] == "MaxConcurrency"
+    namespace.wait_for_limit("MaxConcurrency", "limited", tasks={"Running": 1, "Pending": 1})
     namespace.edit_type("limited", maxConcurrency=2)
-    namespace.wait_until_working("b")
+    for name in ("a", "b"):
+        namespace.wait_until_working(name)
 
 
 def test_the_administrators_cost_replaces_the_types(namespace):

@@ -63,13 +63,13 @@ def test_state_is_migrated_from_version_1_to_3_and_reset(namespace):
     namespace.submit()
     assert namespace.wait_for_success()["stateVersion"] == 1
     namespace.edit_type(stateSchemas=versions)
-    namespace.wait_for_status("work", plural="tasktypes")
+    namespace.wait_for_type()
     namespace.annotate("treadle.dev/run-now", "1")
     namespace.wait_for_status(
         phase="Succeeded", lastRunNow="1", stateVersion=3, state={"runs": 11, "from": 1}
     )
     namespace.edit_type(stateSchemas=None)
-    namespace.wait_for_status("work", plural="tasktypes")
+    namespace.wait_for_type()
     namespace.annotate("treadle.dev/reset", "1")
     assert len(namespace.wait_for_status(phase="Succeeded", lastReset="1", state={"runs": 1})["history"]) == 3
 
@@ -151,9 +151,7 @@ def test_a_cordoned_replica_gives_up_its_queues_until_it_is_uncordoned(namespace
     lease = replicas.queue_holder()
     for value, expected in (("true", other), ("false", owner)):
         namespace.kubectl("annotate", "--overwrite", "lease", lease, f"treadle.dev/cordoned={value}")
-        namespace.wait_for_status(
-            where=lambda status, expected=expected: status["claim"]["owner"] == expected.name
-        )
+        namespace.wait_for_claim_owner(lambda name, expected=expected: name == expected.name)
     namespace.unblock()
     assert namespace.wait_for_success()["attempts"] == 1
 
@@ -162,7 +160,7 @@ def test_a_cordon_outlasts_the_removal_of_a_silent_heartbeat(namespace, replicas
     replica = replicas.start()
     name = replicas.leases("replica")[0]["metadata"]["name"]
     namespace.kubectl("annotate", "lease", name, "treadle.dev/cordoned=true")
-    until(lambda: replica.has_logged("Cordoned"), "the cordon to be seen")
+    replica.wait_for_log("Cordoned")
     namespace.delete("leases", name)
     remade = until(lambda: namespace.get("leases", name), "a new heartbeat")
     assert remade["metadata"]["annotations"]["treadle.dev/cordoned"] == "true"

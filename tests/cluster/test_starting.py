@@ -43,22 +43,19 @@ BROKEN = {
 def test_a_broken_type_shows_its_cause_and_a_corrected_one_is_used(namespace, spec, reason, detail):
     namespace.create_type(maxAttempts=1, onWorkerLoss="Close", **spec)
     namespace.submit()
-    assert (
-        namespace.wait_for_status(reason=reason, where=lambda status: detail in status["message"])["attempts"]
-        == 0
-    )
+    assert namespace.wait_for_message(detail, reason=reason)["attempts"] == 0
     namespace.edit_type(image="busybox:1.35", podTemplate=None, env=None)
     assert namespace.wait_for_success()["attempts"] == 1
 
 
 def test_an_attempt_that_cannot_start_ends_at_its_start_timeout(namespace):
     namespace.create_type(
-        maxAttempts=1, startTimeout="3s", podTemplate={"spec": {"nodeSelector": {"disk": "none"}}}
+        maxAttempts=1, startTimeout="8s", podTemplate={"spec": {"nodeSelector": {"disk": "none"}}}
     )
     namespace.submit()
     first = namespace.wait_for_status(reason="Unschedulable")["claim"]["job"]
     status = namespace.wait_for_status(phase="Scheduled", reason="StartTimeout", attempts=0)
-    assert "did not start within 3s. Unschedulable" in status["message"]
+    assert "did not start within 8s. Unschedulable" in status["message"]
     until(lambda: not namespace.get("jobs", first), "the Job to be removed")
 
 
@@ -87,7 +84,11 @@ def test_a_type_that_cannot_start_does_not_fill_its_queue(namespace):
     namespace.create_type(queue="small")
     for i in range(6):
         namespace.submit(f"broken-{i}", task_type="broken")
-    namespace.wait_for_status("broken-1", reason="ErrImagePull")
+
+    def count_stuck():
+        return sum(status["reason"] == "ErrImagePull" for status in namespace.statuses().values())
+
+    until(lambda: count_stuck() >= 2, "attempts that cannot start to fill the queue")
     namespace.submit()
     namespace.wait_for_success()
     assert {status["attempts"] for name, status in namespace.statuses().items() if name != "task"} == {0}
@@ -148,7 +149,7 @@ def test_a_bad_schema_shows_on_the_type_and_its_tasks(namespace):
         "spec.paramsSchema.type"
         in namespace.wait_for_status(phase="Blocked", reason="InvalidTaskType")["message"]
     )
-    conditions = namespace.wait_for_status("work", plural="tasktypes")["conditions"]
+    conditions = namespace.wait_for_type()["conditions"]
     assert {c["type"]: c["status"] for c in conditions} == {"Ready": "False", "Stalled": "True"}
     namespace.edit_type(paramsSchema={"type": "object"})
     namespace.wait_for_success()
@@ -160,7 +161,7 @@ def test_a_suspended_type_lets_running_work_end_and_starts_no_more(namespace):
     namespace.submit("running")
     namespace.wait_until_working("running")
     namespace.edit_type(suspend=True)
-    namespace.wait_for_status("work", plural="tasktypes")
+    namespace.wait_for_type()
     namespace.submit()
     namespace.wait_for_status(phase="Suspended", reason="TaskTypeSuspended")
     namespace.unblock("running")

@@ -67,7 +67,7 @@ def test_what_the_last_release_stored_opens_whole_and_continues(namespace):
     assert images_of_the_operator(namespace.api) == {"treadle:dev"}
     replicas = tuple(pod["metadata"]["name"] for pod in operator_pods(namespace.api))
     for name in ("job", "pooled", "in-a-stage", "items"):
-        namespace.wait_for_status(name, lambda status: status["claim"]["owner"].startswith(replicas))
+        namespace.wait_for_claim_owner(lambda owner: owner.startswith(replicas), name)
     namespace.wait_for_operator()
 
     after = stored(namespace)
@@ -157,7 +157,7 @@ def start_work(namespace, record):
     until(lambda: namespace.get("tasks", "client-before"), "the old client's Task")
     for name in ("pooled", "in-a-stage", "client-before"):
         namespace.wait_for_status(name, lambda status: "progress" in status)
-    namespace.wait_for_status("items", lambda status: status["items"]["succeeded"] > 0)
+    namespace.wait_for_status("items", lambda status: status.get("items", {}).get("succeeded", 0) > 0)
     namespace.wait_for_status("hourly", reason="WaitingForSlot", state={"runs": 1})
     namespace.wait_for_status("frequent", lambda status: "state" in status)
 

@@ -1,8 +1,9 @@
-"""The development cluster, as its administrator."""
+"""Runs commands and sends API requests as the administrator of the development cluster."""
 
 import json
 import os
 import subprocess
+import time
 from pathlib import Path
 
 import requests
@@ -37,6 +38,8 @@ def api_path(plural, namespace=None, *rest):
 
 
 class AdminClient:
+    """A minimal HTTP client for the API server. It uses none of Treadle's code."""
+
     def __init__(self):
         self.configuration = client.Configuration()
         config.load_kube_config(str(KUBECONFIG), client_configuration=self.configuration)
@@ -64,9 +67,29 @@ class AdminClient:
         return response.json()
 
     def find(self, where):
+        """Returns the object at this path, or None if there is none."""
         response = self.request("GET", where)
         assert response.status_code in (200, 404), response.text
         return response.json() if response.ok else None
+
+    def watch(self, plural, namespace, name, seconds):
+        """Yields the named object as it is now, if it exists, and then each later version, for `seconds`."""
+        where, deadline = api_path(plural, namespace), time.monotonic() + seconds
+        selector = {"fieldSelector": f"metadata.name={name}"}
+        while (seconds_left := deadline - time.monotonic()) > 0:
+            listing = self.call("GET", where, **selector)
+            yield from listing["items"]
+            params = selector | {
+                "watch": "true",
+                "resourceVersion": listing["metadata"]["resourceVersion"],
+                "timeoutSeconds": min(int(seconds_left) + 1, 30),
+            }
+            with self.request("GET", where, params=params, stream=True) as response:
+                # After a refusal or an ERROR event, the loop lists again.
+                for line in response.iter_lines(chunk_size=None) if response.ok else ():
+                    if line and (event := json.loads(line))["type"] in ("ADDED", "MODIFIED"):
+                        yield event["object"]
+            time.sleep(0.1)
 
     def items(self, plural, namespace, **params):
         return self.call("GET", api_path(plural, namespace), **params)["items"]

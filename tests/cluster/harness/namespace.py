@@ -1,35 +1,38 @@
-"""A namespace for one test, with short ways to say the usual things."""
+"""The namespace of one test, with shortcuts to create Tasks and TaskTypes and to wait for their status."""
 
 import json
 import secrets
+from contextlib import closing
 from datetime import UTC, datetime, timedelta
 
 import yaml
 
 from tests.cluster.harness.cluster import api_path, run
-from tests.cluster.harness.waiting import until
+from tests.cluster.harness.waiting import TIMEOUT_SECONDS, timed_out, until
 
 FINISHED_PHASES = ("Succeeded", "Failed", "Cancelled")
 
-# Runs until `Space.release` lets it go, and stops at once on SIGTERM.
+# Runs until `TaskNamespace.unblock` is called, and exits at once on SIGTERM.
 BLOCKING_SCRIPT = "trap 'exit 143' TERM; until [ -e /tmp/go ]; do sleep 0.2; done"
+# Sets $attempt to the number of the current attempt.
 READ_ATTEMPT_SCRIPT = """attempt=`sed 's/.*"attempt":\\([0-9]*\\).*/\\1/' $TREADLE_CONTEXT_FILE`"""
 
 
 def result_script(**report):
-    """A shell command that writes `report` to the result file."""
+    """Returns a shell script that writes `report` to the result file."""
     return f"cat >$TREADLE_RESULT_FILE <<'END'\n{json.dumps(report)}\nEND\n"
 
 
-def timed_script(work="true"):
-    """Runs `work`, and reports its start and end by the node's uptime, which all pods share."""
+def timed_script(script="true"):
+    """Wraps `script` so that its result is its start and end, by the node's uptime, which all pods share."""
     return (
-        f"read start _ </proc/uptime; {work}; read end _ </proc/uptime; "
+        f"read start _ </proc/uptime; {script}; read end _ </proc/uptime; "
         'echo "{\\"result\\": [$start, $end]}" >$TREADLE_RESULT_FILE'
     )
 
 
 def peak_concurrency(spans):
+    """Returns the largest number of (start, end) spans that overlap."""
     return max(sum(start <= moment < end for start, end in spans) for moment, _ in spans)
 
 
@@ -51,10 +54,17 @@ def manifest(kind, name, spec, **metadata):
 
 
 def shell_type(name, script, **spec):
+    """Returns the manifest of a TaskType that runs a shell script in a Job."""
     return manifest("TaskType", name, {"image": "busybox:1.35", "command": ["sh", "-c", script], **spec})
 
 
 class TaskNamespace:
+    """A new namespace. Unless a method is given another name, it acts on Task `task` and TaskType `work`.
+
+    Do not rely on Tasks that are submitted together starting in that order. Creation times have a resolution
+    of one second, and a replica may see a Task before it sees the Task's type.
+    """
+
     def __init__(self, api, labels=None):
         self.api = api
         self.name = f"test-{secrets.token_hex(4)}"
@@ -86,10 +96,9 @@ class TaskNamespace:
         return self.create("tasktypes", shell_type(name, script, **spec))
 
     def submit(self, name="task", task_type="work", **spec):
-        about = {"labels": spec.pop("labels")} if "labels" in spec else {}
-        return self.create(
-            "tasks", manifest("Task", name, ({"taskType": task_type} if task_type else {}) | spec, **about)
-        )
+        metadata = {"labels": spec.pop("labels")} if "labels" in spec else {}
+        spec = ({"taskType": task_type} if task_type else {}) | spec
+        return self.create("tasks", manifest("Task", name, spec, **metadata))
 
     def edit_task(self, name="task", **spec):
         return self.patch("tasks", name, {"spec": spec})
@@ -106,16 +115,35 @@ class TaskNamespace:
     def statuses(self):
         return {task["metadata"]["name"]: task["status"] for task in self.api.items("tasks", self.name)}
 
+    def tasks_in_phase(self, phase):
+        return sorted(name for name, status in self.statuses().items() if status["phase"] == phase)
+
     def wait_for_status(self, name="task", where=lambda status: True, plural="tasks", **fields):
-        """Waits for a status that is up to date and has these fields, and returns it."""
+        """Waits for a status that reflects the current spec, has `fields` and satisfies `where`.
 
-        def check():
-            body = self.get(plural, name)
-            status = body["status"]
-            current = status["observedGeneration"] == body["metadata"]["generation"]
-            return current and fields.items() <= status.items() and where(status) and status
+        This uses a watch, so it does not miss a status that lasts only briefly. Returns the status.
+        """
+        status = None
+        with closing(self.api.watch(plural, self.name, name, TIMEOUT_SECONDS)) as bodies:
+            for body in bodies:
+                status = body["status"]
+                is_current = status["observedGeneration"] == body["metadata"]["generation"]
+                if is_current and fields.items() <= status.items() and where(status):
+                    return status
+        raise timed_out(f"{name} to have {fields}; its status is {status}")
 
-        return until(check, lambda: f"{name} to have {fields}; it has {self.status(name, plural)}")
+    def wait_for_message(self, text, name="task", **fields):
+        """Waits for a status that has `fields` and whose message contains `text`."""
+        return self.wait_for_status(name, lambda status: text in status["message"], **fields)
+
+    def wait_for_claim_owner(self, is_expected, name="task"):
+        """Waits until the Task is claimed by a replica for whose name `is_expected` returns true."""
+        return self.wait_for_status(
+            name, lambda status: "claim" in status and is_expected(status["claim"]["owner"])
+        )
+
+    def wait_until_working(self, name="task"):
+        return self.wait_for_status(name, reason="Working")
 
     def wait_until_finished(self, name="task"):
         return self.wait_for_status(name, lambda status: status["phase"] in FINISHED_PHASES)
@@ -125,11 +153,21 @@ class TaskNamespace:
         assert status["phase"] == "Succeeded", status
         return status
 
-    def wait_until_working(self, name="task"):
-        return self.wait_for_status(name, reason="Working")
+    def wait_for_type(self, name="work", where=lambda status: True, **fields):
+        """As `wait_for_status`, for a TaskType. Afterwards, the owner of its queue has seen its spec."""
+        return self.wait_for_status(name, where, "tasktypes", **fields)
+
+    def wait_for_limit(self, reason, name="work", **fields):
+        """Waits until the TaskType reports that its Tasks are waiting for this reason."""
+        return self.wait_for_type(
+            name, lambda status: status.get("waiting", {}).get("reason") == reason, **fields
+        )
 
     def wait_for_operator(self):
-        """Returns once the operator has dealt with all that came before: a later Task has been through."""
+        """Waits until the operator has handled all earlier changes, by passing a new Task through it.
+
+        Call this before asserting that something did not happen.
+        """
         name = f"marker-{secrets.token_hex(3)}"
         self.submit(name, task_type="no-such-type")
         self.wait_for_status(name, phase="Blocked")
@@ -137,7 +175,14 @@ class TaskNamespace:
         self.wait_for_status(name, phase="Cancelled")
         self.delete("tasks", name)
 
+    def wait_for_event(self, reason, name="task"):
+        selector = f"involvedObject.kind=Task,involvedObject.name={name},reason={reason}"
+        return until(
+            lambda: self.api.items("events", self.name, fieldSelector=selector), f"a {reason} Event"
+        )[0]
+
     def children(self, plural, task=None):
+        """Lists the Jobs or pods that the operator created for one Task, or for any Task."""
         selector = f"treadle.dev/task={task}" if task else "treadle.dev/task"
         return self.api.items(plural, self.name, labelSelector=selector)
 
@@ -151,43 +196,30 @@ class TaskNamespace:
             pod = self.get("pods", name)
             return pod["status"]["phase"] == "Running" and pod
 
-        return until(check, lambda: f"pod {name} to run; it has {self.get('pods', name)['status']}")
+        return until(check, lambda: f"pod {name} to run; its status is {self.status(name, 'pods')}")
 
     def wait_for_task_pod(self, name="task"):
-        """The pod of the attempt that is at work."""
+        """Waits until an attempt of the Task is running in a Job, and returns that Job's pod."""
         job = self.wait_until_working(name)["claim"]["job"]
         return self.api.items("pods", self.name, labelSelector=f"treadle.dev/job={job}")[0]
 
     def unblock(self, name="task", pod=None):
-        # The container may end before the command's own exit is reported.
-        self.kubectl(
-            "exec",
-            (pod or self.wait_for_task_pod(name))["metadata"]["name"],
-            "--",
-            "touch",
-            "/tmp/go",
-            check=False,
-        )
+        """Lets the `BLOCKING_SCRIPT` of a Task finish."""
+        pod = pod or self.wait_for_task_pod(name)
+        # The container may exit before the exit status of `touch` is reported.
+        self.kubectl("exec", pod["metadata"]["name"], "--", "touch", "/tmp/go", check=False)
 
     def evict(self, pod):
-        eviction = {
-            "apiVersion": "policy/v1",
-            "kind": "Eviction",
-            "metadata": {"name": pod["metadata"]["name"]},
-        }
-        self.api.call("POST", api_path("pods", self.name, pod["metadata"]["name"], "eviction"), eviction)
+        name = pod["metadata"]["name"]
+        eviction = {"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": name}}
+        self.api.call("POST", api_path("pods", self.name, name, "eviction"), eviction)
 
     def count_started_pods(self):
-        """How many pods' work has ever started here, by the kubelet's Events, which outlive the pods."""
+        """Counts the pods whose `task` container has started, from Events, which outlive the pods."""
         started = self.api.items("events", self.name, fieldSelector="reason=Started")
         return sum(event["involvedObject"].get("fieldPath") == "spec.containers{task}" for event in started)
 
-    def started_exactly(self, times):
-        until(lambda: self.count_started_pods() >= times, f"the start of {times} pods to be on record")
-        return self.count_started_pods() == times
-
-    def wait_for_event(self, reason, name="task"):
-        selector = f"involvedObject.kind=Task,involvedObject.name={name},reason={reason}"
-        return until(
-            lambda: self.api.items("events", self.name, fieldSelector=selector), f"a {reason} Event"
-        )[0]
+    def started_exactly(self, pods):
+        """Waits until at least this many pods have started, and returns whether no more than that have."""
+        until(lambda: self.count_started_pods() >= pods, f"the Started Events of {pods} pods")
+        return self.count_started_pods() == pods

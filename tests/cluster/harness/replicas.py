@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
+from contextlib import suppress
 
 import requests
 import yaml
@@ -57,16 +58,21 @@ class LocalReplica:
                 command, env=os.environ | _ENVIRONMENT | {"KUBECONFIG": str(kubeconfig)}, stderr=log
             )
 
-    def probe(self, which):
-        try:
-            with requests.Session() as session:
+    def probe(self, endpoint):
+        """Returns the response of /healthz, /readyz or /metrics. Retries if the replica does not answer."""
+
+        def responses():
+            with requests.Session() as session, suppress(requests.RequestException):
                 session.trust_env = False
-                return session.get(f"http://127.0.0.1:{self._port}/{which}", timeout=5)
-        except requests.RequestException:
-            return None
+                # The list is true even if the response is an error.
+                return [session.get(f"http://127.0.0.1:{self._port}/{endpoint}", timeout=5)]
+
+        return until(responses, lambda: f"{self.name} to answer:\n{self.log_file.read_text()}")[0]
 
     def wait_until_ready(self):
-        until(lambda: self.probe("readyz"), lambda: f"{self.name} to be ready:\n{self.log_file.read_text()}")
+        until(
+            lambda: self.probe("readyz").ok, lambda: f"{self.name} to be ready:\n{self.log_file.read_text()}"
+        )
         return self
 
     def logs(self):
@@ -74,6 +80,9 @@ class LocalReplica:
 
     def has_logged(self, words):
         return any(words in line["message"] for line in self.logs())
+
+    def wait_for_log(self, words):
+        until(lambda: self.has_logged(words), f"{self.name} to log {words!r}")
 
     def kill(self):
         self.process.kill()
@@ -139,6 +148,12 @@ class LocalReplicas:
     def queue_holder(self, queue="default"):
         lease = self._namespace.get("leases", f"queue.{self._namespace.name}.{queue}")
         return lease and lease["spec"]["holderIdentity"]
+
+    def wait_until_holder(self, replica, queue="default"):
+        until(
+            lambda: (self.queue_holder(queue) or "").startswith(replica.name),
+            f"{replica.name} to hold queue {queue}",
+        )
 
     def wait_for_heartbeats(self, replica, count):
         """Returns when the replica has sent so many more."""

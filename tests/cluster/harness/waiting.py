@@ -1,13 +1,29 @@
-"""Waiting on conditions."""
+"""Waits for a condition by polling it."""
 
 import time
 
+TIMEOUT_SECONDS = 90
 
-def until(check, what, seconds=90):
-    """Returns the first true value of `check`. `what` names the wait, and may be a function for detail."""
-    give_up_at = time.monotonic() + seconds
+
+def until(check, description, seconds=TIMEOUT_SECONDS):
+    """Calls `check` until it returns a true value, and returns that value.
+
+    `description` says what is awaited, for the failure message. Pass a function to include the latest state.
+    """
+    started_at = time.monotonic()
     while not (value := check()):
-        if time.monotonic() > give_up_at:
-            raise AssertionError(f"gave up waiting for {what() if callable(what) else what}")
-        time.sleep(0.1)
+        waited = time.monotonic() - started_at
+        if waited > seconds:
+            raise timed_out(description)
+        # Long waits poll less often, because polling takes CPU from the work that they wait for.
+        time.sleep(min(0.05 + waited / 20, 0.5))
     return value
+
+
+def until_equal(read, expected):
+    """Waits for `read` to return `expected`. Use it for logs, metrics and other values that lag behind."""
+    until(lambda: read() == expected, lambda: f"{expected!r}; the value is {read()!r}")
+
+
+def timed_out(description):
+    return AssertionError(f"Timed out waiting for {description() if callable(description) else description}")

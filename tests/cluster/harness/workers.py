@@ -57,6 +57,16 @@ def worker_pods(namespace):
     return namespace.api.items("pods", namespace.name, labelSelector="treadle.dev/pool")
 
 
+def wait_until_handler_runs(namespace, name="task"):
+    """Waits until the pooled `gated` handler reports progress, and returns the name of its worker.
+
+    The reason Working is not enough, because the claim is written before the worker receives the attempt.
+    """
+    return namespace.wait_for_status(name, lambda status: "progress" in status, phase="Running")["claim"][
+        "worker"
+    ]
+
+
 def unblock_handler(namespace, name="task"):
     """Lets the `gated` handler of a running Task return."""
     claim = namespace.wait_until_working(name)["claim"]
