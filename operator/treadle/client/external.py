@@ -101,13 +101,14 @@ class AsyncExternalClient:
     ) -> None:
         self.namespace = namespace or ""
         self.worker = (worker or f"{socket.gethostname()}-{os.getpid()}")[:253]
-        self._kubeconfig_and_context = kubeconfig, context
+        self._config_source = kubeconfig, context
         self._clock = ServerClock()
         self._exit_stack = AsyncExitStack()
 
     async def __aenter__(self) -> Self:
-        config, middlewares = self._kubeconfig_and_context, [self._clock.middleware]
-        self.kube, self.namespace = await connect(self._exit_stack, self.namespace, config, middlewares)
+        self.kube, self.namespace = await connect(
+            self._exit_stack, self.namespace, self._config_source, [self._clock.middleware]
+        )
         return self
 
     async def __aexit__(self, *_: object) -> None:

@@ -66,8 +66,8 @@ class TaskRepository:
         scope = f" and scope {self.scope}" if self.scope else ""
         return TaskNotFoundError(f"There is no Task {name} in namespace {self.namespace}{scope}.")
 
-    async def get(self, name: str) -> Task:
-        return Task.read(await self.retry(lambda: self._fetch_in_scope(name)))
+    async def get(self, task: TaskRef) -> Task:
+        return Task.read(await self.retry(lambda: self._fetch_in_scope(name_of(task))))
 
     async def get_if_created_by(self, name: str, request_id: str) -> Task | None:
         body = await self.retry(lambda: self._fetch(name))

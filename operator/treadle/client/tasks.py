@@ -12,7 +12,7 @@ from treadle.api.task_type import TaskType
 from treadle.client import drafts, edits
 from treadle.client.bulk import call_in_bulk, create_batch
 from treadle.client.connection import DurationLike, coerce_to_timedelta, connect
-from treadle.client.drafts import DependencyLike, Draft, TaskFields, TaskRef, name_of, unique_task_names
+from treadle.client.drafts import DependencyLike, Draft, TaskFields, TaskRef, unique_task_names
 from treadle.client.errors import InvalidError, TaskNotFoundError
 from treadle.client.filters import NO_TASK_TYPE, Criteria, Filter
 from treadle.client.repository import TaskRepository
@@ -68,12 +68,12 @@ class AsyncClient:
         self.scope = scope
         self._middleware = tuple(middleware)
         self._retry_seconds = _parse_seconds_argument(retry_for, "retry_for")
-        self._kubeconfig_and_context = kubeconfig, context
+        self._config_source = kubeconfig, context
         self._exit_stack = AsyncExitStack()
         self._open_repository: TaskRepository | None = None
 
     async def __aenter__(self) -> Self:
-        kube, self.namespace = await connect(self._exit_stack, self.namespace, self._kubeconfig_and_context)
+        kube, self.namespace = await connect(self._exit_stack, self.namespace, self._config_source)
         self._open_repository = TaskRepository(kube, self.namespace, self.scope, self._retry_seconds)
         return self
 
@@ -156,7 +156,7 @@ class AsyncClient:
 
     async def get(self, task: TaskRef) -> Task:
         """Returns the current state of the Task."""
-        return await self._repository.get(name_of(task))
+        return await self._repository.get(task)
 
     async def find(
         self, *, limit: int = 100, cursor: str | None = None, **criteria: Unpack[Criteria]

@@ -8,7 +8,6 @@ import asyncio
 import base64
 import json
 import logging
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -71,7 +70,7 @@ class ExternalWorker:
     """Claims Tasks of the given types, runs their handlers and reports the outcomes, until it is drained."""
 
     def __init__(
-        self, client: AsyncExternalClient, types: Mapping[str, Duty], own_for: timedelta, grace: timedelta
+        self, client: AsyncExternalClient, types: dict[str, Duty], own_for: timedelta, grace: timedelta
     ) -> None:
         self._client = client
         self._types = types

@@ -99,8 +99,9 @@ class DashboardApi:
         return web.json_response({"namespace": namespace, "replicas": rows})
 
     async def cordon_or_uncordon(self, request: web.Request) -> web.Response:
-        action = replicas.cordon if request.match_info["action"] == "cordon" else replicas.uncordon
-        await action(self._cache.kube, request.match_info["name"], self._cache.lease_namespace)
+        name, verb = request.match_info["name"], request.match_info["action"]
+        action = replicas.cordon if verb == "cordon" else replicas.uncordon
+        await action(self._cache.kube, name, self._cache.lease_namespace)
         return web.json_response({})
 
     async def get_task_details(self, request: web.Request) -> web.Response:

@@ -49,7 +49,7 @@ async def listening(cache: Cache, port: int = 0) -> AsyncIterator[str]:
     try:
         listener = socket.create_server((LOOPBACK, port))
     except OSError as error:
-        raise PortError(f"--port: {error.strerror}. Choose another port, or leave the option out.") from None
+        raise PortError(f"--port: {error.strerror}. Choose another port, or omit it.") from None
     port, token = listener.getsockname()[1], secrets.token_urlsafe(32)
     static_routes = _build_static_routes()
     auth = build_auth_middleware(port, token, public_paths={route.path for route in static_routes})
