@@ -1,4 +1,5 @@
-"""The schema of the Helm values: the operator's settings, and what only the chart needs."""
+"""Builds the JSON Schema of the Helm values, which are the operator's settings plus the chart's own
+values."""
 
 from typing import Annotated, Literal
 
@@ -12,145 +13,153 @@ from treadle.api.settings import Settings
 
 class Image(Model):
     repository: Annotated[str, Field(min_length=1)]
-    """The operator's image, without its tag."""
+    """The repository of the operator's image, without a tag."""
     tag: str = ""
-    """Its tag. Empty means the chart's `appVersion`."""
+    """The tag of the operator's image. If it is empty, the chart's `appVersion` is used."""
     pull_policy: Literal["Always", "IfNotPresent", "Never"] = "IfNotPresent"
-    """When to pull it."""
+    """The pull policy of the operator's image."""
 
 
 class Crds(Model):
     install: bool = True
-    """Install and upgrade the CRDs. They outlive an uninstall. Turn it off for a second installation."""
+    """Whether to install and upgrade the CRDs. They are kept when the release is uninstalled. Set this to
+    false for a second installation in the same cluster."""
 
 
 class DisruptionBudget(Model):
     enabled: bool = True
-    """Let evictions take only one replica at a time."""
+    """Whether to create a PodDisruptionBudget, so that only one operator replica is evicted at a time."""
 
 
 class FlowSchema(Model):
     enabled: bool = True
-    """Give heartbeats the API server's priority for leader election."""
+    """Whether to create a FlowSchema that gives the operator's Lease requests the API server's
+    `leader-election` priority level."""
 
 
 class NetworkPolicy(Model):
     enabled: bool = False
-    """Let only the operator connect to pools' workers."""
+    """Whether to create NetworkPolicies that allow only the operator to connect to pool workers."""
     namespaces: list[DnsLabel] = Field(default_factory=list)
-    """Where to put that policy. Empty means `namespaces`; one of the two must be set."""
+    """The namespaces in which to create the NetworkPolicy. Defaults to the top-level `namespaces`. One of
+    the two lists must be set."""
 
 
 class Webhook(Model):
     enabled: bool = True
-    """Refuse bad params, schedules and expressions at `kubectl apply`, and record each Task's creator."""
+    """Whether to install the admission webhook. It rejects invalid params, schedules and expressions at
+    `kubectl apply`, and records the creator of each Task."""
     namespace_selector: JsonObject = Field(default_factory=dict)
-    """Narrows it to some of the served namespaces."""
+    """A label selector that limits the admission webhook to some of the namespaces that the operator
+    serves."""
 
 
 class Permissions(Model):
     enabled: bool = False
-    """Make suspend, resume, run-now, cancel and send RBAC verbs, and keep users to their own Tasks."""
+    """Whether to require the RBAC verbs `suspend`, `resume`, `run-now`, `cancel` and `send` for those
+    actions, and the verb `administer` for changing another user's Task. Requires the admission webhook."""
     namespace_selector: JsonObject = Field(default_factory=dict)
-    """Narrows that to some of the served namespaces."""
+    """A label selector that limits the permissions policy to some of the namespaces that the operator
+    serves."""
 
 
 class Admission(Model):
     webhook: Webhook = Webhook()
-    """The admission webhook."""
+    """Settings of the admission webhook."""
     permissions: Permissions = Permissions()
-    """A ValidatingAdmissionPolicy for finer permissions."""
+    """Settings of the ValidatingAdmissionPolicy that enforces fine-grained permissions on Tasks."""
 
 
 class UserRoles(Model):
     enabled: bool = True
-    """Install the ClusterRoles for viewers, editors and admins."""
+    """Whether to install the ClusterRoles for viewers, editors and administrators of Tasks."""
     aggregate: bool = True
-    """Add them to Kubernetes' `view`, `edit` and `admin`."""
+    """Whether to aggregate Treadle's ClusterRoles into the built-in `view`, `edit` and `admin` roles."""
 
 
 class MetricsService(Model):
     annotations: dict[str, str] = Field(default_factory=dict)
-    """Its annotations, for a Prometheus that finds targets by them."""
+    """Annotations to add to the metrics Service, for a Prometheus that discovers targets by annotation."""
 
 
 class ServiceMonitor(Model):
     enabled: bool = False
-    """Make a ServiceMonitor. It needs the Prometheus Operator's CRDs."""
+    """Whether to create a ServiceMonitor. Requires the CRDs of the Prometheus Operator."""
     interval: Annotated[str, Field(pattern=r"^[1-9][0-9]*[smh]$")] = "30s"
-    """How often each replica is scraped."""
+    """How often Prometheus scrapes each operator replica."""
     labels: dict[str, str] = Field(default_factory=dict)
-    """Its labels, by which your Prometheus selects it."""
+    """Labels to add to the ServiceMonitor, so that your Prometheus selects it."""
 
 
 class PrometheusRule(Model):
     enabled: bool = False
-    """Make a PrometheusRule with the alerts. It reads what the ServiceMonitor scrapes."""
+    """Whether to create a PrometheusRule with Treadle's alerts. The alerts use the metrics that the
+    ServiceMonitor scrapes."""
     disabled: list[str] = Field(default_factory=list)
-    """The names of alerts to leave out."""
+    """The names of the alerts to leave out of the PrometheusRule."""
     labels: dict[str, str] = Field(default_factory=dict)
-    """Its labels, by which your Prometheus selects it."""
+    """Labels to add to the PrometheusRule, so that your Prometheus selects it."""
 
 
 class GrafanaDashboard(Model):
     enabled: bool = False
-    """Make a ConfigMap with the Grafana dashboard."""
+    """Whether to create a ConfigMap that contains the Grafana dashboard."""
     namespace: DnsLabel | None = None
-    """Where to put it. Default: the release's namespace."""
+    """The namespace of the dashboard's ConfigMap. Defaults to the release's namespace."""
     labels: dict[str, str] = Field(default_factory=dict)
-    """Its labels, by which Grafana's sidecar finds it."""
+    """Labels to add to the dashboard's ConfigMap, so that Grafana's sidecar finds it."""
 
 
 class Monitoring(Model):
     service: MetricsService = MetricsService()
-    """The Service in front of the replicas' metrics."""
+    """Settings of the Service that exposes the metrics of the operator replicas."""
     service_monitor: ServiceMonitor = ServiceMonitor()
-    """Scraping, for the Prometheus Operator."""
+    """Settings of the ServiceMonitor, for the Prometheus Operator."""
     prometheus_rule: PrometheusRule = PrometheusRule()
-    """Alerts, for the Prometheus Operator."""
+    """Settings of the PrometheusRule, for the Prometheus Operator."""
     grafana_dashboard: GrafanaDashboard = GrafanaDashboard()
-    """A dashboard, for Grafana."""
+    """Settings of the Grafana dashboard."""
 
 
 class Values(Settings):
     replica_count: Annotated[int, Field(ge=0)] = 2
-    """Replicas of the operator. All are active, and share the queues."""
+    """The number of operator replicas. All replicas are active, and the queues are divided among them."""
     image: Image
-    """The operator's image."""
+    """The operator's container image."""
     image_pull_secrets: list[JsonObject] = Field(default_factory=list)
-    """Secrets for pulling it."""
+    """References to the Secrets that are needed to pull the operator's image."""
     crds: Crds = Crds()
-    """The CustomResourceDefinitions."""
+    """Settings of the CustomResourceDefinitions."""
     admission: Admission = Admission()
-    """Checks on what is applied."""
+    """Settings of admission control for Tasks and TaskTypes."""
     user_roles: UserRoles = UserRoles()
-    """Roles for people."""
+    """Settings of the ClusterRoles for users."""
     network_policy: NetworkPolicy = NetworkPolicy()
-    """A NetworkPolicy for pools."""
+    """Settings of the NetworkPolicy for pool workers."""
     monitoring: Monitoring = Monitoring()
-    """Metrics, alerts and a dashboard."""
+    """Settings of metrics, alerts and the Grafana dashboard."""
     flow_schema: FlowSchema = FlowSchema()
-    """API Priority and Fairness."""
+    """Settings of the FlowSchema, for API Priority and Fairness."""
     pod_disruption_budget: DisruptionBudget = DisruptionBudget()
-    """The operator's PodDisruptionBudget."""
+    """Settings of the operator's PodDisruptionBudget."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
-    """The least severe level that the operator logs."""
+    """The lowest severity of the messages that the operator logs."""
     resources: JsonObject = Field(default_factory=dict)
-    """Each replica's resources."""
+    """The compute resources of each operator replica."""
     pod_annotations: dict[str, str] = Field(default_factory=dict)
-    """Annotations for the operator's pods."""
+    """Annotations to add to the operator's pods."""
     pod_labels: dict[str, str] = Field(default_factory=dict)
-    """Labels for the operator's pods."""
+    """Labels to add to the operator's pods."""
     pod_security_context: JsonObject = Field(default_factory=dict)
-    """Their security context."""
+    """The security context of the operator's pods."""
     priority_class_name: str = ""
-    """Their priority class."""
+    """The name of the PriorityClass of the operator's pods."""
     node_selector: dict[str, str] = Field(default_factory=dict)
-    """Their node selector."""
+    """The node selector of the operator's pods."""
     tolerations: list[JsonObject] = Field(default_factory=list)
-    """Their tolerations."""
+    """The tolerations of the operator's pods."""
     affinity: JsonObject = Field(default_factory=dict)
-    """Their affinity. By default they prefer separate nodes."""
+    """The affinity of the operator's pods. If it is empty, the pods prefer to run on separate nodes."""
 
 
 def schema() -> Schema:

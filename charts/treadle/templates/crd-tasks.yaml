@@ -69,20 +69,24 @@ spec:
           metadata:
             type: object
           spec:
-            description: One piece of work. A Task never chooses an image, a command or anything else of its pod.
+            description: The work to run, and when to run it. A Task cannot choose the image, the command or any
+              other part of its pod. Those come from its TaskType.
             type: object
             properties:
               taskType:
-                description: The TaskType, in this namespace, that says how to run the work. It may be applied later.
+                description: The name of the TaskType that defines how to run the work. The TaskType must be in
+                  the same namespace. If it does not exist yet, the Task waits for it.
                 type: string
                 maxLength: 253
                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
               params:
-                description: The work's input, passed exactly as written. At most 64 KiB.
+                description: The input of the work. It is passed exactly as written, and must be at most 64 KiB
+                  as JSON.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
               paramsFrom:
-                description: More params, each worked out by CEL when the Task is due. Dots in a key nest.
+                description: Additional params that are computed when the Task is due. Each value is a CEL expression.
+                  A key that contains dots, such as `customer.id`, sets a nested param.
                 type: object
                 additionalProperties:
                   type: string
@@ -90,37 +94,42 @@ spec:
                   minLength: 1
                 maxProperties: 64
               stages:
-                description: Up to 100 steps in order, in place of `taskType`. At most 128 KiB together.
+                description: The steps of a workflow, which run one after another. Cannot be used together with
+                  `taskType`. There can be at most 100 stages, with a total size of at most 128 KiB.
                 type: array
                 items:
                   type: object
                   properties:
                     name:
-                      description: Later stages read its result as `stages.<name>`.
+                      description: The name of the stage. Expressions in later stages can read its result as `stages.<name>`.
                       type: string
                       maxLength: 63
                       pattern: ^[A-Za-z0-9]([-A-Za-z0-9_]*[A-Za-z0-9])?$
                     when:
-                      description: A CEL condition. If it is false the stage is skipped, with a null result.
+                      description: A CEL expression that decides whether the stage runs. If it is false, the stage
+                        is skipped and its result is null.
                       type: string
                       maxLength: 2048
                       minLength: 1
                     taskType:
-                      description: The TaskType that does this stage's work.
+                      description: The name of the TaskType that runs the work of this stage.
                       type: string
                       maxLength: 253
                       pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     taskTypeFrom:
-                      description: A CEL expression that gives that type's name.
+                      description: A CEL expression that returns the name of the TaskType that runs the work of
+                        this stage.
                       type: string
                       maxLength: 2048
                       minLength: 1
                     params:
-                      description: The work's input. The Task's own params reach it only through `paramsFrom`.
+                      description: The input of the stage's work. The stage does not inherit the Task's own params;
+                        use `paramsFrom` to pass them on.
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
                     paramsFrom:
-                      description: Params worked out by CEL, as for a Task.
+                      description: Additional params that are computed when the stage starts. Each value is a CEL
+                        expression. A key that contains dots, such as `customer.id`, sets a nested param.
                       type: object
                       additionalProperties:
                         type: string
@@ -128,7 +137,8 @@ spec:
                         minLength: 1
                       maxProperties: 64
                     timeout:
-                      description: Overrides the type's `timeout`.
+                      description: The maximum running time of one attempt of this stage. Defaults to the TaskType's
+                        `timeout`.
                       type: string
                       maxLength: 32
                       x-kubernetes-validations:
@@ -137,40 +147,46 @@ spec:
                       - message: must be longer than zero
                         rule: self.matches('[1-9]')
                     forEach:
-                      description: Run the type, which must be pooled, once for each item.
+                      description: Runs the stage's work once for each item in a range or a list. The TaskType must
+                        use the `Pool` runner.
                       type: object
                       properties:
                         count:
-                          description: The items are the numbers from 0 up to this, without it. At most 10 million.
+                          description: The number of items, at most 10 million. The items are the integers from
+                            0 to `count` - 1. Set either `count` or `items`.
                           type: integer
                           maximum: 10000000
                           minimum: 0
                         items:
-                          description: A CEL expression that gives the list of items, of at most 256 KiB.
+                          description: A CEL expression that returns the list of items. The list must be at most
+                            256 KiB as JSON. Set either `count` or `items`.
                           type: string
                           maxLength: 2048
                           minLength: 1
                         maxFailed:
-                          description: 'The work fails when more items than this have. Default: 0.'
+                          description: The number of items that may fail. If more items fail, the work fails. Defaults
+                            to 0.
                           type: integer
                           minimum: 0
                       x-kubernetes-validations:
                       - message: give exactly one of count and items
                         rule: has(self.count) != has(self.items)
                     sleep:
-                      description: Do nothing for this long.
+                      description: Makes the stage wait for this long instead of running work.
                       type: string
                       maxLength: 32
                       x-kubernetes-validations:
                       - message: must be a duration such as 500ms, 90s, 1h30m or 7d
                         rule: self.matches('^(?:([0-9]+(?:[.][0-9]+)?)(ms|s|m|h|d))+$')
                     waitForMessage:
-                      description: Wait for the annotation `message.treadle.dev/<name>`. Its JSON is the stage's
-                        result.
+                      description: Makes the stage wait for a message instead of running work. Send the message
+                        with `treadle send`, or set the annotation `message.treadle.dev/<stage name>` on the Task.
+                        The message must be JSON, and becomes the stage's result.
                       type: object
                       properties:
                         timeout:
-                          description: 'The run fails if no message has come by then. Default: no limit.'
+                          description: How long to wait for the message. The run fails if no message arrives in
+                            this time. By default there is no limit.
                           type: string
                           maxLength: 32
                           x-kubernetes-validations:
@@ -184,7 +200,7 @@ spec:
                   - message: give exactly one of taskType, taskTypeFrom, sleep and waitForMessage
                     rule: '[has(self.taskType), has(self.taskTypeFrom), has(self.sleep), has(self.waitForMessage)].exists_one(x,
                       x)'
-                  - message: params, paramsFrom, timeout and forEach are for a stage with taskType or taskTypeFrom
+                  - message: params, paramsFrom, timeout and forEach require taskType or taskTypeFrom
                     rule: '!(has(self.sleep) || has(self.waitForMessage)) || !(has(self.params) || has(self.paramsFrom)
                       || has(self.timeout) || has(self.forEach))'
                 maxItems: 100
@@ -193,64 +209,73 @@ spec:
                 - name
                 x-kubernetes-list-type: map
               restartFrom:
-                description: 'Where a retry begins: at the `Current` stage (the default), or the `First`.'
+                description: The stage at which a retry starts. `Current` (the default) repeats the stage that failed,
+                  and `First` starts again from the first stage.
                 type: string
                 enum:
                 - Current
                 - First
               forEach:
-                description: Run the type, which must be pooled, once for each item. Items' results are not stored.
+                description: Runs the work once for each item in a range or a list. The TaskType must use the `Pool`
+                  runner. The results of individual items are not stored.
                 type: object
                 properties:
                   count:
-                    description: The items are the numbers from 0 up to this, without it. At most 10 million.
+                    description: The number of items, at most 10 million. The items are the integers from 0 to `count`
+                      - 1. Set either `count` or `items`.
                     type: integer
                     maximum: 10000000
                     minimum: 0
                   items:
-                    description: A CEL expression that gives the list of items, of at most 256 KiB.
+                    description: A CEL expression that returns the list of items. The list must be at most 256 KiB
+                      as JSON. Set either `count` or `items`.
                     type: string
                     maxLength: 2048
                     minLength: 1
                   maxFailed:
-                    description: 'The work fails when more items than this have. Default: 0.'
+                    description: The number of items that may fail. If more items fail, the work fails. Defaults
+                      to 0.
                     type: integer
                     minimum: 0
                 x-kubernetes-validations:
                 - message: give exactly one of count and items
                   rule: has(self.count) != has(self.items)
               dependsOn:
-                description: Tasks to wait for. With no `taskType` or `stages` it is a join, which succeeds when
-                  they are met.
+                description: 'The Tasks that must finish before this Task starts. A Task that has `dependsOn` but
+                  neither `taskType` nor `stages` is a join: it runs no work, and succeeds when its dependencies
+                  are met.'
                 type: array
                 items:
                   type: object
                   properties:
                     name:
-                      description: A Task in this namespace. It may be applied later.
+                      description: The name of a Task in the same namespace to wait for. It does not need to exist
+                        yet. Set either `name` or `selector`.
                       type: string
                       maxLength: 253
                       pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     selector:
-                      description: A Kubernetes label selector. Every other Task that matches is waited for.
+                      description: A label selector for the Tasks to wait for. The Task waits for every other Task
+                        in its namespace that matches. Requires `count`.
                       type: object
                       properties:
                         matchLabels:
-                          description: Labels that must be there, with these values.
+                          description: The labels that a Task must have, with exactly these values.
                           type: object
                           additionalProperties:
                             type: string
                         matchExpressions:
-                          description: Further requirements.
+                          description: A list of label requirements. A Task must meet all of them.
                           type: array
                           items:
                             type: object
                             properties:
                               key:
-                                description: The label.
+                                description: The label key that the requirement applies to.
                                 type: string
                               operator:
-                                description: How it must relate to `values`.
+                                description: 'The relationship of the label to `values`: `In`, `NotIn`, `Exists`
+                                  or `DoesNotExist`.'
                                 type: string
                                 enum:
                                 - In
@@ -258,7 +283,8 @@ spec:
                                 - Exists
                                 - DoesNotExist
                               values:
-                                description: For `In` and `NotIn`.
+                                description: The label values to compare with. Required for `In` and `NotIn`, and
+                                  not allowed for the other operators.
                                 type: array
                                 items:
                                   type: string
@@ -266,35 +292,38 @@ spec:
                             - key
                             - operator
                     count:
-                      description: 'With `selector`: how many must match, at least.'
+                      description: The minimum number of Tasks that must match `selector`.
                       type: integer
                       maximum: 1000000
                       minimum: 0
                     require:
-                      description: '`Succeeded` (the default; a dependency that fails cancels this Task), or `Finished`
-                        in any way.'
+                      description: The outcome that the dependency must have. With `Succeeded` (the default), this
+                        Task is cancelled if the dependency fails. With `Finished`, any outcome is accepted.
                       type: string
                       enum:
                       - Succeeded
                       - Finished
                     optional:
-                      description: What is missing counts as met. Otherwise it is waited for.
+                      description: If true, a dependency that does not exist counts as met. Otherwise the Task waits
+                        for it to be created.
                       type: boolean
                   x-kubernetes-validations:
                   - message: give either name, or selector with count
                     rule: has(self.name) != has(self.selector) && has(self.selector) == has(self.count)
                 maxItems: 10000
               batch:
-                description: No member of a batch starts until all of them exist.
+                description: Makes this Task a member of a batch. No member of a batch starts until all of its members
+                  exist.
                 type: object
                 properties:
                   name:
-                    description: The same for all members, and used for no other batch while they exist.
+                    description: The name of the batch. All members must use the same name, and no other batch may
+                      use it while they exist.
                     type: string
                     maxLength: 253
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                   size:
-                    description: How many members there are.
+                    description: The number of Tasks in the batch.
                     type: integer
                     maximum: 10000
                     minimum: 1
@@ -302,28 +331,32 @@ spec:
                 - name
                 - size
               initialState:
-                description: 'The state that the first run sees. Default: `{}`.'
+                description: The state that the first run of the Task receives. Defaults to `{}`.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
               runAt:
-                description: 'Never start before this time, by the API server''s clock, unless asked to. Default:
-                  at once.'
+                description: The earliest time at which the Task starts, according to the API server's clock. A
+                  run that is requested with `treadle run-now` or by a trigger does not wait for this time. By default
+                  the Task is due immediately.
                 type: string
                 format: date-time
               startBy:
-                description: Start no attempt after this time.
+                description: The latest time at which an attempt may start. An attempt that is already running continues.
                 type: string
                 format: date-time
               finishBy:
-                description: Stop at this time.
+                description: The time by which the Task must finish. An attempt that is still running at this time
+                  is stopped.
                 type: string
                 format: date-time
               schedule:
-                description: Makes the Task recur.
+                description: Makes the Task recurring, and defines when it runs. A Task without a schedule is a
+                  one-shot Task.
                 type: object
                 properties:
                   interval:
-                    description: Run this often, from `runAt` or at once. At least `1s`.
+                    description: Runs the Task at this interval, starting at `spec.runAt` or, if that is not set,
+                      immediately. Must be at least `1s`.
                     type: string
                     maxLength: 32
                     x-kubernetes-validations:
@@ -332,53 +365,62 @@ spec:
                     - message: must be longer than zero
                       rule: self.matches('[1-9]')
                   cron:
-                    description: Five fields, `@daily` and the like, or Quartz's six or seven.
+                    description: Runs the Task on a cron schedule. Accepts the standard five fields, a macro such
+                      as `@daily`, or the six or seven fields of Quartz.
                     type: string
                     maxLength: 512
                   rrule:
-                    description: An RFC 5545 recurrence rule, with `DTSTART` and `EXDATE` lines if you like.
+                    description: Runs the Task according to an RFC 5545 recurrence rule. The rule may include `DTSTART`
+                      and `EXDATE` lines.
                     type: string
                     maxLength: 2048
                   onDemand:
-                    description: Run only when asked or triggered.
+                    description: If true, the Task runs only when you request a run with `treadle run-now` or another
+                      Task triggers it.
                     type: boolean
                     enum:
                     - true
                   timeZone:
-                    description: 'The IANA zone of `cron` or `rrule`. Default: `UTC`.'
+                    description: The IANA time zone in which `cron` or `rrule` is interpreted, such as `Europe/Paris`.
+                      Defaults to `UTC`.
                     type: string
                     maxLength: 64
                   onClockChange:
-                    description: 'For a fixed time of day: `Once` (the default) whatever the clocks do, `Skip` a
-                      time that does not exist, or run at `Both` of a time that comes twice.'
+                    description: What to do when a clock change skips or repeats a fixed time of day. `Once` (the
+                      default) runs once in either case. `Skip` does not run at a time that was skipped. `Both`
+                      runs twice at a time that is repeated.
                     type: string
                     enum:
                     - Once
                     - Skip
                     - Both
                   misfire:
-                    description: 'What becomes of missed slots: `RunOnce` (the default) for them all, `Skip` them,
-                      or `CatchUp`.'
+                    description: What to do about scheduled times (slots) that were missed. `RunOnce` (the default)
+                      runs once for all of them. `Skip` does not run them. `CatchUp` runs each of them, up to `catchUpLimit`.
                     type: string
                     enum:
                     - RunOnce
                     - Skip
                     - CatchUp
                   catchUpLimit:
-                    description: '`CatchUp` runs at most this many missed slots: the latest. Default: 100.'
+                    description: 'With `misfire: CatchUp`, the maximum number of missed slots to run. The most recent
+                      slots are the ones that run. Defaults to 100.'
                     type: integer
                     maximum: 500
                     minimum: 1
                   tolerance:
-                    description: 'Under `Skip`, a slot may be this late without being missed, up to half the way
-                      to the next. It counts as at least `1s`. Default: `10s`.'
+                    description: 'With `misfire: Skip`, how late a run may start before its slot counts as missed.
+                      The effective value is at least `1s`, and at most half the time to the next slot. Defaults
+                      to `10s`.'
                     type: string
                     maxLength: 32
                     x-kubernetes-validations:
                     - message: must be a duration such as 500ms, 90s, 1h30m or 7d
                       rule: self.matches('^(?:([0-9]+(?:[.][0-9]+)?)(ms|s|m|h|d))+$')
                   jitter:
-                    description: Delay each run by a different part of this, though never past the next slot.
+                    description: The maximum delay to add to each run, so that Tasks with the same schedule do not
+                      all start together. Each run gets a different delay, and is never delayed past the next scheduled
+                      time.
                     type: string
                     maxLength: 32
                     x-kubernetes-validations:
@@ -392,8 +434,8 @@ spec:
                   message: interval must be at least 1s
                   rule: '!has(self.interval) || !self.interval.matches(''^([0-9]{1,3}ms|0[.][0-9]+s)$'')'
               triggers:
-                description: Tasks to run after each success of this one. One that is already due, running or suspended
-                  is left alone.
+                description: The names of the Tasks to run after each successful run of this Task. A Task that is
+                  already due, running or suspended is not triggered.
                 type: array
                 items:
                   type: string
@@ -401,21 +443,24 @@ spec:
                   pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 maxItems: 32
               cost:
-                description: Overrides the type's `cost`.
+                description: 'The share of the queue''s capacity that each attempt uses: `Tiny` (1), `Normal` (2),
+                  `Large` (4), `ExtraLarge` (10) or an integer. Defaults to the TaskType''s `cost`.'
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:
                 - message: must be Tiny, Normal, Large, ExtraLarge or an integer from 1 to 10000
                   rule: 'type(self) == int ? self >= 1 && self <= 10000 : self in [''Tiny'', ''Normal'', ''Large'',
                     ''ExtraLarge'']'
               priority:
-                description: Overrides the type's `priority`.
+                description: 'The priority of the Task in its queue, where higher values start first: `Low` (1),
+                  `LongRunning` (40), `Normal` (50), `High` (100) or an integer. Defaults to the TaskType''s `priority`.'
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:
                 - message: must be Low, LongRunning, Normal, High or an integer from 0 to 1000000
                   rule: 'type(self) == int ? self >= 0 && self <= 1000000 : self in [''Low'', ''LongRunning'', ''Normal'',
                     ''High'']'
               timeout:
-                description: Overrides the type's `timeout`. With `stages` it covers the whole run, and has no default.
+                description: The maximum running time of one attempt. Defaults to the TaskType's `timeout`. In a
+                  Task with `stages`, it limits the entire run instead, and has no default.
                 type: string
                 maxLength: 32
                 x-kubernetes-validations:
@@ -424,12 +469,14 @@ spec:
                 - message: must be longer than zero
                   rule: self.matches('[1-9]')
               maxAttempts:
-                description: Overrides the type's `maxAttempts`.
+                description: The maximum number of attempts in one run. Defaults to the TaskType's `maxAttempts`.
                 type: integer
                 maximum: 1000000
                 minimum: 1
               onWorkerLoss:
-                description: Overrides the type's `onWorkerLoss`.
+                description: 'What to do when the pod or the node of a running attempt is lost: `Restart`, `Reschedule`,
+                  `Suspend` or `Close`. Defaults to the TaskType''s `onWorkerLoss`, whose description explains the
+                  values.'
                 type: string
                 enum:
                 - Restart
@@ -437,28 +484,31 @@ spec:
                 - Suspend
                 - Close
               suspend:
-                description: Stop a running attempt without spending it, and start no more. Clearing it resumes.
+                description: If true, any running attempt is stopped and no new attempt starts. The stopped attempt
+                  does not count towards `maxAttempts`. Set this to false to resume the Task.
                 type: boolean
               cancel:
-                description: Stop, and close the Task for good.
+                description: If true, any running attempt is stopped and the Task is cancelled. Cancellation cannot
+                  be undone.
                 type: boolean
               rerun:
-                description: 'Whether a finished one-shot runs again when its `taskType`, `params`, `paramsFrom`,
-                  `stages` or `forEach` change: `OnChange` (the default) or `Never`.'
+                description: Whether a finished one-shot Task runs again when its `taskType`, `params`, `paramsFrom`,
+                  `stages` or `forEach` changes. One of `OnChange` (the default) and `Never`.
                 type: string
                 enum:
                 - OnChange
                 - Never
               ttlAfterFinished:
-                description: Delete the Task this long after it finishes. Leave it unset under GitOps, which would
-                  make the Task again and so run it again.
+                description: How long to keep the Task after it finishes, before Treadle deletes it. Do not set
+                  this on a Task that a GitOps tool manages, because the tool would recreate the Task and it would
+                  run again.
                 type: string
                 maxLength: 32
                 x-kubernetes-validations:
                 - message: must be a duration such as 500ms, 90s, 1h30m or 7d
                   rule: self.matches('^(?:([0-9]+(?:[.][0-9]+)?)(ms|s|m|h|d))+$')
               scopes:
-                description: What the Task belongs to, such as a tenant or a feature.
+                description: Free-form names of the things that the Task belongs to, such as a tenant or a feature.
                 type: array
                 items:
                   type: string
@@ -466,31 +516,32 @@ spec:
                   minLength: 1
                 maxItems: 32
               objectRef:
-                description: 'What the Task works on: `--field-selector spec.objectRef.name=invoice-17`.'
+                description: The object that the Task works on. You can list Tasks by this object, for example with
+                  `--field-selector spec.objectRef.name=invoice-17`.
                 type: object
                 properties:
                   apiVersion:
-                    description: The object's API version, if it is a Kubernetes resource.
+                    description: The API version of the referenced object, if it is a Kubernetes resource.
                     type: string
                     maxLength: 253
                     minLength: 1
                   kind:
-                    description: What sort of thing it is.
+                    description: The kind of the referenced object, such as `Invoice` or `ConfigMap`.
                     type: string
                     maxLength: 253
                     minLength: 1
                   namespace:
-                    description: Its namespace, if it has one.
+                    description: The namespace of the referenced object, if it has one.
                     type: string
                     maxLength: 253
                     minLength: 1
                   name:
-                    description: Its name or id.
+                    description: The name or ID of the referenced object.
                     type: string
                     maxLength: 253
                     minLength: 1
                   uid:
-                    description: Its UID, if it has one.
+                    description: The UID of the referenced object, if it has one.
                     type: string
                     maxLength: 253
                     minLength: 1
@@ -504,27 +555,27 @@ spec:
               message: must not be before runAt
               rule: '!(has(self.runAt) && has(self.finishBy)) || self.runAt <= self.finishBy'
             - fieldPath: .taskType
-              message: name a TaskType, or give stages, or dependsOn alone for a join
+              message: set taskType or stages, or set only dependsOn for a Task that just waits for other Tasks
               reason: FieldValueRequired
               rule: has(self.taskType) || has(self.stages) || has(self.dependsOn)
             - fieldPath: .stages
-              message: take the place of taskType; give one or the other
+              message: cannot be used together with taskType; set only one of them
               rule: '!(has(self.taskType) && has(self.stages))'
             - fieldPath: .forEach
-              message: needs taskType; with stages, put it in a stage
+              message: requires taskType; in a Task with stages, set forEach on a stage instead
               rule: '!has(self.forEach) || has(self.taskType)'
           status:
-            description: Where the Task stands. Only the operator writes this.
+            description: The observed state of the Task. It is written by Treadle, and you should not edit it.
             type: object
             properties:
               observedGeneration:
-                description: The generation of the spec that this status was worked out from; -1 until the first
-                  write.
+                description: The `metadata.generation` of the Task that this status is based on. It is -1 until
+                  the operator first writes the status.
                 type: integer
               phase:
-                description: '`Pending` (due, and waiting for capacity), `Scheduled` (waiting for a time), `Blocked`,
-                  `Running`, `Waiting` (in a stage that sleeps or waits for a message), `Suspended`, `Succeeded`,
-                  `Failed` or `Cancelled`.'
+                description: 'Where the Task is in its lifecycle: `Pending` (due, and waiting for capacity), `Scheduled`
+                  (waiting for a time), `Blocked` (waiting for a fix or a dependency), `Running`, `Waiting` (in
+                  a stage that sleeps or waits for a message), `Suspended`, `Succeeded`, `Failed` or `Cancelled`.'
                 type: string
                 enum:
                 - Pending
@@ -537,40 +588,42 @@ spec:
                 - Failed
                 - Cancelled
               reason:
-                description: Why the Task is in that phase, in one word.
+                description: A machine-readable, CamelCase reason why the Task is in its current phase.
                 type: string
               message:
-                description: Why the Task is in that phase, and what to do about it.
+                description: A human-readable explanation of why the Task is in its current phase, and of what you
+                  can do about it.
                 type: string
               conditions:
-                description: '`Succeeded` is true after success, and `Stalled` after failure or cancellation. `Ready`
-                  is true after success, or for a recurring Task once it is scheduled.'
+                description: The conditions of the Task. `Succeeded` is true after the Task succeeds. `Stalled`
+                  is true after it fails or is cancelled. `Ready` is true after it succeeds or, for a recurring
+                  Task, once it is scheduled.
                 type: array
                 items:
                   type: object
                   properties:
                     type:
-                      description: What the condition is about.
+                      description: The type of the condition, such as `Ready`.
                       type: string
                     status:
-                      description: Whether it holds.
+                      description: 'The status of the condition: `True`, `False` or `Unknown`.'
                       type: string
                       enum:
                       - 'True'
                       - 'False'
                       - Unknown
                     reason:
-                      description: The cause, in one word.
+                      description: A machine-readable, CamelCase reason for the condition's status.
                       type: string
                     message:
-                      description: The cause, in a sentence.
+                      description: A human-readable explanation of the condition's status.
                       type: string
                     lastTransitionTime:
-                      description: When `status` last changed.
+                      description: The time at which the condition last changed from one status to another.
                       type: string
                       format: date-time
                     observedGeneration:
-                      description: The generation of the spec that this was worked out from.
+                      description: The `metadata.generation` of the resource that the condition is based on.
                       type: integer
                   required:
                   - type
@@ -581,51 +634,55 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               runAt:
-                description: When the Task is next due.
+                description: The time at which the Task is next due.
                 type: string
                 format: date-time
               runId:
-                description: The id of the current or last run, as in logs, pod labels and Events.
+                description: The ID of the current or most recent run. The same ID appears in logs, pod labels and
+                  Events.
                 type: string
               attempts:
-                description: Attempts spent in this run. An attempt is spent when the work succeeds, fails or times
-                  out.
+                description: The number of attempts that the current run has used. An attempt is counted when its
+                  work succeeds, fails or times out.
                 type: integer
               claim:
-                description: The live attempt.
+                description: The attempt that is currently starting or running.
                 type: object
                 properties:
                   epoch:
-                    description: The term of the queue's owner. A later term has a higher number.
+                    description: The ownership term of the replica that manages the attempt's queue. The number
+                      increases whenever the queue gets a new owner.
                     type: integer
                   runner:
-                    description: What carries the attempt out.
+                    description: 'The runner of the attempt: `Job`, `Pool` or `External`.'
                     type: string
                     enum:
                     - Job
                     - Pool
                     - External
                   taskType:
-                    description: The type that the attempt counts against.
+                    description: The name of the TaskType whose limits the attempt counts towards.
                     type: string
                   revision:
-                    description: The versions of that type and of the Task when the attempt was admitted.
+                    description: Identifies the versions of the Task and its TaskType at the time when the attempt
+                      was admitted.
                     type: string
                   queue:
-                    description: The queue that the attempt counts against.
+                    description: The name of the queue whose capacity the attempt uses.
                     type: string
                   cost:
-                    description: The attempt's cost.
+                    description: The share of the queue's capacity that the attempt uses.
                     type: integer
                   timeout:
-                    description: The attempt's running time.
+                    description: The maximum running time of the attempt.
                     type: string
                     maxLength: 32
                   maxAttempts:
-                    description: The limit on attempts, should the type be gone when this one ends.
+                    description: The maximum number of attempts in the run. This copy is used if the TaskType no
+                      longer exists when the attempt ends.
                     type: integer
                   onWorkerLoss:
-                    description: What follows if this attempt's worker is lost.
+                    description: What to do if the pod, node or worker of the attempt is lost.
                     type: string
                     enum:
                     - Restart
@@ -633,56 +690,63 @@ spec:
                     - Suspend
                     - Close
                   state:
-                    description: 'The state that the attempt is given, if not `status.state`: the initial one, or
-                      a migrated one.'
+                    description: The state that the attempt receives, if it differs from `status.state`. This is
+                      either the initial state or a migrated state.
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
                   stateVersion:
-                    description: The version of the state that it is given.
+                    description: The version, in the TaskType's `stateSchemas`, of the state that the attempt receives.
                     type: integer
                   owner:
-                    description: The replica that looks after the attempt, or the external worker that owns it.
+                    description: The name of the operator replica that manages the attempt, or of the external worker
+                      that claimed it.
                     type: string
                   token:
-                    description: Unique to this attempt. An outcome is recorded only under the latest token.
+                    description: A value that is unique to this attempt. An outcome is recorded only if it carries
+                      the Task's latest token.
                     type: string
                   startedAt:
-                    description: When the attempt was claimed.
+                    description: The time at which the attempt was claimed.
                     type: string
                     format: date-time
                   deadline:
-                    description: 'When the attempt is given up: by `startTimeout` until the work starts, then by
-                      `timeout`, or when an external worker''s ownership expires.'
+                    description: The time at which Treadle gives up on the attempt. It is based on `startTimeout`
+                      until the work starts, and on `timeout` after that. For an external worker, it is the time
+                      at which the claim expires.
                     type: string
                     format: date-time
                   runningSince:
-                    description: When the work started.
+                    description: The time at which the work started running.
                     type: string
                     format: date-time
                   job:
-                    description: The attempt's Job, once it is made.
+                    description: The name of the attempt's Job, once the Job has been created.
                     type: string
                   worker:
-                    description: The pod of the pool's worker that has the attempt.
+                    description: The name of the pool's worker pod that runs the attempt.
                     type: string
                   forEach:
-                    description: The claim covers all the items. `cost`, `timeout` and `maxAttempts` are each item's.
+                    description: True if the claim covers all the items of a `forEach`. In that case `cost`, `timeout`
+                      and `maxAttempts` apply to each item.
                     type: boolean
                   workers:
-                    description: The workers that may have items, where losing one must be noticed.
+                    description: The names of the worker pods that may be running items of a `forEach`. They are
+                      recorded only if `onWorkerLoss` is not `Restart`, so that the loss of any of them is detected.
                     type: array
                     items:
                       type: string
                   returned:
-                    description: An external worker's outcome, until the operator has recorded it.
+                    description: The outcome that an external worker has returned. It is kept here until the operator
+                      has recorded it.
                     type: object
                     properties:
                       report:
-                        description: What a result file would hold. Without it, the worker gave the attempt up.
+                        description: The outcome of the attempt, in the format of a result file. If it is not set,
+                          the external worker abandoned the attempt.
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
                   ratePaid:
-                    description: This external attempt has been counted against its type's `rateLimit`.
+                    description: True if this external attempt has been counted towards the TaskType's `rateLimit`.
                     type: boolean
                 required:
                 - epoch
@@ -698,40 +762,44 @@ spec:
                 - startedAt
                 - deadline
               offer:
-                description: Set while an external worker may own the Task.
+                description: The attempt that is offered to external workers. It is set until a worker claims the
+                  attempt or the offer is withdrawn.
                 type: object
                 properties:
                   epoch:
-                    description: The term of the queue's owner. A later term has a higher number.
+                    description: The ownership term of the replica that manages the attempt's queue. The number
+                      increases whenever the queue gets a new owner.
                     type: integer
                   runner:
-                    description: What carries the attempt out.
+                    description: 'The runner of the attempt: `Job`, `Pool` or `External`.'
                     type: string
                     enum:
                     - Job
                     - Pool
                     - External
                   taskType:
-                    description: The type that the attempt counts against.
+                    description: The name of the TaskType whose limits the attempt counts towards.
                     type: string
                   revision:
-                    description: The versions of that type and of the Task when the attempt was admitted.
+                    description: Identifies the versions of the Task and its TaskType at the time when the attempt
+                      was admitted.
                     type: string
                   queue:
-                    description: The queue that the attempt counts against.
+                    description: The name of the queue whose capacity the attempt uses.
                     type: string
                   cost:
-                    description: The attempt's cost.
+                    description: The share of the queue's capacity that the attempt uses.
                     type: integer
                   timeout:
-                    description: The attempt's running time.
+                    description: The maximum running time of the attempt.
                     type: string
                     maxLength: 32
                   maxAttempts:
-                    description: The limit on attempts, should the type be gone when this one ends.
+                    description: The maximum number of attempts in the run. This copy is used if the TaskType no
+                      longer exists when the attempt ends.
                     type: integer
                   onWorkerLoss:
-                    description: What follows if this attempt's worker is lost.
+                    description: What to do if the pod, node or worker of the attempt is lost.
                     type: string
                     enum:
                     - Restart
@@ -739,19 +807,20 @@ spec:
                     - Suspend
                     - Close
                   state:
-                    description: 'The state that the attempt is given, if not `status.state`: the initial one, or
-                      a migrated one.'
+                    description: The state that the attempt receives, if it differs from `status.state`. This is
+                      either the initial state or a migrated state.
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
                   stateVersion:
-                    description: The version of the state that it is given.
+                    description: The version, in the TaskType's `stateSchemas`, of the state that the attempt receives.
                     type: integer
                   offeredAt:
-                    description: When the offer was made.
+                    description: The time at which the attempt was offered to external workers.
                     type: string
                     format: date-time
                   priority:
-                    description: Workers take higher ones first.
+                    description: The priority of the Task. External workers claim offers with a higher priority
+                      first.
                     type: integer
                 required:
                 - epoch
@@ -765,41 +834,44 @@ spec:
                 - offeredAt
                 - priority
               revoked:
-                description: A stopped attempt that another replica could not see end. It counts as live until its
-                  deadline, or until its external worker returns it.
+                description: An attempt that was told to stop, but whose end another replica could not observe.
+                  It is treated as running until its deadline passes or its external worker returns it.
                 type: object
                 properties:
                   epoch:
-                    description: The term of the queue's owner. A later term has a higher number.
+                    description: The ownership term of the replica that manages the attempt's queue. The number
+                      increases whenever the queue gets a new owner.
                     type: integer
                   runner:
-                    description: What carries the attempt out.
+                    description: 'The runner of the attempt: `Job`, `Pool` or `External`.'
                     type: string
                     enum:
                     - Job
                     - Pool
                     - External
                   taskType:
-                    description: The type that the attempt counts against.
+                    description: The name of the TaskType whose limits the attempt counts towards.
                     type: string
                   revision:
-                    description: The versions of that type and of the Task when the attempt was admitted.
+                    description: Identifies the versions of the Task and its TaskType at the time when the attempt
+                      was admitted.
                     type: string
                   queue:
-                    description: The queue that the attempt counts against.
+                    description: The name of the queue whose capacity the attempt uses.
                     type: string
                   cost:
-                    description: The attempt's cost.
+                    description: The share of the queue's capacity that the attempt uses.
                     type: integer
                   timeout:
-                    description: The attempt's running time.
+                    description: The maximum running time of the attempt.
                     type: string
                     maxLength: 32
                   maxAttempts:
-                    description: The limit on attempts, should the type be gone when this one ends.
+                    description: The maximum number of attempts in the run. This copy is used if the TaskType no
+                      longer exists when the attempt ends.
                     type: integer
                   onWorkerLoss:
-                    description: What follows if this attempt's worker is lost.
+                    description: What to do if the pod, node or worker of the attempt is lost.
                     type: string
                     enum:
                     - Restart
@@ -807,56 +879,63 @@ spec:
                     - Suspend
                     - Close
                   state:
-                    description: 'The state that the attempt is given, if not `status.state`: the initial one, or
-                      a migrated one.'
+                    description: The state that the attempt receives, if it differs from `status.state`. This is
+                      either the initial state or a migrated state.
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
                   stateVersion:
-                    description: The version of the state that it is given.
+                    description: The version, in the TaskType's `stateSchemas`, of the state that the attempt receives.
                     type: integer
                   owner:
-                    description: The replica that looks after the attempt, or the external worker that owns it.
+                    description: The name of the operator replica that manages the attempt, or of the external worker
+                      that claimed it.
                     type: string
                   token:
-                    description: Unique to this attempt. An outcome is recorded only under the latest token.
+                    description: A value that is unique to this attempt. An outcome is recorded only if it carries
+                      the Task's latest token.
                     type: string
                   startedAt:
-                    description: When the attempt was claimed.
+                    description: The time at which the attempt was claimed.
                     type: string
                     format: date-time
                   deadline:
-                    description: 'When the attempt is given up: by `startTimeout` until the work starts, then by
-                      `timeout`, or when an external worker''s ownership expires.'
+                    description: The time at which Treadle gives up on the attempt. It is based on `startTimeout`
+                      until the work starts, and on `timeout` after that. For an external worker, it is the time
+                      at which the claim expires.
                     type: string
                     format: date-time
                   runningSince:
-                    description: When the work started.
+                    description: The time at which the work started running.
                     type: string
                     format: date-time
                   job:
-                    description: The attempt's Job, once it is made.
+                    description: The name of the attempt's Job, once the Job has been created.
                     type: string
                   worker:
-                    description: The pod of the pool's worker that has the attempt.
+                    description: The name of the pool's worker pod that runs the attempt.
                     type: string
                   forEach:
-                    description: The claim covers all the items. `cost`, `timeout` and `maxAttempts` are each item's.
+                    description: True if the claim covers all the items of a `forEach`. In that case `cost`, `timeout`
+                      and `maxAttempts` apply to each item.
                     type: boolean
                   workers:
-                    description: The workers that may have items, where losing one must be noticed.
+                    description: The names of the worker pods that may be running items of a `forEach`. They are
+                      recorded only if `onWorkerLoss` is not `Restart`, so that the loss of any of them is detected.
                     type: array
                     items:
                       type: string
                   returned:
-                    description: An external worker's outcome, until the operator has recorded it.
+                    description: The outcome that an external worker has returned. It is kept here until the operator
+                      has recorded it.
                     type: object
                     properties:
                       report:
-                        description: What a result file would hold. Without it, the worker gave the attempt up.
+                        description: The outcome of the attempt, in the format of a result file. If it is not set,
+                          the external worker abandoned the attempt.
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
                   ratePaid:
-                    description: This external attempt has been counted against its type's `rateLimit`.
+                    description: True if this external attempt has been counted towards the TaskType's `rateLimit`.
                     type: boolean
                 required:
                 - epoch
@@ -872,98 +951,100 @@ spec:
                 - startedAt
                 - deadline
               progress:
-                description: What the latest attempt last reported.
+                description: The most recent progress report of the latest attempt.
                 type: object
                 properties:
                   done:
-                    description: How much is done.
+                    description: The amount of work that is done, in a unit that the work chooses.
                     type: number
                   total:
-                    description: Out of how much.
+                    description: The total amount of work, in the same unit as `done`.
                     type: number
                   message:
-                    description: What the work is doing.
+                    description: A human-readable description of what the work is doing.
                     type: string
               progressAt:
-                description: When that last changed.
+                description: The time at which `status.progress` last changed.
                 type: string
                 format: date-time
               result:
-                description: The result of the current or last run.
+                description: The result of the current or most recent run.
                 x-kubernetes-preserve-unknown-fields: true
               error:
-                description: Why the latest attempt failed.
+                description: The error with which the latest attempt failed.
                 type: string
               exitCode:
-                description: The exit code of the latest attempt, if a process ended.
+                description: The exit code of the latest attempt, if that attempt ended with the exit of a process.
                 type: integer
               stages:
-                description: The stages of the current or last run.
+                description: The status of each stage of the current or most recent run.
                 type: array
                 items:
                   type: object
                   properties:
                     name:
-                      description: The stage's name.
+                      description: The name of the stage.
                       type: string
                     phase:
-                      description: As for a Task, or `Skipped`.
+                      description: The phase of the stage. It is one of the phases of a Task, or `Skipped`.
                       type: string
                     taskType:
-                      description: The type that does its work.
+                      description: The name of the TaskType that runs the work of the stage.
                       type: string
                     attempts:
-                      description: The attempts that it has spent.
+                      description: The number of attempts that the stage has used.
                       type: integer
                     failures:
-                      description: Those of them that failed, which count against `maxAttempts`.
+                      description: The number of failed attempts of the stage. These count towards `maxAttempts`.
                       type: integer
                     startedAt:
-                      description: When its turn came.
+                      description: The time at which the run reached the stage.
                       type: string
                       format: date-time
                     finishedAt:
-                      description: When it ended.
+                      description: The time at which the stage ended.
                       type: string
                       format: date-time
                     result:
-                      description: Its result.
+                      description: The result of the stage.
                       x-kubernetes-preserve-unknown-fields: true
                   required:
                   - name
               plan:
-                description: What a run with stages is following. An edit of the spec does not disturb it.
+                description: A copy of the stages and params that the current run started with, and its position
+                  among the stages. Edits to the spec do not affect a run that has started.
                 type: object
                 properties:
                   stages:
-                    description: The stages as they were when the run began.
+                    description: A copy of `spec.stages` from the start of the run.
                     type: array
                     items:
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
                   params:
-                    description: The Task's params then, with its `paramsFrom`.
+                    description: The params of the Task at the start of the run, including those from `paramsFrom`.
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
                   current:
-                    description: The place of the stage whose turn it is, from 0.
+                    description: The zero-based index of the current stage.
                     type: integer
                   generation:
-                    description: Of the spec that this was taken from.
+                    description: The `metadata.generation` of the Task from which the stages were copied.
                     type: integer
                   workHash:
-                    description: A digest of that spec's work.
+                    description: A hash of the spec fields that defined the work when the stages were copied.
                     type: string
                   state:
-                    description: The state that the stages have left so far. It is stored when the run succeeds.
+                    description: The state that the stages have returned so far. It becomes `status.state` when
+                      the run succeeds.
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
                   stateVersion:
-                    description: Its version.
+                    description: The version of `plan.state` in the TaskType's `stateSchemas`.
                     type: integer
                   asked:
-                    description: 'What their results have asked for after the run: `runAt`, `schedule`, `suspend`,
-                      `delete`.'
+                    description: The `runAt`, `schedule`, `suspend` and `delete` requests in the results of the
+                      stages. They take effect after the run.
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
                 required:
@@ -971,62 +1052,66 @@ spec:
                 - generation
                 - workHash
               messages:
-                description: The last message that each stage consumed.
+                description: The most recent message that each stage consumed, by stage name.
                 type: object
                 additionalProperties:
                   type: object
                   properties:
                     digest:
-                      description: Of the message and its id.
+                      description: A hash of the message and its ID.
                       type: string
                     runId:
-                      description: The run that consumed it.
+                      description: The ID of the run that consumed the message.
                       type: string
                   required:
                   - digest
                   - runId
               dependencies:
-                description: How the dependencies stood when they were met.
+                description: The outcomes of the Tasks in `spec.dependsOn` at the time when the dependencies were
+                  met.
                 type: object
                 properties:
                   total:
-                    description: How many Tasks it depended on, by name and by selector.
+                    description: The number of Tasks that this Task depended on, by name or by selector.
                     type: integer
                   succeeded:
-                    description: How many of them succeeded.
+                    description: The number of dependencies that succeeded.
                     type: integer
                   failed:
-                    description: How many failed or were cancelled.
+                    description: The number of dependencies that failed or were cancelled.
                     type: integer
                   incomplete:
-                    description: Some are left out of `tasks`, which holds 256 KiB.
+                    description: True if some dependencies were left out of `tasks`, which is limited to 256 KiB.
                     type: boolean
                   tasks:
-                    description: The `phase`, `result` and `error` of each, by name. Dropped when the run ends.
+                    description: The `phase`, `result` and `error` of each dependency, by Task name. This field
+                      is cleared when the run ends.
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
               inputs:
-                description: What the expressions of the Task, or of its current stage, gave.
+                description: The values that the CEL expressions of the Task, or of its current stage, evaluated
+                  to.
                 type: object
                 properties:
                   params:
-                    description: What the work is given.
+                    description: The params that the work receives, including those from `paramsFrom`.
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
                   items:
-                    description: What `forEach.items` gave.
+                    description: The list that `forEach.items` evaluated to.
                     x-kubernetes-preserve-unknown-fields: true
                   maxFailed:
-                    description: From `forEach`, and set only for that.
+                    description: A copy of `forEach.maxFailed`. It is set only if the work uses `forEach`.
                     type: integer
                   taskType:
-                    description: The type that they are for.
+                    description: The name of the TaskType that the inputs were evaluated for.
                     type: string
                   revision:
-                    description: The versions of that type and of the Task that they were worked out from.
+                    description: Identifies the versions of the Task and its TaskType that the inputs were evaluated
+                      from.
                     type: string
                   workHash:
-                    description: A digest of the Task's work then.
+                    description: A hash of the spec fields that defined the work when the inputs were evaluated.
                     type: string
                 required:
                 - params
@@ -1034,266 +1119,292 @@ spec:
                 - revision
                 - workHash
               items:
-                description: How far `forEach` has got.
+                description: The progress of `forEach` through its items.
                 type: object
                 properties:
                   total:
-                    description: How many items there are.
+                    description: The total number of items.
                     type: integer
                   succeeded:
-                    description: How many have succeeded.
+                    description: The number of items that have succeeded.
                     type: integer
                   failed:
-                    description: How many have failed, with all their attempts.
+                    description: The number of items that have failed and will not be retried.
                     type: integer
                   failures:
-                    description: The first ten of those.
+                    description: The first ten items that failed, with their errors.
                     type: array
                     items:
                       type: object
                       properties:
                         index:
-                          description: The item's place, from 0.
+                          description: The zero-based index of the item that failed.
                           type: integer
                         error:
-                          description: The start of its last error.
+                          description: The last error of the item, truncated if it is long.
                           type: string
                       required:
                       - index
                       - error
                   todo:
-                    description: 'The unfinished items, in ranges: first, past the last, attempts spent, and the
-                      next attempt''s time.'
+                    description: 'The ranges of unfinished items. Each range is a list of four integers: the first
+                      index, the index after the last, the number of attempts used, and the time of the next attempt
+                      in milliseconds since the Unix epoch.'
                     type: array
                     items:
                       type: array
                       items:
                         type: integer
                   chunkSize:
-                    description: How many go to a worker at a time.
+                    description: The number of items that are sent to a worker at a time.
                     type: integer
                   lostWorkers:
-                    description: The workers that were lost with some of them, since any last succeeded.
+                    description: The workers that were lost while they ran items, since the last time that an item
+                      succeeded.
                     type: array
                     items:
                       type: string
                   checkpointAt:
-                    description: When this was written.
+                    description: The time at which the progress of the items was last saved.
                     type: string
                     format: date-time
                 required:
                 - total
               state:
-                description: What the last successful run left for the next.
+                description: The state that the most recent successful run stored for the next run.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
               stateVersion:
-                description: Its version among the type's `stateSchemas`.
+                description: The version of `status.state` in the TaskType's `stateSchemas`.
                 type: integer
               schedule:
-                description: Where a recurring Task stands in its schedule.
+                description: The position of a recurring Task in its schedule.
                 type: object
                 properties:
                   nextSlot:
-                    description: The first slot that is neither run nor skipped.
+                    description: The earliest scheduled time (slot) that has been neither run nor skipped.
                     type: string
                     format: date-time
                   anchor:
-                    description: What an interval, or a rule with no start of its own, counts from.
+                    description: The time from which an `interval`, or an `rrule` without `DTSTART`, is counted.
                     type: string
                     format: date-time
                   specDigest:
-                    description: Of the spec's schedule, by which an edit is noticed.
+                    description: A hash of `spec.schedule`, which is used to detect edits.
                     type: string
                   fromResult:
-                    description: The schedule that a result asked for. It stands until the spec's is edited.
+                    description: The schedule that the result of a run requested. It replaces `spec.schedule` until
+                      that field is edited.
                     type: object
                     properties:
                       interval:
-                        description: Run this often, from `runAt` or at once. At least `1s`.
+                        description: Runs the Task at this interval, starting at `spec.runAt` or, if that is not
+                          set, immediately. Must be at least `1s`.
                         type: string
                         maxLength: 32
                       cron:
-                        description: Five fields, `@daily` and the like, or Quartz's six or seven.
+                        description: Runs the Task on a cron schedule. Accepts the standard five fields, a macro
+                          such as `@daily`, or the six or seven fields of Quartz.
                         type: string
                         maxLength: 512
                       rrule:
-                        description: An RFC 5545 recurrence rule, with `DTSTART` and `EXDATE` lines if you like.
+                        description: Runs the Task according to an RFC 5545 recurrence rule. The rule may include
+                          `DTSTART` and `EXDATE` lines.
                         type: string
                         maxLength: 2048
                       onDemand:
-                        description: Run only when asked or triggered.
+                        description: If true, the Task runs only when you request a run with `treadle run-now` or
+                          another Task triggers it.
                         type: boolean
                         enum:
                         - true
                       timeZone:
-                        description: 'The IANA zone of `cron` or `rrule`. Default: `UTC`.'
+                        description: The IANA time zone in which `cron` or `rrule` is interpreted, such as `Europe/Paris`.
+                          Defaults to `UTC`.
                         type: string
                         maxLength: 64
                       onClockChange:
-                        description: 'For a fixed time of day: `Once` (the default) whatever the clocks do, `Skip`
-                          a time that does not exist, or run at `Both` of a time that comes twice.'
+                        description: What to do when a clock change skips or repeats a fixed time of day. `Once`
+                          (the default) runs once in either case. `Skip` does not run at a time that was skipped.
+                          `Both` runs twice at a time that is repeated.
                         type: string
                         enum:
                         - Once
                         - Skip
                         - Both
                       misfire:
-                        description: 'What becomes of missed slots: `RunOnce` (the default) for them all, `Skip`
-                          them, or `CatchUp`.'
+                        description: What to do about scheduled times (slots) that were missed. `RunOnce` (the default)
+                          runs once for all of them. `Skip` does not run them. `CatchUp` runs each of them, up to
+                          `catchUpLimit`.
                         type: string
                         enum:
                         - RunOnce
                         - Skip
                         - CatchUp
                       catchUpLimit:
-                        description: '`CatchUp` runs at most this many missed slots: the latest. Default: 100.'
+                        description: 'With `misfire: CatchUp`, the maximum number of missed slots to run. The most
+                          recent slots are the ones that run. Defaults to 100.'
                         type: integer
                         maximum: 500
                         minimum: 1
                       tolerance:
-                        description: 'Under `Skip`, a slot may be this late without being missed, up to half the
-                          way to the next. It counts as at least `1s`. Default: `10s`.'
+                        description: 'With `misfire: Skip`, how late a run may start before its slot counts as missed.
+                          The effective value is at least `1s`, and at most half the time to the next slot. Defaults
+                          to `10s`.'
                         type: string
                         maxLength: 32
                       jitter:
-                        description: Delay each run by a different part of this, though never past the next slot.
+                        description: The maximum delay to add to each run, so that Tasks with the same schedule
+                          do not all start together. Each run gets a different delay, and is never delayed past
+                          the next scheduled time.
                         type: string
                         maxLength: 32
                 required:
                 - anchor
                 - specDigest
               skippedSlots:
-                description: Slots that have passed with no run of their own.
+                description: The number of scheduled times (slots) that passed without a run of their own.
                 type: integer
               scheduledAt:
-                description: 'When this run first became due: its slot, for a recurring Task.'
+                description: The time at which the current run first became due. For a recurring Task, this is the
+                  scheduled time of the run.
                 type: string
                 format: date-time
               startedAt:
-                description: When this run's first attempt was claimed.
+                description: The time at which the first attempt of the current run was claimed.
                 type: string
                 format: date-time
               finishedAt:
-                description: When this run ended.
+                description: The time at which the current run ended.
                 type: string
                 format: date-time
               lastJob:
-                description: The Job of the latest spent attempt, which is kept for a while for its logs.
+                description: The name of the Job of the latest counted attempt. The Job is kept for a while so that
+                  you can read its logs.
                 type: string
               notBefore:
-                description: The time that the last run's result asked for this one.
+                description: The time that the result of the previous run requested for this run.
                 type: string
                 format: date-time
               runRequested:
-                description: One more run has been asked for, by `treadle.dev/run-now` or a trigger.
+                description: True if the `treadle.dev/run-now` annotation or a trigger has requested another run.
                 type: boolean
               onRequest:
-                description: This run was asked for, so it does not wait for `runAt`.
+                description: True if the current run was requested by `treadle.dev/run-now` or a trigger. Such a
+                  run does not wait for `spec.runAt`.
                 type: boolean
               pendingTriggers:
-                description: The Tasks that the last success has still to trigger.
+                description: The names of the Tasks in `spec.triggers` that the most recent successful run has not
+                  triggered yet.
                 type: array
                 items:
                   type: string
               triggeredBy:
-                description: The last few runs that triggered this Task, so that none does so twice.
+                description: The IDs of the most recent runs that triggered this Task. They are recorded so that
+                  no run triggers it twice.
                 type: array
                 items:
                   type: string
               closed:
-                description: A recurring Task has stopped, until it is edited or asked to run.
+                description: True if a recurring Task has stopped following its schedule. It starts again when it
+                  is edited or a run is requested.
                 type: boolean
               deleteRequested:
-                description: The result asked for the Task to be deleted.
+                description: True if the result of the run requested that the Task be deleted.
                 type: boolean
               retry:
-                description: The wait before the next attempt.
+                description: When the next attempt may start, and why the previous one ended. It is set between
+                  attempts.
                 type: object
                 properties:
                   at:
-                    description: When the next attempt may start.
+                    description: The earliest time at which the next attempt may start.
                     type: string
                     format: date-time
                   cause:
-                    description: What ended the last one.
+                    description: The reason why the previous attempt ended.
                     type: object
                     properties:
                       reason:
-                        description: The cause, in one word.
+                        description: A machine-readable, CamelCase reason.
                         type: string
                       message:
-                        description: The cause, in a sentence.
+                        description: A human-readable explanation of the reason.
                         type: string
                     required:
                     - reason
                     - message
                   revision:
-                    description: 'Set after a failure to start: any change to the type or the Task ends the wait.'
+                    description: Identifies the versions of the Task and its TaskType with which an attempt failed
+                      to start. If either of them changes, the Task is retried immediately.
                     type: string
                   refused:
-                    description: The API server refused the attempt's Job.
+                    description: True if the API server rejected the Job of the previous attempt.
                     type: boolean
                 required:
                 - at
                 - cause
               hold:
-                description: Why Treadle itself has suspended the Task, until it is resumed.
+                description: The reason why Treadle, rather than `spec.suspend`, has suspended the Task. It is cleared
+                  when you run `treadle resume`.
                 type: object
                 properties:
                   reason:
-                    description: The cause, in one word.
+                    description: A machine-readable, CamelCase reason.
                     type: string
                   message:
-                    description: The cause, in a sentence.
+                    description: A human-readable explanation of the reason.
                     type: string
                 required:
                 - reason
                 - message
               lostWorkers:
-                description: Attempts of this run whose pod or node went away.
+                description: The number of attempts in the current run whose pod or node was lost.
                 type: integer
               failedStarts:
-                description: Attempts in a row that could not start.
+                description: The number of consecutive attempts that could not start.
                 type: integer
               grownCost:
-                description: The cost that this run has grown to after out-of-memory kills.
+                description: The increased cost that the current run uses after an attempt ran out of memory.
                 type: integer
               workHash:
-                description: A digest of the work last begun, by which a change is noticed.
+                description: A hash of the spec fields that defined the work when it last started. It is used to
+                  detect edits.
                 type: string
               lastResume:
-                description: The last value of the `treadle.dev/resume` annotation that was handled.
+                description: The most recent value of the `treadle.dev/resume` annotation that the operator has
+                  handled.
                 type: string
               lastReset:
-                description: The same for `treadle.dev/reset`.
+                description: The most recent value of the `treadle.dev/reset` annotation that the operator has handled.
                 type: string
               lastRunNow:
-                description: The same for `treadle.dev/run-now`.
+                description: The most recent value of the `treadle.dev/run-now` annotation that the operator has
+                  handled.
                 type: string
               history:
-                description: The last few finished runs, newest first.
+                description: The most recent finished runs, newest first.
                 type: array
                 items:
                   type: object
                   properties:
                     runId:
-                      description: The run's id.
+                      description: The ID of the run.
                       type: string
                     scheduledAt:
-                      description: When it was due.
+                      description: The time at which the run became due.
                       type: string
                       format: date-time
                     startedAt:
-                      description: When its first attempt was claimed.
+                      description: The time at which the first attempt of the run was claimed.
                       type: string
                       format: date-time
                     finishedAt:
-                      description: When it ended.
+                      description: The time at which the run ended.
                       type: string
                       format: date-time
                     outcome:
-                      description: '`Succeeded`, `Failed` or `Cancelled`.'
+                      description: 'How the run ended: `Succeeded`, `Failed` or `Cancelled`.'
                       type: string
                       enum:
                       - Pending
@@ -1306,16 +1417,17 @@ spec:
                       - Failed
                       - Cancelled
                     attempts:
-                      description: The attempts that it spent.
+                      description: The number of attempts that the run used.
                       type: integer
                     result:
-                      description: Its result, or the start of that as text when it is over 256 characters.
+                      description: The result of the run. A result that is longer than 256 characters is truncated
+                        and stored as a string.
                       x-kubernetes-preserve-unknown-fields: true
                     error:
-                      description: The start of its error.
+                      description: The error of the run, truncated if it is long.
                       type: string
                     unreported:
-                      description: The run webhook is still to be told of it.
+                      description: True if the run has not been sent to the run webhook yet.
                       type: boolean
                   required:
                   - runId
@@ -1327,8 +1439,8 @@ spec:
               observedGeneration: -1
               phase: Pending
               reason: WaitingForCapacity
-              message: Waiting for capacity in its queue, or for its type's maxConcurrency or rateLimit; `kubectl
-                describe ttype` says which. If it says nothing, check that the operator is running.
+              message: Waiting for capacity in its queue, or for its TaskType's maxConcurrency or rateLimit. `kubectl
+                describe ttype` shows the limit. If it shows none, check that the operator is running.
               attempts: 0
             x-kubernetes-map-type: atomic
 {{- end }}

@@ -1,4 +1,4 @@
-"""What the work is told and what it may say back, whatever its language and runner."""
+"""The input that an attempt receives and the report that it returns, for every language and runner."""
 
 from contextlib import suppress
 from datetime import datetime
@@ -14,7 +14,7 @@ from treadle.api.workflow_status import DependencyResults
 
 
 class AttemptContext(Model):
-    """The JSON in `TREADLE_CONTEXT_FILE`."""
+    """The input of an attempt. A command reads it as JSON from `TREADLE_CONTEXT_FILE`."""
 
     name: str
     namespace: str
@@ -32,29 +32,31 @@ class AttemptContext(Model):
     timeout_seconds: float
 
 
-def _time(value: object, otherwise: str = "") -> object:
-    # pydantic would take a number for seconds since 1970, where the author surely meant a delay.
+def _require_timestamp(value: object, alternative: str = "") -> object:
+    # pydantic would read a number as a Unix timestamp, although its author probably meant a delay.
     with suppress(ValueError):
         if isinstance(value, str) and datetime.fromisoformat(value).tzinfo:
             return value
-    raise ValueError(f"must be {otherwise}an RFC 3339 time, such as 2030-01-01T12:00:00Z")
+    raise ValueError(f"must be {alternative}an RFC 3339 time, such as 2030-01-01T12:00:00Z")
 
 
-def _time_or_flag(value: object) -> object:
-    return value if isinstance(value, bool) else _time(value, "false or ")
+def _require_bool_or_timestamp(value: object) -> object:
+    return value if isinstance(value, bool) else _require_timestamp(value, "false or ")
 
 
 class ReportedError(Model):
+    """An error that the work reports. `retry` is whether to retry, or the time at which to do so."""
+
     message: Annotated[StrictStr, AfterValidator(check_json_limits)] = "The work reported an error."
-    retry: Annotated[StrictBool | Time, BeforeValidator(_time_or_flag)] = True
+    retry: Annotated[StrictBool | Time, BeforeValidator(_require_bool_or_timestamp)] = True
 
 
 class AttemptReport(Model):
-    """The JSON in `TREADLE_RESULT_FILE`."""
+    """The output of an attempt. A command writes it as JSON to `TREADLE_RESULT_FILE`."""
 
     result: Annotated[Any, AfterValidator(check_json_limits)] = None
     state: BoundedObject | None = None
-    run_at: Annotated[Time, BeforeValidator(_time)] | None = None
+    run_at: Annotated[Time, BeforeValidator(_require_timestamp)] | None = None
     schedule: Schedule | None = None
     suspend: StrictBool | None = None
     delete: StrictBool | None = None

@@ -1,4 +1,4 @@
-"""What all the models have in common: naming, metadata, conditions and readable errors."""
+"""The base classes of the API models, and what they share: metadata, conditions and error messages."""
 
 from collections.abc import Mapping
 from datetime import datetime
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic.alias_generators import to_camel
 
-from treadle.api.fields import Time
+from treadle.api.fields import PRESERVE_UNKNOWN_FIELDS, Time, list_map_schema
 from treadle.api.limits import truncate
 
 if TYPE_CHECKING:
@@ -22,12 +22,14 @@ else:
 
 
 @lru_cache(maxsize=1024)
-def _shared_set(fields: frozenset[str]) -> set[str]:
-    """Frozen models never change it, and a copy of one gets its own."""
+def _intern_field_names(fields: frozenset[str]) -> set[str]:
+    """Returns one shared set for equal inputs. Frozen models never modify it, and copies get their own."""
     return set(fields)
 
 
 class Model(BaseModel):
+    """The base class of the API models. They are immutable, and their JSON field names are camelCase."""
+
     model_config = ConfigDict(
         alias_generator=to_camel,
         extra="forbid",
@@ -37,26 +39,30 @@ class Model(BaseModel):
     )
 
     def share_fields_set(self) -> Self:
-        """For a cache. pydantic keeps a set of the stated fields in each model, a third of its size."""
-        stated = frozenset(self.__pydantic_fields_set__)
-        object.__setattr__(self, "__pydantic_fields_set__", _shared_set(stated))
+        """Reduces the memory that a cached model uses, and returns the model.
+
+        pydantic stores the names of the explicitly set fields in each instance, which is a third of its
+        size.
+        """
+        field_names = frozenset(self.__pydantic_fields_set__)
+        object.__setattr__(self, "__pydantic_fields_set__", _intern_field_names(field_names))
         return self
 
     def manifest(self) -> dict[str, Any]:
-        """The model as the API server takes it."""
+        """Returns the model as JSON data for the API server."""
         return self.model_dump(mode="json", by_alias=True, exclude_none=True)
 
 
 class StatusModel(Model):
-    """Written by a program, perhaps a newer one, so unknown fields are kept as they are."""
+    """A part of a status. Unknown fields are preserved, because a newer release may have written them."""
 
     model_config = ConfigDict(extra="allow")
 
 
 class PassthroughModel(Model):
-    """A piece of Kubernetes' own API, of which Treadle reads a few fields and hands on the rest."""
+    """A Kubernetes type of which Treadle reads a few fields and passes the rest on unchanged."""
 
-    model_config = ConfigDict(extra="allow", json_schema_extra={"x-kubernetes-preserve-unknown-fields": True})
+    model_config = ConfigDict(extra="allow", json_schema_extra=PRESERVE_UNKNOWN_FIELDS)
 
 
 class Metadata(Model):
@@ -73,48 +79,53 @@ class Metadata(Model):
 
 class Condition(StatusModel):
     type: str
-    """What the condition is about."""
+    """The type of the condition, such as `Ready`."""
     status: Literal["True", "False", "Unknown"]
-    """Whether it holds."""
+    """The status of the condition: `True`, `False` or `Unknown`."""
     reason: str
-    """The cause, in one word."""
+    """A machine-readable, CamelCase reason for the condition's status."""
     message: str = ""
-    """The cause, in a sentence."""
+    """A human-readable explanation of the condition's status."""
     last_transition_time: Time
-    """When `status` last changed."""
+    """The time at which the condition last changed from one status to another."""
     observed_generation: int | None = None
-    """The generation of the spec that this was worked out from."""
+    """The `metadata.generation` of the resource that the condition is based on."""
 
 
 def conditions_field() -> Any:
-    return Field(
-        default=(),
-        json_schema_extra={"x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": ["type"]},
-    )
+    return Field(default=(), json_schema_extra=list_map_schema("type"))
+
+
+def with_cel_rules(*rules: dict[str, Any]) -> ConfigDict:
+    """Returns a model configuration that adds CEL validation rules to the model's CRD schema."""
+    return ConfigDict(json_schema_extra={"x-kubernetes-validations": [*rules]})
 
 
 def format_validation_error(error: ValidationError, *prefix: str) -> str:
-    """One line that names each bad field and says what is wrong with it."""
-    faults = []
-    for fault in error.errors(include_input=False, include_url=False):
-        path = ".".join(map(str, (*prefix, *fault["loc"])))
-        what = fault["msg"].removeprefix("Value error, ")
-        if fault["type"] == "extra_forbidden":
-            what = "is not a field that this release of Treadle knows"
-        faults.append(f"{path}: {what}" if path else what)
-    return truncate("; ".join(faults))
+    """Returns one line that names each invalid field and explains what is wrong with it."""
+    messages = []
+    for detail in error.errors(include_input=False, include_url=False):
+        path = ".".join(map(str, (*prefix, *detail["loc"])))
+        message = detail["msg"].removeprefix("Value error, ")
+        if detail["type"] == "extra_forbidden":
+            message = "is not a field in this release of Treadle"
+        messages.append(f"{path}: {message}" if path else message)
+    return truncate("; ".join(messages))
 
 
 class SpecModel(Model):
+    """The spec of a resource, which stays usable when some of its fields are invalid."""
+
     @classmethod
     def parse_valid_fields(cls, raw: Mapping[str, Any]) -> tuple[Self, str | None]:
-        """The spec without its bad fields, and what was wrong with them.
+        """Returns the spec without its invalid fields, and the validation error if there is one.
 
-        What is left still counts: a Task with oversized params can be cancelled.
+        The valid fields still take effect. For example, a Task whose params are too large can be
+        cancelled.
         """
         try:
             return cls.model_validate(raw), None
         except ValidationError as error:
-            bad = {fault["loc"][0] for fault in error.errors(include_input=False)}
-            rest = {field: value for field, value in raw.items() if field not in bad}
-            return cls.model_validate(rest), format_validation_error(error, "spec")
+            invalid = {detail["loc"][0] for detail in error.errors(include_input=False)}
+            valid = {field: value for field, value in raw.items() if field not in invalid}
+            return cls.model_validate(valid), format_validation_error(error, "spec")

@@ -1,4 +1,4 @@
-"""Durations as people write them: `500ms`, `90s`, `1h30m`, `7d`."""
+"""Parses and formats durations such as `500ms`, `90s`, `1h30m` and `7d`."""
 
 import re
 from datetime import timedelta
@@ -27,11 +27,11 @@ def parse_duration(text: str) -> timedelta:
 
 
 def format_duration(duration: timedelta) -> str:
-    """The duration in whole units, rounded up to a millisecond so that a positive one stays positive."""
-    rest = -(-duration // _UNITS["ms"]) * _UNITS["ms"]
+    """Formats a duration. It is rounded up to a millisecond, so that a positive one stays positive."""
+    remaining = -(-duration // _UNITS["ms"]) * _UNITS["ms"]
     terms = []
     for unit, size in _UNITS.items():
-        count, rest = divmod(rest, size)
+        count, remaining = divmod(remaining, size)
         if count:
             terms.append(f"{count}{unit}")
     return "".join(terms) or "0s"

@@ -1,4 +1,4 @@
-"""Limits on users' JSON, which a CRD schema cannot express."""
+"""Size limits on user data that a CRD schema cannot express, and functions that enforce them."""
 
 import json
 from typing import Any
@@ -7,11 +7,11 @@ MAX_JSON_BYTES = 64 * 1024
 MAX_JSON_DEPTH = 64
 MAX_EXPRESSION_BYTES = 2048
 MAX_STAGES_BYTES = 128 * 1024
-# Each of: a run's stage results, its dependencies' results, and a list of items.
+# Applies separately to a run's stage results, its dependencies' results and a list of items.
 MAX_GATHERED_BYTES = 256 * 1024
 MAX_MESSAGE_LENGTH = 1024
 MAX_VARIABLE_BYTES = 4096
-# A result file: a result and a state at their limits, with room for indentation and escapes.
+# A result file must fit a result and a state of the maximum size, plus indentation and escapes.
 MAX_OUTPUT_BYTES = 512 * 1024
 
 
@@ -24,12 +24,12 @@ def json_size(value: Any) -> int:
 
 
 def check_json_limits(value: Any, limit: int = MAX_JSON_BYTES) -> Any:
-    """Returns `value`, or raises a ValueError that names the limit it is over."""
-    _check_parts(value, MAX_JSON_DEPTH)
+    """Returns `value`, or raises a ValueError that names the limit that it exceeds."""
+    _check_depth_and_integers(value, MAX_JSON_DEPTH)
     try:
         size = json_size(value)
     except ValueError:
-        raise ValueError("holds NaN, infinity or text that is not Unicode, which JSON cannot") from None
+        raise ValueError("holds NaN, infinity or invalid Unicode, which JSON does not allow") from None
     if size > limit:
         raise ValueError(
             f"is {size} bytes, over the limit of {limit // 1024} KiB ({limit} bytes); "
@@ -39,7 +39,7 @@ def check_json_limits(value: Any, limit: int = MAX_JSON_BYTES) -> Any:
 
 
 def as_env_value(value: Any) -> str | None:
-    """A short scalar as the text of an environment variable."""
+    """Returns a short scalar as the value of an environment variable, or None for anything else."""
     if not isinstance(value, str | int | float):
         return None
     text = value if isinstance(value, str) else compact_json(value)
@@ -47,17 +47,17 @@ def as_env_value(value: Any) -> str | None:
 
 
 def truncate(text: str, limit: int = MAX_MESSAGE_LENGTH) -> str:
-    """Text for people, cut with a visible mark, and storable whatever it was."""
+    """Shortens a message to `limit` characters with an ellipsis, and replaces invalid Unicode in it."""
     text = text.encode(errors="replace").decode()
     return text if len(text) <= limit else text[: limit - 1] + "…"
 
 
-def _check_parts(value: Any, levels: int) -> None:
+def _check_depth_and_integers(value: Any, levels_left: int) -> None:
     if isinstance(value, dict | list):
-        if levels == 0:
+        if levels_left == 0:
             raise ValueError(f"is nested more deeply than the limit of {MAX_JSON_DEPTH} levels; flatten it")
         for child in value.values() if isinstance(value, dict) else value:
-            _check_parts(child, levels - 1)
+            _check_depth_and_integers(child, levels_left - 1)
     elif isinstance(value, int) and not -(2**63) <= value < 2**63:
-        # The API server would round it, or refuse the whole write.
+        # The API server would round the number or reject the write.
         raise ValueError("holds a number too large for 64 bits; write it as a string")

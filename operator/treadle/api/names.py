@@ -1,4 +1,4 @@
-"""The names that Treadle uses in the cluster, and how it fits users' names into shorter places."""
+"""The API group, labels and annotations that Treadle uses, and functions that shorten names to fit."""
 
 import hashlib
 
@@ -37,11 +37,11 @@ def short_hash(*parts: str, length: int = 10) -> str:
 
 
 def name_with_suffix(name: str, suffix: str, limit: int = MAX_LABEL_LENGTH) -> str:
-    """A DNS label made of as much of `name` as fits, then `suffix`."""
-    stem = name.replace(".", "-")[: limit - len(suffix) - 1].rstrip("-")
-    return f"{stem}-{suffix}"
+    """Returns `name-suffix` as a DNS label, with `name` truncated to fit the limit."""
+    prefix = name.replace(".", "-")[: limit - len(suffix) - 1].rstrip("-")
+    return f"{prefix}-{suffix}"
 
 
 def label_value(name: str) -> str:
-    """A resource's name as a label value: itself where it fits, shortened and still unique otherwise."""
+    """Returns a resource name as a label value. A long name is truncated and kept unique by a hash."""
     return name if len(name) <= MAX_LABEL_LENGTH else name_with_suffix(name, short_hash(name))

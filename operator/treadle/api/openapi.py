@@ -1,11 +1,15 @@
-"""Turns pydantic's JSON Schema into the structural kind that Kubernetes asks for, and that into plain."""
+"""Builds the schemas of the resources from their models.
+
+A CRD needs a structural schema, which is a restricted form of what pydantic generates. Editors and Helm
+need standard JSON Schema, which is derived from the structural schema.
+"""
 
 from typing import Any
 
 from pydantic import BaseModel
 
 from treadle.api import durations
-from treadle.api.fields import RESOURCE_NAME_PATTERN
+from treadle.api.fields import PRESERVE_UNKNOWN_FIELDS, RESOURCE_NAME_PATTERN
 from treadle.api.names import API_VERSION
 from treadle.api.task import TaskSpec
 from treadle.api.task_type import TaskTypeSpec
@@ -14,85 +18,81 @@ Schema = dict[str, Any]
 
 SPECS: dict[str, type[BaseModel]] = {"Task": TaskSpec, "TaskType": TaskTypeSpec}
 
-_TEXT = {"type": "string"}
-_OPEN = {"type": "object", "x-kubernetes-preserve-unknown-fields": True}
-# A CRD leaves this out, since the API server knows it.
-_METADATA = {
-    "type": "object",
-    "properties": {
-        "name": _TEXT | {"maxLength": 253, "pattern": RESOURCE_NAME_PATTERN},
-        "generateName": _TEXT | {"maxLength": 253, "pattern": RESOURCE_NAME_PATTERN.replace("$", "-*$")},
-        "namespace": _TEXT | {"maxLength": 63, "pattern": "^([a-z0-9]([-a-z0-9]*[a-z0-9])?)?$"},
-        **{field: {"type": "object", "additionalProperties": _TEXT} for field in ("labels", "annotations")},
-        "finalizers": {"type": "array", "items": _TEXT},
-        **{field: {"type": "array", "items": _OPEN} for field in ("ownerReferences", "managedFields")},
-        **dict.fromkeys(
-            ("uid", "resourceVersion", "selfLink", "creationTimestamp", "deletionTimestamp"), _TEXT
-        ),
-        **{field: {"type": "integer"} for field in ("generation", "deletionGracePeriodSeconds")},
-    },
+_STRING = {"type": "string"}
+_ANY_OBJECT = {"type": "object", **PRESERVE_UNKNOWN_FIELDS}
+# A CRD omits the schema of the metadata, because the API server has it built in.
+_STRING_METADATA = ("uid", "resourceVersion", "selfLink", "creationTimestamp", "deletionTimestamp")
+_METADATA_FIELDS = {
+    "name": _STRING | {"maxLength": 253, "pattern": RESOURCE_NAME_PATTERN},
+    "generateName": _STRING | {"maxLength": 253, "pattern": RESOURCE_NAME_PATTERN.replace("$", "-*$")},
+    "namespace": _STRING | {"maxLength": 63, "pattern": "^([a-z0-9]([-a-z0-9]*[a-z0-9])?)?$"},
+    **{field: {"type": "object", "additionalProperties": _STRING} for field in ("labels", "annotations")},
+    "finalizers": {"type": "array", "items": _STRING},
+    **{field: {"type": "array", "items": _ANY_OBJECT} for field in ("ownerReferences", "managedFields")},
+    **dict.fromkeys(_STRING_METADATA, _STRING),
+    **{field: {"type": "integer"} for field in ("generation", "deletionGracePeriodSeconds")},
 }
 
 
 def resource_schema(kind: str) -> Schema:
-    """The structural schema of a manifest. It may have a status, as one that was exported does."""
+    """Returns the structural schema of a manifest. A status is allowed, since exported manifests have one."""
     return {
         "type": "object",
         "required": ["apiVersion", "kind", "metadata", "spec"],
         "properties": {
-            "apiVersion": _TEXT | {"enum": [API_VERSION]},
-            "kind": _TEXT | {"enum": [kind]},
-            "metadata": _METADATA,
+            "apiVersion": _STRING | {"enum": [API_VERSION]},
+            "kind": _STRING | {"enum": [kind]},
+            "metadata": {"type": "object", "properties": _METADATA_FIELDS},
             "spec": to_structural_schema(SPECS[kind]),
-            "status": _OPEN,
+            "status": _ANY_OBJECT,
         },
     }
 
 
 def to_structural_schema(model: type[BaseModel]) -> Schema:
-    """No references, no unions with null, and no defaults: those are the operator's to apply."""
-    whole = model.model_json_schema(by_alias=True)
-    return _flatten(whole, whole.get("$defs", {}))
+    """Returns a schema without references, nullable unions or defaults. The operator applies defaults."""
+    schema = model.model_json_schema(by_alias=True)
+    return _make_structural(schema, schema.get("$defs", {}))
 
 
 def to_json_schema(node: Schema) -> Schema:
-    """For tools that know no CEL and prune no fields: what JSON Schema can say of the same checks."""
-    made: Schema = {key: value for key, value in node.items() if not key.startswith("x-")}
+    """Converts a structural schema to standard JSON Schema, for tools that do not support CEL or pruning."""
+    result: Schema = {key: value for key, value in node.items() if not key.startswith("x-")}
     messages = [rule["message"] for rule in node.get("x-kubernetes-validations", ())]
     if durations.HINT in messages:
-        made["pattern"] = durations.PATTERN
+        result["pattern"] = durations.PATTERN
+        # The only other rule that a duration can have is that it must be positive.
         if len(messages) > 1:
-            made["allOf"] = [{"pattern": "[1-9]"}]
+            result["allOf"] = [{"pattern": "[1-9]"}]
     if "x-levels" in node:
-        made["anyOf"] = node["x-levels"]
+        result["anyOf"] = node["x-levels"]
     if "properties" in node:
-        made["properties"] = {name: to_json_schema(child) for name, child in node["properties"].items()}
-        made["additionalProperties"] = "x-kubernetes-preserve-unknown-fields" in node
+        result["properties"] = {name: to_json_schema(child) for name, child in node["properties"].items()}
+        result["additionalProperties"] = "x-kubernetes-preserve-unknown-fields" in node
     for key in ("items", "additionalProperties"):
         if key in node:
-            made[key] = to_json_schema(node[key])
-    return made
+            result[key] = to_json_schema(node[key])
+    return result
 
 
-def _flatten(node: Schema, definitions: Schema) -> Schema:
+def _make_structural(node: Schema, definitions: Schema) -> Schema:
     node = {key: value for key, value in node.items() if key not in ("title", "default", "$defs")}
     if "anyOf" in node:
-        (only,) = (option for option in node.pop("anyOf") if option != {"type": "null"})
-        return _flatten(only | node, definitions)
+        (non_null,) = (option for option in node.pop("anyOf") if option != {"type": "null"})
+        return _make_structural(non_null | node, definitions)
     if "$ref" in node:
-        return _flatten(definitions[node.pop("$ref").rpartition("/")[2]] | node, definitions)
+        return _make_structural(definitions[node.pop("$ref").rpartition("/")[2]] | node, definitions)
     if "const" in node:
         node["enum"] = [node.pop("const")]
     if "description" in node:
         node["description"] = " ".join(node["description"].split())
-    if "properties" in node:
-        node["properties"] = {
-            name: _flatten(child, definitions) for name, child in node["properties"].items()
-        }
+    if properties := node.get("properties"):
+        node["properties"] = {name: _make_structural(properties[name], definitions) for name in properties}
     if isinstance(node.get("additionalProperties"), bool):
         del node["additionalProperties"]
     for key in ("items", "additionalProperties"):
         if key in node:
-            node[key] = _flatten(node[key], definitions)
+            node[key] = _make_structural(node[key], definitions)
+    # The description and the type come first, which makes the generated YAML easier to read.
     first = [key for key in ("description", "type") if key in node]
     return {key: node[key] for key in (*first, *sorted(node.keys() - set(first)))}

@@ -1,4 +1,8 @@
-"""The parts of a pod that a TaskType states. The API server checks the rest when a Job is made."""
+"""The pod fields that a TaskType can set.
+
+Only the fields that Treadle reads are modelled. The API server validates the others when a pod or a Job is
+created.
+"""
 
 from typing import Annotated, Literal
 
@@ -10,53 +14,57 @@ from treadle.api.fields import DnsLabel, JsonObject
 
 class EnvVar(Model):
     name: Annotated[str, Field(min_length=1)]
-    """The variable's name."""
+    """The name of the environment variable."""
     value: str | None = None
-    """Its value. As in any pod, `$(NAME)` stands for an earlier variable."""
+    """The value of the environment variable. As in any pod, `$(NAME)` expands to the value of a variable
+    that is defined earlier."""
     value_from: JsonObject | None = None
-    """Where to read the value, as in a pod: a Secret, a ConfigMap or a field."""
+    """The source of the variable's value, as in a pod: a Secret, a ConfigMap or a field of the pod."""
 
 
 class Resources(PassthroughModel):
     requests: JsonObject | None = None
-    """What is reserved. A resource named here or in `limits` is no longer sized by cost."""
+    """The compute resources to reserve. A resource that is named here or in `limits` is no longer derived
+    from the cost."""
     limits: JsonObject | None = None
-    """The most that may be used."""
+    """The maximum compute resources that may be used."""
 
 
 class Container(PassthroughModel):
     name: DnsLabel
-    """The container's name. The work runs in `task`."""
+    """The name of the container. The work runs in the container named `task`."""
     image: str | None = None
-    """The container's image."""
+    """The image of the container."""
     resources: Resources | None = None
-    """The container's resources."""
+    """The compute resources of the container."""
     security_context: JsonObject | None = None
-    """The container's security context."""
+    """The security context of the container."""
 
 
 class PodSpec(PassthroughModel):
     containers: Annotated[list[Container], Field(max_length=32)] | None = None
-    """Merged by name: `task` adds to the work's container, and any other runs beside it."""
+    """The containers of the pod, merged by name. An entry named `task` is merged into the container that
+    runs the work. Any other entry adds a container to the pod."""
     resources: Resources | None = None
-    """The whole pod's resources."""
+    """The compute resources of the pod as a whole."""
     security_context: JsonObject | None = None
-    """The pod's security context."""
+    """The security context of the pod."""
     termination_grace_period_seconds: Annotated[int, Field(ge=0)] | None = None
-    """For a Job, the time from SIGTERM to SIGKILL. For a pool, the time that a worker has to drain."""
+    """For a Job, the number of seconds between SIGTERM and SIGKILL. For a pool, the number of seconds that
+    a worker has to drain."""
     restart_policy: Literal["Never"] | None = None
-    """Always `Never`, because retries are Treadle's."""
+    """The restart policy of the pod. It must be `Never`, because Treadle handles retries itself."""
 
 
 class PodMetadata(Model):
     labels: dict[str, str] | None = None
-    """Labels for the pod."""
+    """Labels to add to the pod."""
     annotations: dict[str, str] | None = None
-    """Annotations for the pod."""
+    """Annotations to add to the pod."""
 
 
 class PodTemplate(Model):
     metadata: PodMetadata | None = None
-    """The pod's labels and annotations."""
+    """The labels and annotations to add to the pod."""
     spec: PodSpec | None = None
-    """Any fields of a pod's spec."""
+    """The pod spec to merge into the pod. Any field of a Kubernetes pod spec is allowed."""

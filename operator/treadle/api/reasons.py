@@ -1,35 +1,43 @@
 """Every reason that Treadle writes in a status, a condition or an Event.
 
 docs/reference/reasons.md is generated from this file. Each docstring starts with where the reason appears,
-followed by a colon, and then says what it means and what to do.
+followed by a colon, and then explains what it means and what to do.
 """
 
 from enum import StrEnum
 
 
 class Reason(StrEnum):
+    """The machine-readable reasons, grouped by the phase in which they usually appear."""
+
     WAITING_FOR_CAPACITY = "WaitingForCapacity"
-    """Pending: The Task is due and waits in its queue. `kubectl describe ttype` names the limit that
-    applies. If it names none, check that the operator is running."""
+    """Pending: The Task is due and is waiting in its queue. `kubectl describe ttype` shows which limit
+    applies. If it shows none, check that the operator is running."""
     QUEUE_FULL = "QueueFull"
-    """Pending, TaskType: The queue is at its capacity. A Task shows this reason, or one of the next three,
-    only after it has waited for 15 minutes. Its TaskType shows it at once in `status.waiting`."""
+    """Pending, TaskType: The queue is at its capacity, which the Helm value `queues.capacity` sets. The
+    TaskType shows this reason at once, and a Task shows it after it has waited for 15 minutes."""
     MAX_CONCURRENCY = "MaxConcurrency"
-    """Pending, TaskType: The TaskType is running as many attempts as its `maxConcurrency` allows."""
+    """Pending, TaskType: The TaskType is running as many attempts as its `maxConcurrency` allows. A Task
+    shows this reason after it has waited for 15 minutes."""
     RATE_LIMIT = "RateLimit"
-    """Pending, TaskType: The TaskType has started as many attempts as its `rateLimit` allows."""
+    """Pending, TaskType: The TaskType has started as many attempts as its `rateLimit` allows. A Task shows
+    this reason after it has waited for 15 minutes."""
     WAITING_FOR_WORKER = "WaitingForWorker"
     """Pending, TaskType: The pool's workers are still starting, or the pool is at `maxWorkers` and all of
-    them are busy."""
+    them are busy. A Task shows this reason after it has waited for 15 minutes."""
     WAITING_FOR_STOP = "WaitingForStop"
-    """Pending: The previous attempt is still in its grace period. The next one starts when it has stopped."""
+    """Pending: The previous attempt was told to stop and may still be running. The next attempt starts
+    when it has stopped."""
     OFFERED = "Offered"
-    """Pending: The Task waits for an external worker to claim it. Start a worker for its TaskType."""
+    """Pending: The Task is waiting for an external worker to claim it. Start a worker for its TaskType,
+    for example with `treadle worker`."""
 
     WAITING_FOR_RUN_AT = "WaitingForRunAt"
-    """Scheduled: The Task is not due yet. `status.runAt` says when it will be."""
+    """Scheduled: The Task is not due yet, because of `spec.runAt` or the `runAt` in its last result.
+    `status.runAt` shows when it will be due."""
     WAITING_FOR_SLOT = "WaitingForSlot"
-    """Scheduled: A recurring Task waits for the next time in its schedule, which is in `status.runAt`."""
+    """Scheduled: A recurring Task is waiting for the next time in its schedule, which is in
+    `status.runAt`."""
     RETRYING = "Retrying"
     """Scheduled, Event: An attempt failed, and the next one is due at `status.runAt`."""
     ON_DEMAND = "OnDemand"
@@ -40,14 +48,17 @@ class Reason(StrEnum):
     INVALID_TASK_TYPE = "InvalidTaskType"
     """Blocked: The TaskType has an invalid spec. Correct the field that the message names."""
     INVALID_SPEC = "InvalidSpec"
-    """Blocked, TaskType: The spec is invalid. Correct the field that the message names."""
+    """Blocked, TaskType: The spec is invalid, or the Task uses `forEach` with a TaskType whose runner is
+    not `Pool`. Correct the field that the message names."""
     INVALID_PARAMS = "InvalidParams"
-    """Blocked: The params do not match the TaskType's `paramsSchema`. Correct them."""
+    """Blocked: The params, including those from `paramsFrom`, do not match the TaskType's `paramsSchema`.
+    Correct the param that the message names."""
     INVALID_SCHEDULE = "InvalidSchedule"
     """Blocked: The schedule cannot be parsed, or has no future time. Correct `spec.schedule`."""
     INVALID_STATE = "InvalidState"
-    """Blocked, Failed: The stored state, or the state that an attempt returned, does not match the
-    TaskType's `stateSchemas` or cannot be migrated. Correct the schema or the handler, or reset the Task."""
+    """Blocked, Failed: The stored state (`Blocked`) or the state that the last attempt returned (`Failed`)
+    does not match the TaskType's `stateSchemas` or cannot be migrated. Correct the schema or the handler,
+    or run `treadle reset`."""
     ABOVE_CEILING = "AboveCeiling"
     """Blocked: A field is above the limit in the Helm value `ceilings`. Lower it, or leave it out."""
     WAITING_FOR_DEPENDENCIES = "WaitingForDependencies"
@@ -58,20 +69,21 @@ class Reason(StrEnum):
     """Blocked: The Tasks in the message wait for each other. Remove one of the dependencies."""
     JOB_REFUSED = "JobRefused"
     """Blocked, Event: The API server rejected the Job because of a quota, an admission policy or a mistake
-    in `podTemplate`. Treadle keeps trying, and no attempt is used."""
+    in `podTemplate`. Treadle keeps trying, and these tries do not count towards `maxAttempts`."""
     WORKER_REFUSED = "WorkerRefused"
     """Blocked, TaskType: The API server rejected a worker pod because of a quota, an admission policy or a
     mistake in `podTemplate`."""
     HANDLER_IMPORT_FAILED = "HandlerImportFailed"
-    """Blocked, TaskType: A worker could not import the handler. Check `spec.handler` and the image."""
+    """Blocked, TaskType, Cannot start: A pool's worker could not import the handler. Check `spec.handler`
+    and the image."""
     WORKER_CRASHED = "WorkerCrashed"
-    """Blocked, TaskType: The pool's workers keep exiting. The last pod is kept so that you can read its
-    log."""
+    """Blocked, TaskType: The pool's workers keep exiting. The last failed pod is kept so that you can read
+    its log."""
     WORKER_UNREACHABLE = "WorkerUnreachable"
     """Blocked, TaskType: The operator cannot connect to the pool's workers. Check your NetworkPolicies."""
     INVALID_SHARED_POOL = "InvalidSharedPool"
-    """Blocked, TaskType: `pool.sharedWith` names a TaskType whose workers cannot be shared. The message
-    says why."""
+    """Blocked, TaskType: `pool.sharedWith` names a TaskType that does not exist or whose workers cannot be
+    shared. The message gives the details."""
 
     STARTING = "Starting"
     """Running: The attempt is claimed, and its pod is starting."""
@@ -99,32 +111,37 @@ class Reason(StrEnum):
     """Cannot start: The worker could not start a process for the attempt. Read the worker's log."""
 
     SLEEPING = "Sleeping"
-    """Waiting: The current stage sleeps until `status.runAt`."""
+    """Waiting: The current stage is sleeping until `status.runAt`."""
     WAITING_FOR_MESSAGE = "WaitingForMessage"
-    """Waiting: The current stage waits for a message. Send one with `treadle send`."""
+    """Waiting: The current stage is waiting for a message. Send one with `treadle send`."""
     INVALID_MESSAGE = "InvalidMessage"
-    """Waiting: The message is not JSON, or is too large. Send a valid one."""
+    """Waiting: The message for the current stage is not JSON, or is too large. Send a valid one with
+    `treadle send`."""
 
     SUSPENDED = "Suspended"
-    """Suspended, TaskType: `spec.suspend` is set. Clear it to resume."""
+    """Suspended, TaskType: `spec.suspend` is true. Set it to false, or run `treadle resume` for a Task."""
     TASK_TYPE_SUSPENDED = "TaskTypeSuspended"
-    """Suspended: The TaskType has `spec.suspend` set. Clear it to resume."""
+    """Suspended: The TaskType's `spec.suspend` is true. Set it to false to resume its Tasks."""
     PAUSED = "Paused"
-    """Suspended, TaskType: The administrator has paused Treadle, or this queue, in the Helm values."""
+    """Suspended, TaskType: The administrator has paused Treadle with the Helm value `paused`, or this
+    queue with `queues.paused`."""
     SUSPENDED_BY_RESULT = "SuspendedByResult"
-    """Suspended: The last run succeeded and asked to be suspended. Resume the Task to run it again."""
+    """Suspended: The last run succeeded, and its result asked for the Task to be suspended. Run `treadle
+    resume` to continue."""
     RESTORED = "Restored"
     """Suspended: The Task was restored from a backup without its status, so it may have run already. Check
-    whether the work was done, and then resume or cancel it."""
+    whether the work was done, and then run `treadle resume` or `treadle cancel`."""
     WORKER_LOST = "WorkerLost"
-    """Suspended, Failed, Event: The attempt's pod, worker or node went away, and `onWorkerLoss` decided what
-    happened next. The work may be partly done, so check before you run it again."""
+    """Suspended, Failed, Event: The attempt's pod, worker or node was lost, and `onWorkerLoss` decided
+    what happened next. With `Restart`, the run fails once it has lost `maxLostWorkers` workers. The work
+    may be partly done, so check before you run it again."""
 
     COMPLETED = "Completed"
     """Succeeded: The work succeeded."""
     RESULT_LOST = "ResultLost"
-    """Succeeded, Event: The work exited with code 0, but its result file was deleted with the pod or could
-    not be read for 5 minutes. Any `result`, `error` or `state` in the file is lost."""
+    """Succeeded, Event: The work exited with code 0, but its result file was deleted with the pod, was not
+    delivered by the collector container, or could not be read for 5 minutes. Any `result`, `error` or
+    `state` in the file is lost."""
     SCHEDULE_ENDED = "ScheduleEnded"
     """Succeeded, Failed: The schedule has no more times before `startBy` or `finishBy`, or none at all. The
     Task has the phase of its last run, or `Failed` if it never ran."""
@@ -137,11 +154,13 @@ class Reason(StrEnum):
     TIMEOUT = "Timeout"
     """Failed: The last attempt, or all the stages together, ran for longer than `timeout`."""
     EXPIRED = "Expired"
-    """Failed: An external worker neither extended its claim nor returned a result in time."""
+    """Failed: The external worker of the last attempt neither extended its claim nor returned a result in
+    time. If `onWorkerLoss` is not `Restart`, the reason is `WorkerLost` instead."""
     OOM_KILLED = "OOMKilled"
     """Failed: The work ran out of memory. Raise `cost`, `maxCost` or the limit in `podTemplate`."""
     INVALID_RESULT = "InvalidResult"
-    """Failed: The result is malformed or too large. `status.error` says what is wrong."""
+    """Failed: The result is unreadable, malformed or too large, or it requests an invalid schedule.
+    `status.error` gives the details."""
     EXPRESSION_FAILED = "ExpressionFailed"
     """Failed: A CEL expression failed. `status.error` names the field."""
     MESSAGE_TIMEOUT = "MessageTimeout"
@@ -152,7 +171,8 @@ class Reason(StrEnum):
     TOO_LARGE = "TooLarge"
     """Failed: The Task and its status are too large for the API server. Use smaller params or results."""
     START_BY_PASSED = "StartByPassed"
-    """Failed: No attempt started before `spec.startBy`. Move that time if the Task should still run."""
+    """Failed: The next attempt could not start before `spec.startBy`. If the Task never started, moving
+    that time makes it run."""
     FINISH_BY_PASSED = "FinishByPassed"
     """Failed: The Task did not finish before `spec.finishBy`."""
 
@@ -160,17 +180,18 @@ class Reason(StrEnum):
     """Cancelled: `spec.cancel` is set. The Task will not run again."""
     DEPENDENCY_FAILED = "DependencyFailed"
     """Cancelled, Event: A Task that had to succeed first has failed or was cancelled. Fix that Task, and
-    then reset this one."""
+    then run `treadle reset` on this one."""
 
     VALID = "Valid"
     """TaskType: Tasks of this type can start."""
 
     FAILED = "Failed"
-    """Event: A run has failed. The Task's status has the specific reason."""
+    """Event: A run has failed. The Event's message and the Task's status give the cause."""
     TAKEN_OVER = "TakenOver"
-    """Event: Another operator replica now follows the running attempt. The work is not affected."""
+    """Event: Another operator replica now manages the running attempt. The work is not affected."""
     RESET = "Reset"
-    """Event: The Task's attempts, result and state were reset on request."""
+    """Event: The Task's attempts, result and state were cleared by `treadle reset` or the
+    `treadle.dev/reset` annotation."""
     NOT_RUN = "NotRun"
     """Event: The Task was asked to run, but it is cancelled, or its `startBy` or `finishBy` has passed."""
     TRIGGER_NOT_FOUND = "TriggerNotFound"

@@ -1,4 +1,4 @@
-"""Kubernetes' label selector."""
+"""Kubernetes label selectors."""
 
 from collections.abc import Mapping
 from typing import Literal, Self
@@ -10,23 +10,23 @@ from treadle.api.base import Model
 
 class Requirement(Model):
     key: str
-    """The label."""
+    """The label key that the requirement applies to."""
     operator: Literal["In", "NotIn", "Exists", "DoesNotExist"]
-    """How it must relate to `values`."""
+    """The relationship of the label to `values`: `In`, `NotIn`, `Exists` or `DoesNotExist`."""
     values: list[str] = Field(default_factory=list)
-    """For `In` and `NotIn`."""
+    """The label values to compare with. Required for `In` and `NotIn`, and not allowed for the other
+    operators."""
 
     @model_validator(mode="after")
-    def _has_values_if_needed(self) -> Self:
+    def _check_values(self) -> Self:
         if bool(self.values) != (self.operator in ("In", "NotIn")):
-            raise ValueError("give values with In and NotIn, and with no other operator")
+            raise ValueError("values must be set for In and NotIn, and must be empty for other operators")
         return self
 
     def matches(self, labels: Mapping[str, str]) -> bool:
-        found = (
-            labels.get(self.key) in self.values if self.operator in ("In", "NotIn") else self.key in labels
-        )
-        return found == (self.operator in ("In", "Exists"))
+        if self.operator in ("In", "NotIn"):
+            return (labels.get(self.key) in self.values) == (self.operator == "In")
+        return (self.key in labels) == (self.operator == "Exists")
 
     def __str__(self) -> str:
         if self.operator in ("In", "NotIn"):
@@ -36,16 +36,15 @@ class Requirement(Model):
 
 class Selector(Model):
     match_labels: dict[str, str] = Field(default_factory=dict)
-    """Labels that must be there, with these values."""
+    """The labels that a Task must have, with exactly these values."""
     match_expressions: list[Requirement] = Field(default_factory=list)
-    """Further requirements."""
+    """A list of label requirements. A Task must meet all of them."""
 
     def matches(self, labels: Mapping[str, str]) -> bool:
-        return self.match_labels.items() <= labels.items() and all(
-            each.matches(labels) for each in self.match_expressions
-        )
+        has_labels = self.match_labels.items() <= labels.items()
+        return has_labels and all(requirement.matches(labels) for requirement in self.match_expressions)
 
     def __str__(self) -> str:
-        """As `kubectl get -l` takes it."""
+        """Formats the selector as `kubectl get -l` accepts it."""
         equalities = (f"{key}={value}" for key, value in sorted(self.match_labels.items()))
         return ",".join((*equalities, *map(str, self.match_expressions)))

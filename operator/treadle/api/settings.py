@@ -1,25 +1,12 @@
-"""The administrator's settings: the part of the Helm values that the operator reads."""
+"""The operator's settings, which the administrator sets as Helm values."""
 
 from datetime import timedelta
 from typing import Annotated
 
 from pydantic import Field
 
+from treadle.api import fields
 from treadle.api.base import Model
-from treadle.api.fields import (
-    COSTS,
-    PRIORITIES,
-    Cost,
-    DnsLabel,
-    Duration,
-    JsonObject,
-    MaxAttempts,
-    OnWorkerLoss,
-    PositiveDuration,
-    Priority,
-    WorkerCapacity,
-    WorkerCount,
-)
 from treadle.api.names import DEFAULT_QUEUE
 from treadle.api.pod import PodTemplate
 from treadle.api.selector import Selector
@@ -28,130 +15,145 @@ Capacity = Annotated[int, Field(ge=1, le=10_000_000)]
 
 
 class BackoffSettings(Model):
-    initial: Duration = timedelta(seconds=30)
-    """The wait after the first failed attempt."""
+    initial: fields.Duration = timedelta(seconds=30)
+    """The default delay after the first failed attempt."""
     factor: Annotated[float, Field(ge=1, le=100)] = 2
-    """Each wait is this many times the one before."""
-    max: Duration = timedelta(hours=1)
-    """The longest wait."""
+    """The default factor by which the delay grows after each further failed attempt."""
+    max: fields.Duration = timedelta(hours=1)
+    """The default maximum delay between attempts."""
 
 
 class PoolSettings(Model):
-    min_workers: WorkerCount = 0
-    """Workers that are kept warm with nothing to do."""
-    max_workers: Annotated[WorkerCount, Field(ge=1)] = 4
-    """The most workers in a pool."""
-    capacity: WorkerCapacity = 20
-    """The cost units that one worker runs at once."""
-    idle_timeout: Duration = timedelta(minutes=5)
-    """How long a worker may have nothing to do."""
-    grace_period: Duration = timedelta(seconds=3)
-    """The time between asking a pooled attempt to stop and killing it."""
+    min_workers: fields.WorkerCount = 0
+    """The default number of workers that keep running when a pool has no work."""
+    max_workers: Annotated[fields.WorkerCount, Field(ge=1)] = 4
+    """The default maximum number of workers in a pool."""
+    capacity: fields.WorkerCapacity = 20
+    """The default total cost of the attempts that one worker runs at the same time."""
+    idle_timeout: fields.Duration = timedelta(minutes=5)
+    """The default time that a worker may be idle before it is removed."""
+    grace_period: fields.Duration = timedelta(seconds=3)
+    """The default time that a worker waits after it asks an attempt to stop, before it kills the attempt."""
 
 
 class Defaults(Model):
-    queue: DnsLabel = DEFAULT_QUEUE
-    """The queue of a type that names none."""
-    cost: Cost = COSTS["Normal"]
-    """The cost of a type that names none."""
-    priority: Priority = PRIORITIES["Normal"]
-    """The priority of a type that names none."""
-    timeout: PositiveDuration = timedelta(minutes=5)
-    """The running time of one attempt."""
-    start_timeout: PositiveDuration = timedelta(minutes=10)
-    """How long an attempt may fail to start."""
-    stall_after: PositiveDuration = timedelta(minutes=5)
-    """How long reported progress may stand still before it is flagged."""
-    max_attempts: MaxAttempts = 3
-    """Attempts in one run."""
+    queue: fields.DnsLabel = DEFAULT_QUEUE
+    """The queue of a TaskType that does not set `queue`."""
+    cost: fields.Cost = fields.COSTS["Normal"]
+    """The cost of a TaskType that does not set `cost`."""
+    priority: fields.Priority = fields.PRIORITIES["Normal"]
+    """The priority of a TaskType that does not set `priority`."""
+    timeout: fields.PositiveDuration = timedelta(minutes=5)
+    """The default maximum running time of one attempt."""
+    start_timeout: fields.PositiveDuration = timedelta(minutes=10)
+    """The default time that a claimed attempt may take to start."""
+    stall_after: fields.PositiveDuration = timedelta(minutes=5)
+    """The default time that reported progress may stay unchanged before a Task shows the reason
+    `ProgressStalled`."""
+    max_attempts: fields.MaxAttempts = 3
+    """The default maximum number of attempts in one run."""
     backoff: BackoffSettings = BackoffSettings()
-    """The wait between attempts."""
-    on_worker_loss: OnWorkerLoss = OnWorkerLoss.RESTART
-    """What follows the loss of a pod or node."""
+    """The default exponential backoff between attempts."""
+    on_worker_loss: fields.OnWorkerLoss = fields.OnWorkerLoss.RESTART
+    """The default action when the pod or the node of a running attempt is lost: `Restart`, `Reschedule`,
+    `Suspend` or `Close`."""
     pool: PoolSettings = PoolSettings()
-    """The size of a pool."""
+    """The default size and behaviour of a worker pool."""
     pod_template: PodTemplate = PodTemplate()
-    """Merged under every type's `podTemplate`: the place for a security context or pull secrets."""
+    """A pod template that applies to every TaskType, for example to set a security context or image pull
+    secrets. A TaskType's own `podTemplate` takes precedence."""
 
 
 class Ceilings(Model):
-    timeout: PositiveDuration | None = None
+    """The highest values that a Task may set for itself."""
+
+    timeout: fields.PositiveDuration | None = None
     """The highest `timeout` that a Task may set."""
-    max_attempts: MaxAttempts | None = None
+    max_attempts: fields.MaxAttempts | None = None
     """The highest `maxAttempts` that a Task may set."""
-    cost: Cost | None = None
+    cost: fields.Cost | None = None
     """The highest `cost` that a Task may set."""
-    priority: Priority | None = None
+    priority: fields.Priority | None = None
     """The highest `priority` that a Task may set."""
 
 
 class QueueSettings(Model):
     default_capacity: Capacity = 80
-    """The cost units that a queue may have running."""
+    """The capacity of a queue that is not listed in `queues.capacity`. The capacity is the total cost of
+    the attempts that may run at the same time."""
     capacity: dict[str, Capacity] = Field(default_factory=dict)
-    """Capacity by `queue`, or by `namespace/queue`, which wins."""
+    """The capacities of individual queues. Each key is `queue` or `namespace/queue`, and the second form
+    takes precedence."""
     paused: list[str] = Field(default_factory=list)
-    """Queues that start nothing, each as `queue` or `namespace/queue`."""
+    """The queues in which no new attempt starts. Each entry is `queue` or `namespace/queue`."""
 
 
 class CostUnit(Model):
     cpu_millicores: Annotated[int, Field(ge=1)] = 25
-    """The CPU requested for each unit of cost."""
+    """The CPU that a pod requests for each unit of cost, in millicores."""
     memory_mebibytes: Annotated[int, Field(ge=1)] = 64
-    """The memory requested for each unit of cost."""
+    """The memory that a pod requests for each unit of cost, in MiB."""
     memory_limit_factor: Annotated[int, Field(ge=1)] = 4
-    """The memory limit, as a multiple of the request."""
+    """The memory limit of a pod, as a multiple of its memory request."""
 
 
 class CollectorSettings(Model):
     image: Annotated[str, Field(min_length=1)] = "busybox:1.35"
-    """The image of the container that hands over a Job's result. It needs BusyBox's shell and tools."""
-    resources: JsonObject = Field(
+    """The image of the collector container, which passes a Job's result to the operator. It must contain
+    the BusyBox shell and tools."""
+    resources: fields.JsonObject = Field(
         default_factory=lambda: {"requests": {"cpu": "1m", "memory": "4Mi"}, "limits": {"memory": "32Mi"}}
     )
-    """That container's resources."""
+    """The compute resources of the collector container."""
 
 
 class JobSettings(Model):
     keep: Annotated[int, Field(ge=0)] = 20
-    """How many finished Jobs of each type stay, for their logs."""
-    keep_for: Duration = timedelta(hours=1)
-    """How long they stay."""
+    """The number of finished Jobs to keep for each TaskType, so that you can read their logs."""
+    keep_for: fields.Duration = timedelta(hours=1)
+    """How long to keep a finished Job."""
     collector: CollectorSettings = CollectorSettings()
-    """The container that hands over a Job's result."""
+    """The container in each Job's pod that passes the result file to the operator."""
 
 
 class RunWebhookSettings(Model):
     url: Annotated[str, Field(pattern=r"^(https?://[^\s/]+\S*)?$")] = ""
-    """Where to post a CloudEvent for each finished run. Empty means nowhere."""
+    """The URL to which the operator posts a CloudEvent for each finished run. If it is empty, no events
+    are sent."""
     selector: Selector = Selector()
-    """The Tasks whose runs are sent, as a Kubernetes label selector. Empty means all."""
+    """A label selector for the Tasks whose runs are sent to the run webhook. An empty selector matches all
+    Tasks."""
     token_secret: str = ""
-    """A Secret in the release's namespace, whose key `token` is sent as a bearer token."""
+    """The name of a Secret in the release's namespace. The value of its `token` key is sent to the run
+    webhook as a bearer token."""
 
 
 class Settings(Model):
-    namespaces: list[DnsLabel] = Field(default_factory=list)
-    """The namespaces to serve. Empty means all."""
+    namespaces: list[fields.DnsLabel] = Field(default_factory=list)
+    """The namespaces whose Tasks the operator runs. If the list is empty, the operator serves all
+    namespaces."""
     paused: bool = False
-    """Start nothing at all. Running attempts go on."""
+    """If true, no new attempt starts in any queue. Running attempts continue."""
     defaults: Defaults = Defaults()
-    """What a TaskType gets for the fields that it leaves out."""
+    """The default values of the fields that a TaskType does not set."""
     ceilings: Ceilings = Ceilings()
-    """A Task that sets a value above one of these is `Blocked`. Types are not held to them."""
-    cost_overrides: dict[str, Cost] = Field(default_factory=dict)
-    """Replaces a type's own cost, by `type`, or by `namespace/type`, which wins."""
+    """The highest values that a Task may set for itself. A Task that exceeds one is `Blocked`. Ceilings do
+    not apply to TaskTypes."""
+    cost_overrides: dict[str, fields.Cost] = Field(default_factory=dict)
+    """Costs that replace the `cost` of individual TaskTypes. Each key is `type` or `namespace/type`, and
+    the second form takes precedence."""
     queues: QueueSettings = QueueSettings()
-    """The capacity of queues."""
+    """The capacities of queues, and which queues are paused."""
     cost_unit: CostUnit = CostUnit()
-    """How cost becomes a pod's resources."""
+    """How a cost is converted into the compute resources of a pod."""
     jobs: JobSettings = JobSettings()
-    """The Job runner."""
+    """Settings of the `Job` runner."""
     run_webhook: RunWebhookSettings = RunWebhookSettings()
-    """A record of every run, outside the cluster."""
+    """Sends a record of each finished run to an HTTP endpoint."""
     max_lost_workers: Annotated[int, Field(ge=1)] = 10
-    """Under `Restart`, a run fails when it has lost this many workers."""
+    """With `onWorkerLoss: Restart`, the number of lost workers at which a run fails."""
     lease_duration_seconds: Annotated[int, Field(ge=2, le=600)] = 15
-    """How long a replica may be silent before the others take its queues."""
+    """How many seconds a replica may go without renewing its Lease before the other replicas take over its
+    queues."""
     watch_timeout_seconds: Annotated[int, Field(ge=3, le=600)] = 20
-    """Each watch is reopened this often, which bounds how long a silent one goes unnoticed."""
+    """How often each watch is reopened, in seconds. This limits how long a stalled watch can go unnoticed."""

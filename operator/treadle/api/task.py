@@ -1,161 +1,169 @@
-"""Task: one piece of work."""
+"""The Task resource, which describes one piece of work: its spec, and the parsed object as a whole."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Annotated, Any, NamedTuple, Self
 
-from pydantic import ConfigDict, Field
+from pydantic import Field
 
-from treadle.api import names
-from treadle.api.base import Metadata, Model, SpecModel
-from treadle.api.fields import (
-    BoundedObject,
-    Cost,
-    Duration,
-    MaxAttempts,
-    OnWorkerLoss,
-    PositiveDuration,
-    Priority,
-    ResourceName,
-    ShortText,
-    Time,
-    cel_rule,
-)
+from treadle.api import fields, names
+from treadle.api.base import Metadata, Model, SpecModel, with_cel_rules
+from treadle.api.fields import cel_rule
 from treadle.api.limits import compact_json
 from treadle.api.schedule import Schedule
 from treadle.api.task_status import TaskStatus
 from treadle.api.workflow import MAX_RELATED, Batch, Dependency, ForEach, ParamsFrom, RestartFrom, Stages
 
-_RULES = [
-    cel_rule(
-        f"!(has(self.runAt) && has(self.{end})) || self.runAt <= self.{end}",
-        "must not be before runAt",
-        fieldPath=f".{end}",
-    )
-    for end in ("startBy", "finishBy")
-] + [
+_NOT_BEFORE_RUN_AT = "!(has(self.runAt) && has(self.{0})) || self.runAt <= self.{0}"
+_TASK_RULES = [
+    cel_rule(_NOT_BEFORE_RUN_AT.format("startBy"), "must not be before runAt", fieldPath=".startBy"),
+    cel_rule(_NOT_BEFORE_RUN_AT.format("finishBy"), "must not be before runAt", fieldPath=".finishBy"),
     cel_rule(
         "has(self.taskType) || has(self.stages) || has(self.dependsOn)",
-        "name a TaskType, or give stages, or dependsOn alone for a join",
+        "set taskType or stages, or set only dependsOn for a Task that just waits for other Tasks",
         fieldPath=".taskType",
         reason="FieldValueRequired",
     ),
     cel_rule(
         "!(has(self.taskType) && has(self.stages))",
-        "take the place of taskType; give one or the other",
+        "cannot be used together with taskType; set only one of them",
         fieldPath=".stages",
     ),
     cel_rule(
         "!has(self.forEach) || has(self.taskType)",
-        "needs taskType; with stages, put it in a stage",
+        "requires taskType; in a Task with stages, set forEach on a stage instead",
         fieldPath=".forEach",
     ),
 ]
 
 
 class Rerun(StrEnum):
+    """Whether a finished Task runs again when its work is edited."""
+
     ON_CHANGE = "OnChange"
     NEVER = "Never"
 
 
 class ObjectRef(Model):
-    api_version: ShortText | None = None
-    """The object's API version, if it is a Kubernetes resource."""
-    kind: ShortText | None = None
-    """What sort of thing it is."""
-    namespace: ShortText | None = None
-    """Its namespace, if it has one."""
-    name: ShortText
-    """Its name or id."""
-    uid: ShortText | None = None
-    """Its UID, if it has one."""
+    api_version: fields.ShortText | None = None
+    """The API version of the referenced object, if it is a Kubernetes resource."""
+    kind: fields.ShortText | None = None
+    """The kind of the referenced object, such as `Invoice` or `ConfigMap`."""
+    namespace: fields.ShortText | None = None
+    """The namespace of the referenced object, if it has one."""
+    name: fields.ShortText
+    """The name or ID of the referenced object."""
+    uid: fields.ShortText | None = None
+    """The UID of the referenced object, if it has one."""
 
 
 class TaskSpec(SpecModel):
-    """One piece of work. A Task never chooses an image, a command or anything else of its pod."""
+    """The work to run, and when to run it. A Task cannot choose the image, the command or any other part
+    of its pod. Those come from its TaskType."""
 
-    model_config = ConfigDict(json_schema_extra={"x-kubernetes-validations": [*_RULES]})
+    model_config = with_cel_rules(*_TASK_RULES)
 
-    task_type: ResourceName | None = None
-    """The TaskType, in this namespace, that says how to run the work. It may be applied later."""
-    params: BoundedObject | None = None
-    """The work's input, passed exactly as written. At most 64 KiB."""
+    task_type: fields.ResourceName | None = None
+    """The name of the TaskType that defines how to run the work. The TaskType must be in the same
+    namespace. If it does not exist yet, the Task waits for it."""
+    params: fields.BoundedObject | None = None
+    """The input of the work. It is passed exactly as written, and must be at most 64 KiB as JSON."""
     params_from: ParamsFrom | None = None
-    """More params, each worked out by CEL when the Task is due. Dots in a key nest."""
+    """Additional params that are computed when the Task is due. Each value is a CEL expression. A key that
+    contains dots, such as `customer.id`, sets a nested param."""
     stages: Stages | None = None
-    """Up to 100 steps in order, in place of `taskType`. At most 128 KiB together."""
+    """The steps of a workflow, which run one after another. Cannot be used together with `taskType`. There
+    can be at most 100 stages, with a total size of at most 128 KiB."""
     restart_from: RestartFrom = RestartFrom.CURRENT
-    """Where a retry begins: at the `Current` stage (the default), or the `First`."""
+    """The stage at which a retry starts. `Current` (the default) repeats the stage that failed, and
+    `First` starts again from the first stage."""
     for_each: ForEach | None = None
-    """Run the type, which must be pooled, once for each item. Items' results are not stored."""
+    """Runs the work once for each item in a range or a list. The TaskType must use the `Pool` runner. The
+    results of individual items are not stored."""
     depends_on: Annotated[list[Dependency], Field(max_length=MAX_RELATED)] | None = None
-    """Tasks to wait for. With no `taskType` or `stages` it is a join, which succeeds when they are met."""
+    """The Tasks that must finish before this Task starts. A Task that has `dependsOn` but neither
+    `taskType` nor `stages` is a join: it runs no work, and succeeds when its dependencies are met."""
     batch: Batch | None = None
-    """No member of a batch starts until all of them exist."""
-    initial_state: BoundedObject | None = None
-    """The state that the first run sees. Default: `{}`."""
-    run_at: Time | None = None
-    """Never start before this time, by the API server's clock, unless asked to. Default: at once."""
-    start_by: Time | None = None
-    """Start no attempt after this time."""
-    finish_by: Time | None = None
-    """Stop at this time."""
+    """Makes this Task a member of a batch. No member of a batch starts until all of its members exist."""
+    initial_state: fields.BoundedObject | None = None
+    """The state that the first run of the Task receives. Defaults to `{}`."""
+    run_at: fields.Time | None = None
+    """The earliest time at which the Task starts, according to the API server's clock. A run that is
+    requested with `treadle run-now` or by a trigger does not wait for this time. By default the Task is
+    due immediately."""
+    start_by: fields.Time | None = None
+    """The latest time at which an attempt may start. An attempt that is already running continues."""
+    finish_by: fields.Time | None = None
+    """The time by which the Task must finish. An attempt that is still running at this time is stopped."""
     schedule: Schedule | None = None
-    """Makes the Task recur."""
-    triggers: Annotated[list[ResourceName], Field(max_length=32)] | None = None
-    """Tasks to run after each success of this one. One that is already due, running or suspended is left
-    alone."""
-    cost: Cost | None = None
-    """Overrides the type's `cost`."""
-    priority: Priority | None = None
-    """Overrides the type's `priority`."""
-    timeout: PositiveDuration | None = None
-    """Overrides the type's `timeout`. With `stages` it covers the whole run, and has no default."""
-    max_attempts: MaxAttempts | None = None
-    """Overrides the type's `maxAttempts`."""
-    on_worker_loss: OnWorkerLoss | None = None
-    """Overrides the type's `onWorkerLoss`."""
+    """Makes the Task recurring, and defines when it runs. A Task without a schedule is a one-shot Task."""
+    triggers: Annotated[list[fields.ResourceName], Field(max_length=32)] | None = None
+    """The names of the Tasks to run after each successful run of this Task. A Task that is already due,
+    running or suspended is not triggered."""
+    cost: fields.Cost | None = None
+    """The share of the queue's capacity that each attempt uses: `Tiny` (1), `Normal` (2), `Large` (4),
+    `ExtraLarge` (10) or an integer. Defaults to the TaskType's `cost`."""
+    priority: fields.Priority | None = None
+    """The priority of the Task in its queue, where higher values start first: `Low` (1), `LongRunning`
+    (40), `Normal` (50), `High` (100) or an integer. Defaults to the TaskType's `priority`."""
+    timeout: fields.PositiveDuration | None = None
+    """The maximum running time of one attempt. Defaults to the TaskType's `timeout`. In a Task with
+    `stages`, it limits the entire run instead, and has no default."""
+    max_attempts: fields.MaxAttempts | None = None
+    """The maximum number of attempts in one run. Defaults to the TaskType's `maxAttempts`."""
+    on_worker_loss: fields.OnWorkerLoss | None = None
+    """What to do when the pod or the node of a running attempt is lost: `Restart`, `Reschedule`, `Suspend`
+    or `Close`. Defaults to the TaskType's `onWorkerLoss`, whose description explains the values."""
     suspend: bool = False
-    """Stop a running attempt without spending it, and start no more. Clearing it resumes."""
+    """If true, any running attempt is stopped and no new attempt starts. The stopped attempt does not
+    count towards `maxAttempts`. Set this to false to resume the Task."""
     cancel: bool = False
-    """Stop, and close the Task for good."""
+    """If true, any running attempt is stopped and the Task is cancelled. Cancellation cannot be undone."""
     rerun: Rerun = Rerun.ON_CHANGE
-    """Whether a finished one-shot runs again when its `taskType`, `params`, `paramsFrom`, `stages` or
-    `forEach` change: `OnChange` (the default) or `Never`."""
-    ttl_after_finished: Duration | None = None
-    """Delete the Task this long after it finishes. Leave it unset under GitOps, which would make the Task
-    again and so run it again."""
-    scopes: Annotated[list[ShortText], Field(max_length=32)] | None = None
-    """What the Task belongs to, such as a tenant or a feature."""
+    """Whether a finished one-shot Task runs again when its `taskType`, `params`, `paramsFrom`, `stages` or
+    `forEach` changes. One of `OnChange` (the default) and `Never`."""
+    ttl_after_finished: fields.Duration | None = None
+    """How long to keep the Task after it finishes, before Treadle deletes it. Do not set this on a Task
+    that a GitOps tool manages, because the tool would recreate the Task and it would run again."""
+    scopes: Annotated[list[fields.ShortText], Field(max_length=32)] | None = None
+    """Free-form names of the things that the Task belongs to, such as a tenant or a feature."""
     object_ref: ObjectRef | None = None
-    """What the Task works on: `--field-selector spec.objectRef.name=invoice-17`."""
+    """The object that the Task works on. You can list Tasks by this object, for example with
+    `--field-selector spec.objectRef.name=invoice-17`."""
 
 
 class StageMessage(NamedTuple):
+    """A message for a stage with `waitForMessage`, as read from the Task's annotations."""
+
     text: str
     id: str = ""
 
 
 @dataclass(frozen=True, slots=True)
 class Task:
+    """A parsed Task resource, with the labels and annotations that Treadle uses."""
+
     metadata: Metadata
     spec: TaskSpec
     status: TaskStatus
     work_hash: str
-    """Changes when the work to be done does."""
+    """A hash of the fields that define the work. It changes when one of them is edited."""
     fault: str | None = None
-    """What is wrong with the spec, whose bad fields are then left out."""
+    """The validation error of the spec, if it has one. Invalid fields are left out of `spec`."""
     labels: Mapping[str, str] = field(default_factory=dict)
     resume_request: str | None = None
     reset_request: str | None = None
     run_now_request: str | None = None
     creator: str | None = None
     messages: Mapping[str, StageMessage] | None = None
-    """By stage."""
+    """The messages in the Task's annotations, by stage name."""
 
     def type_name(self, status: TaskStatus | None = None) -> str | None:
-        """The type of its work, or of its current stage's. A join has none, nor has a stage that waits."""
+        """Returns the name of the TaskType of the Task, or of its current stage.
+
+        Returns None for a join, and for a stage that sleeps or waits for a message.
+        """
         status = status or self.status
         if status.plan:
             return status.stage_status.task_type if status.stage_status else None
@@ -163,14 +171,15 @@ class Task:
 
     @property
     def restored(self) -> bool:
-        """A backup tool made this object."""
+        """Whether a backup tool created this object."""
         return names.RESTORED_LABEL in self.labels
 
     @classmethod
     def read(cls, body: Mapping[str, Any]) -> Self:
+        """Parses a Task as the API server returns it."""
         metadata = body["metadata"]
         annotations = metadata.get("annotations", {})
-        spec, fault = TaskSpec.parse_valid_fields(body["spec"])
+        spec, error = TaskSpec.parse_valid_fields(body["spec"])
         status = TaskStatus.model_validate(body.get("status", {}))
         for record in (*status.conditions, *(status.history or ()), *(status.stages or ())):
             record.share_fields_set()
@@ -178,34 +187,30 @@ class Task:
             metadata=Metadata.model_validate(metadata).share_fields_set(),
             spec=spec.share_fields_set(),
             status=status.share_fields_set(),
-            work_hash=_work_hash(spec),
-            fault=fault,
+            work_hash=_hash_work_fields(spec),
+            fault=error,
             labels=metadata.get("labels", {}),
             resume_request=annotations.get(names.RESUME_ANNOTATION),
             reset_request=annotations.get(names.RESET_ANNOTATION),
             run_now_request=annotations.get(names.RUN_NOW_ANNOTATION),
             creator=annotations.get(names.CREATOR_ANNOTATION),
-            messages=_messages(annotations) or None,
+            messages=_read_stage_messages(annotations) or None,
         )
 
 
-def _work_hash(spec: TaskSpec) -> str:
+def _hash_work_fields(spec: TaskSpec) -> str:
     parts = [spec.task_type or "", compact_json(spec.params or {}, sort_keys=True)]
     if spec.params_from or spec.stages or spec.for_each:
-        flow = spec.model_dump(
-            mode="json", include={"params_from", "stages", "for_each"}, exclude_defaults=True
-        )
-        parts.append(compact_json(flow, sort_keys=True))
+        included = {"params_from", "stages", "for_each"}
+        workflow = spec.model_dump(mode="json", include=included, exclude_defaults=True)
+        parts.append(compact_json(workflow, sort_keys=True))
     return names.short_hash(*parts, length=16)
 
 
-def _messages(annotations: Mapping[str, str]) -> dict[str, StageMessage]:
-    stages = (
-        key.removeprefix(names.MESSAGE_PREFIX) for key in annotations if key.startswith(names.MESSAGE_PREFIX)
-    )
-    return {
-        stage: StageMessage(
-            annotations[names.MESSAGE_PREFIX + stage], annotations.get(names.MESSAGE_ID_PREFIX + stage, "")
-        )
-        for stage in stages
-    }
+def _read_stage_messages(annotations: Mapping[str, str]) -> dict[str, StageMessage]:
+    messages = {}
+    for key, text in annotations.items():
+        if key.startswith(names.MESSAGE_PREFIX):
+            stage = key.removeprefix(names.MESSAGE_PREFIX)
+            messages[stage] = StageMessage(text, annotations.get(names.MESSAGE_ID_PREFIX + stage, ""))
+    return messages

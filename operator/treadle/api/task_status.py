@@ -1,4 +1,7 @@
-"""A Task's status: the only record of its work, from which any replica can carry on."""
+"""The status of a Task.
+
+The status is the only record of the Task's work. Any operator replica can continue from it.
+"""
 
 from enum import StrEnum
 
@@ -34,255 +37,288 @@ class Phase(StrEnum):
 
 
 class Cause(StatusModel):
+    """A reason and a message, which together explain a phase, a failure or an Event."""
+
     reason: str
-    """The cause, in one word."""
+    """A machine-readable, CamelCase reason."""
     message: str
-    """The cause, in a sentence."""
+    """A human-readable explanation of the reason."""
 
 
 class AttemptSettings(StatusModel):
-    """What an attempt was admitted on. They hold to its end, whatever becomes of its type."""
+    """The settings that an attempt was admitted with. Later changes to its TaskType do not affect them."""
 
     epoch: int
-    """The term of the queue's owner. A later term has a higher number."""
+    """The ownership term of the replica that manages the attempt's queue. The number increases whenever
+    the queue gets a new owner."""
     runner: RunnerName = RunnerName.JOB
-    """What carries the attempt out."""
+    """The runner of the attempt: `Job`, `Pool` or `External`."""
     task_type: str
-    """The type that the attempt counts against."""
+    """The name of the TaskType whose limits the attempt counts towards."""
     revision: str
-    """The versions of that type and of the Task when the attempt was admitted."""
+    """Identifies the versions of the Task and its TaskType at the time when the attempt was admitted."""
     queue: str
-    """The queue that the attempt counts against."""
+    """The name of the queue whose capacity the attempt uses."""
     cost: int
-    """The attempt's cost."""
+    """The share of the queue's capacity that the attempt uses."""
     timeout: Duration
-    """The attempt's running time."""
+    """The maximum running time of the attempt."""
     max_attempts: int
-    """The limit on attempts, should the type be gone when this one ends."""
+    """The maximum number of attempts in the run. This copy is used if the TaskType no longer exists when
+    the attempt ends."""
     on_worker_loss: OnWorkerLoss
-    """What follows if this attempt's worker is lost."""
+    """What to do if the pod, node or worker of the attempt is lost."""
     state: JsonObject | None = None
-    """The state that the attempt is given, if not `status.state`: the initial one, or a migrated one."""
+    """The state that the attempt receives, if it differs from `status.state`. This is either the initial
+    state or a migrated state."""
     state_version: int | None = None
-    """The version of the state that it is given."""
+    """The version, in the TaskType's `stateSchemas`, of the state that the attempt receives."""
 
 
 class Offer(AttemptSettings):
+    """An attempt that has queue capacity and waits for an external worker to claim it."""
+
     offered_at: Time
-    """When the offer was made."""
+    """The time at which the attempt was offered to external workers."""
     priority: int
-    """Workers take higher ones first."""
+    """The priority of the Task. External workers claim offers with a higher priority first."""
 
 
 class ExternalReport(StatusModel):
+    """The outcome that an external worker returned for an attempt."""
+
     report: JsonObject | None = None
-    """What a result file would hold. Without it, the worker gave the attempt up."""
+    """The outcome of the attempt, in the format of a result file. If it is not set, the external worker
+    abandoned the attempt."""
 
 
 class Claim(AttemptSettings):
+    """An attempt that an operator replica or an external worker has claimed."""
+
     owner: str
-    """The replica that looks after the attempt, or the external worker that owns it."""
+    """The name of the operator replica that manages the attempt, or of the external worker that claimed
+    it."""
     token: str
-    """Unique to this attempt. An outcome is recorded only under the latest token."""
+    """A value that is unique to this attempt. An outcome is recorded only if it carries the Task's latest
+    token."""
     started_at: Time
-    """When the attempt was claimed."""
+    """The time at which the attempt was claimed."""
     deadline: Time
-    """When the attempt is given up: by `startTimeout` until the work starts, then by `timeout`, or when
-    an external worker's ownership expires."""
+    """The time at which Treadle gives up on the attempt. It is based on `startTimeout` until the work
+    starts, and on `timeout` after that. For an external worker, it is the time at which the claim expires."""
     running_since: Time | None = None
-    """When the work started."""
+    """The time at which the work started running."""
     job: str | None = None
-    """The attempt's Job, once it is made."""
+    """The name of the attempt's Job, once the Job has been created."""
     worker: str | None = None
-    """The pod of the pool's worker that has the attempt."""
+    """The name of the pool's worker pod that runs the attempt."""
     for_each: bool | None = None
-    """The claim covers all the items. `cost`, `timeout` and `maxAttempts` are each item's."""
+    """True if the claim covers all the items of a `forEach`. In that case `cost`, `timeout` and
+    `maxAttempts` apply to each item."""
     workers: tuple[str, ...] | None = None
-    """The workers that may have items, where losing one must be noticed."""
+    """The names of the worker pods that may be running items of a `forEach`. They are recorded only if
+    `onWorkerLoss` is not `Restart`, so that the loss of any of them is detected."""
     returned: ExternalReport | None = None
-    """An external worker's outcome, until the operator has recorded it."""
+    """The outcome that an external worker has returned. It is kept here until the operator has recorded
+    it."""
     rate_paid: bool | None = None
-    """This external attempt has been counted against its type's `rateLimit`."""
+    """True if this external attempt has been counted towards the TaskType's `rateLimit`."""
 
 
 class Progress(StatusModel):
     done: float | None = None
-    """How much is done."""
+    """The amount of work that is done, in a unit that the work chooses."""
     total: float | None = None
-    """Out of how much."""
+    """The total amount of work, in the same unit as `done`."""
     message: str | None = None
-    """What the work is doing."""
+    """A human-readable description of what the work is doing."""
 
 
 class PendingRetry(StatusModel):
     at: Time
-    """When the next attempt may start."""
+    """The earliest time at which the next attempt may start."""
     cause: Cause
-    """What ended the last one."""
+    """The reason why the previous attempt ended."""
     revision: str | None = None
-    """Set after a failure to start: any change to the type or the Task ends the wait."""
+    """Identifies the versions of the Task and its TaskType with which an attempt failed to start. If
+    either of them changes, the Task is retried immediately."""
     refused: bool | None = None
-    """The API server refused the attempt's Job."""
+    """True if the API server rejected the Job of the previous attempt."""
 
 
 class SchedulePosition(StatusModel):
     next_slot: Time | None = None
-    """The first slot that is neither run nor skipped."""
+    """The earliest scheduled time (slot) that has been neither run nor skipped."""
     anchor: Time
-    """What an interval, or a rule with no start of its own, counts from."""
+    """The time from which an `interval`, or an `rrule` without `DTSTART`, is counted."""
     spec_digest: str
-    """Of the spec's schedule, by which an edit is noticed."""
+    """A hash of `spec.schedule`, which is used to detect edits."""
     from_result: Schedule | None = None
-    """The schedule that a result asked for. It stands until the spec's is edited."""
+    """The schedule that the result of a run requested. It replaces `spec.schedule` until that field is
+    edited."""
 
 
 class RunRecord(StatusModel):
     run_id: str
-    """The run's id."""
+    """The ID of the run."""
     scheduled_at: Time
-    """When it was due."""
+    """The time at which the run became due."""
     started_at: Time | None = None
-    """When its first attempt was claimed."""
+    """The time at which the first attempt of the run was claimed."""
     finished_at: Time
-    """When it ended."""
+    """The time at which the run ended."""
     outcome: Phase
-    """`Succeeded`, `Failed` or `Cancelled`."""
+    """How the run ended: `Succeeded`, `Failed` or `Cancelled`."""
     attempts: int
-    """The attempts that it spent."""
+    """The number of attempts that the run used."""
     result: JsonValue = None
-    """Its result, or the start of that as text when it is over 256 characters."""
+    """The result of the run. A result that is longer than 256 characters is truncated and stored as a
+    string."""
     error: str | None = None
-    """The start of its error."""
+    """The error of the run, truncated if it is long."""
     unreported: bool | None = None
-    """The run webhook is still to be told of it."""
+    """True if the run has not been sent to the run webhook yet."""
 
 
 class TaskStatus(StatusModel):
-    """Where the Task stands. Only the operator writes this."""
+    """The observed state of the Task. It is written by Treadle, and you should not edit it."""
 
     observed_generation: int = -1
-    """The generation of the spec that this status was worked out from; -1 until the first write."""
+    """The `metadata.generation` of the Task that this status is based on. It is -1 until the operator
+    first writes the status."""
     phase: Phase = Phase.PENDING
-    """`Pending` (due, and waiting for capacity), `Scheduled` (waiting for a time), `Blocked`, `Running`,
-    `Waiting` (in a stage that sleeps or waits for a message), `Suspended`, `Succeeded`, `Failed` or
-    `Cancelled`."""
+    """Where the Task is in its lifecycle: `Pending` (due, and waiting for capacity), `Scheduled` (waiting
+    for a time), `Blocked` (waiting for a fix or a dependency), `Running`, `Waiting` (in a stage that
+    sleeps or waits for a message), `Suspended`, `Succeeded`, `Failed` or `Cancelled`."""
     reason: str = ""
-    """Why the Task is in that phase, in one word."""
+    """A machine-readable, CamelCase reason why the Task is in its current phase."""
     message: str = ""
-    """Why the Task is in that phase, and what to do about it."""
+    """A human-readable explanation of why the Task is in its current phase, and of what you can do about
+    it."""
     conditions: tuple[Condition, ...] = conditions_field()
-    """`Succeeded` is true after success, and `Stalled` after failure or cancellation. `Ready` is true after
-    success, or for a recurring Task once it is scheduled."""
+    """The conditions of the Task. `Succeeded` is true after the Task succeeds. `Stalled` is true after it
+    fails or is cancelled. `Ready` is true after it succeeds or, for a recurring Task, once it is
+    scheduled."""
     run_at: Time | None = None
-    """When the Task is next due."""
+    """The time at which the Task is next due."""
     run_id: str | None = None
-    """The id of the current or last run, as in logs, pod labels and Events."""
+    """The ID of the current or most recent run. The same ID appears in logs, pod labels and Events."""
     attempts: int = 0
-    """Attempts spent in this run. An attempt is spent when the work succeeds, fails or times out."""
+    """The number of attempts that the current run has used. An attempt is counted when its work succeeds,
+    fails or times out."""
     claim: Claim | None = None
-    """The live attempt."""
+    """The attempt that is currently starting or running."""
     offer: Offer | None = None
-    """Set while an external worker may own the Task."""
+    """The attempt that is offered to external workers. It is set until a worker claims the attempt or the
+    offer is withdrawn."""
     revoked: Claim | None = None
-    """A stopped attempt that another replica could not see end. It counts as live until its deadline, or
-    until its external worker returns it."""
+    """An attempt that was told to stop, but whose end another replica could not observe. It is treated as
+    running until its deadline passes or its external worker returns it."""
     progress: Progress | None = None
-    """What the latest attempt last reported."""
+    """The most recent progress report of the latest attempt."""
     progress_at: Time | None = None
-    """When that last changed."""
+    """The time at which `status.progress` last changed."""
     result: JsonValue = None
-    """The result of the current or last run."""
+    """The result of the current or most recent run."""
     error: str | None = None
-    """Why the latest attempt failed."""
+    """The error with which the latest attempt failed."""
     exit_code: int | None = None
-    """The exit code of the latest attempt, if a process ended."""
+    """The exit code of the latest attempt, if that attempt ended with the exit of a process."""
     stages: tuple[StageStatus, ...] | None = None
-    """The stages of the current or last run."""
+    """The status of each stage of the current or most recent run."""
     plan: StagePlan | None = None
-    """What a run with stages is following. An edit of the spec does not disturb it."""
+    """A copy of the stages and params that the current run started with, and its position among the
+    stages. Edits to the spec do not affect a run that has started."""
     messages: dict[str, ConsumedMessage] | None = None
-    """The last message that each stage consumed."""
+    """The most recent message that each stage consumed, by stage name."""
     dependencies: DependencyResults | None = None
-    """How the dependencies stood when they were met."""
+    """The outcomes of the Tasks in `spec.dependsOn` at the time when the dependencies were met."""
     inputs: EvaluatedInputs | None = None
-    """What the expressions of the Task, or of its current stage, gave."""
+    """The values that the CEL expressions of the Task, or of its current stage, evaluated to."""
     items: ItemProgress | None = None
-    """How far `forEach` has got."""
+    """The progress of `forEach` through its items."""
     state: JsonObject | None = None
-    """What the last successful run left for the next."""
+    """The state that the most recent successful run stored for the next run."""
     state_version: int | None = None
-    """Its version among the type's `stateSchemas`."""
+    """The version of `status.state` in the TaskType's `stateSchemas`."""
     schedule: SchedulePosition | None = None
-    """Where a recurring Task stands in its schedule."""
+    """The position of a recurring Task in its schedule."""
     skipped_slots: int | None = None
-    """Slots that have passed with no run of their own."""
+    """The number of scheduled times (slots) that passed without a run of their own."""
     scheduled_at: Time | None = None
-    """When this run first became due: its slot, for a recurring Task."""
+    """The time at which the current run first became due. For a recurring Task, this is the scheduled time
+    of the run."""
     started_at: Time | None = None
-    """When this run's first attempt was claimed."""
+    """The time at which the first attempt of the current run was claimed."""
     finished_at: Time | None = None
-    """When this run ended."""
+    """The time at which the current run ended."""
     last_job: str | None = None
-    """The Job of the latest spent attempt, which is kept for a while for its logs."""
+    """The name of the Job of the latest counted attempt. The Job is kept for a while so that you can read
+    its logs."""
     not_before: Time | None = None
-    """The time that the last run's result asked for this one."""
+    """The time that the result of the previous run requested for this run."""
     run_requested: bool | None = None
-    """One more run has been asked for, by `treadle.dev/run-now` or a trigger."""
+    """True if the `treadle.dev/run-now` annotation or a trigger has requested another run."""
     on_request: bool | None = None
-    """This run was asked for, so it does not wait for `runAt`."""
+    """True if the current run was requested by `treadle.dev/run-now` or a trigger. Such a run does not
+    wait for `spec.runAt`."""
     pending_triggers: tuple[str, ...] | None = None
-    """The Tasks that the last success has still to trigger."""
+    """The names of the Tasks in `spec.triggers` that the most recent successful run has not triggered yet."""
     triggered_by: tuple[str, ...] | None = None
-    """The last few runs that triggered this Task, so that none does so twice."""
+    """The IDs of the most recent runs that triggered this Task. They are recorded so that no run triggers
+    it twice."""
     closed: bool | None = None
-    """A recurring Task has stopped, until it is edited or asked to run."""
+    """True if a recurring Task has stopped following its schedule. It starts again when it is edited or a
+    run is requested."""
     delete_requested: bool | None = None
-    """The result asked for the Task to be deleted."""
+    """True if the result of the run requested that the Task be deleted."""
     retry: PendingRetry | None = None
-    """The wait before the next attempt."""
+    """When the next attempt may start, and why the previous one ended. It is set between attempts."""
     hold: Cause | None = None
-    """Why Treadle itself has suspended the Task, until it is resumed."""
+    """The reason why Treadle, rather than `spec.suspend`, has suspended the Task. It is cleared when you
+    run `treadle resume`."""
     lost_workers: int | None = None
-    """Attempts of this run whose pod or node went away."""
+    """The number of attempts in the current run whose pod or node was lost."""
     failed_starts: int | None = None
-    """Attempts in a row that could not start."""
+    """The number of consecutive attempts that could not start."""
     grown_cost: int | None = None
-    """The cost that this run has grown to after out-of-memory kills."""
+    """The increased cost that the current run uses after an attempt ran out of memory."""
     work_hash: str | None = None
-    """A digest of the work last begun, by which a change is noticed."""
+    """A hash of the spec fields that defined the work when it last started. It is used to detect edits."""
     last_resume: str | None = None
-    """The last value of the `treadle.dev/resume` annotation that was handled."""
+    """The most recent value of the `treadle.dev/resume` annotation that the operator has handled."""
     last_reset: str | None = None
-    """The same for `treadle.dev/reset`."""
+    """The most recent value of the `treadle.dev/reset` annotation that the operator has handled."""
     last_run_now: str | None = None
-    """The same for `treadle.dev/run-now`."""
+    """The most recent value of the `treadle.dev/run-now` annotation that the operator has handled."""
     history: tuple[RunRecord, ...] | None = None
-    """The last few finished runs, newest first."""
+    """The most recent finished runs, newest first."""
 
     @property
     def claim_or_offer(self) -> AttemptSettings | None:
-        """Of the attempt that has room in a queue, whether claimed or only offered."""
+        """The attempt that uses queue capacity, whether it is claimed or only offered."""
         return self.claim or self.offer
 
     @property
     def stage(self) -> Stage | None:
-        """The stage whose turn it is."""
+        """The spec of the current stage, if there is one."""
         plan = self.plan
         return plan.stages[plan.current] if plan and plan.current < len(plan.stages) else None
 
     @property
     def stage_status(self) -> StageStatus | None:
+        """The status of the current stage, if there is one."""
         return self.stages[self.plan.current] if self.plan and self.stages and self.stage else None
 
 
-# The CRD's default. It lets a Task wait its turn without costing a write, and keeps Helm and Flux
-# from taking a Task that nobody has seen for a finished one.
+# This is the default status in the CRD. A new Task can therefore wait in its queue without a status write,
+# and Helm and Flux do not mistake a Task that the operator has not seen yet for a finished one.
 QUEUED = Cause(
     reason=Reason.WAITING_FOR_CAPACITY,
     message=(
-        "Waiting for capacity in its queue, or for its type's maxConcurrency or rateLimit; "
-        "`kubectl describe ttype` says which. If it says nothing, check that the operator is running."
+        "Waiting for capacity in its queue, or for its TaskType's maxConcurrency or rateLimit. "
+        "`kubectl describe ttype` shows the limit. If it shows none, check that the operator is running."
     ),
 )
-OFFERED = Cause(reason=Reason.OFFERED, message="Waiting for an external worker to own it.")
+OFFERED = Cause(reason=Reason.OFFERED, message="Waiting for an external worker to claim it.")
 DEFAULT_STATUS = TaskStatus(reason=QUEUED.reason, message=QUEUED.message)

@@ -1,245 +1,262 @@
-"""TaskType: how a kind of work runs."""
+"""The TaskType resource, which defines how Tasks of one type run."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Self
 
-from pydantic import ConfigDict, Field
+from pydantic import Field
 
-from treadle.api.base import Condition, Metadata, Model, SpecModel, StatusModel, conditions_field
-from treadle.api.fields import (
-    BoundedObject,
-    Cost,
-    DnsLabel,
-    Duration,
-    Expression,
-    HandlerName,
-    MaxAttempts,
-    OnWorkerLoss,
-    PositiveDuration,
-    Priority,
-    ResourceName,
-    RunnerName,
-    ShortText,
-    Time,
-    WorkerCapacity,
-    WorkerCount,
-    cel_rule,
+from treadle.api import fields
+from treadle.api.base import (
+    Condition,
+    Metadata,
+    Model,
+    SpecModel,
+    StatusModel,
+    conditions_field,
+    with_cel_rules,
 )
+from treadle.api.fields import cel_rule, list_map_schema
 from treadle.api.names import WORK_CONTAINER
 from treadle.api.pod import EnvVar, PodTemplate
 
 _IS_POOL = "has(self.runner) && self.runner == 'Pool'"
 _IS_EXTERNAL = "has(self.runner) && self.runner == 'External'"
-_IS_GUEST = "has(self.pool) && has(self.pool.sharedWith)"
-_RULES = [
+_SHARES_POOL = "has(self.pool) && has(self.pool.sharedWith)"
+_TASK_TYPE_RULES = [
     cel_rule(
-        f"has(self.image) || {_IS_EXTERNAL} || {_IS_GUEST}"
+        f"has(self.image) || {_IS_EXTERNAL} || {_SHARES_POOL}"
         " || has(self.podTemplate) && has(self.podTemplate.spec) && has(self.podTemplate.spec.containers)"
         f" && self.podTemplate.spec.containers.exists(c, c.name == '{WORK_CONTAINER}' && has(c.image))",
-        "name the container image that does the work",
+        "set the container image that runs the work",
         fieldPath=".image",
         reason="FieldValueRequired",
     ),
     cel_rule(
         "!(has(self.handler) && (has(self.command) || has(self.args)))",
-        "takes the place of command and args; give one or the other",
+        "cannot be used together with command or args; set either a handler or a command",
         fieldPath=".handler",
     ),
     cel_rule(
         f"!({_IS_POOL}) || has(self.handler) || has(self.command) && size(self.command) > 0",
-        "a Pool type needs a handler or a command, since the worker replaces the image's entrypoint",
+        "the Pool runner requires a handler or a command, because the worker replaces the image's entrypoint",
         fieldPath=".command",
         reason="FieldValueRequired",
     ),
-    cel_rule(f"!({_IS_GUEST}) || {_IS_POOL}", "needs runner: Pool", fieldPath=".pool.sharedWith"),
+    cel_rule(f"!({_SHARES_POOL}) || {_IS_POOL}", "requires runner: Pool", fieldPath=".pool.sharedWith"),
 ]
 _POOL_RULES = [
     cel_rule(
         "!(has(self.minWorkers) && has(self.maxWorkers)) || self.minWorkers <= self.maxWorkers",
-        "must not be above maxWorkers",
+        "must not be greater than maxWorkers",
         fieldPath=".minWorkers",
     ),
     cel_rule(
         "!has(self.sharedWith) || !(has(self.minWorkers) || has(self.maxWorkers) || has(self.capacity)"
         " || has(self.idleTimeout) || has(self.gracePeriod))",
-        "stands alone: the pool's size is set on the type that it names",
+        "cannot be used together with other pool fields; set those on the TaskType that owns the pool",
         fieldPath=".sharedWith",
     ),
 ]
 
 
 class PoolSpec(Model):
-    model_config = ConfigDict(json_schema_extra={"x-kubernetes-validations": [*_POOL_RULES]})
+    model_config = with_cel_rules(*_POOL_RULES)
 
-    min_workers: WorkerCount | None = None
-    """Workers that are kept warm with nothing to do. Default: 0."""
-    max_workers: Annotated[WorkerCount, Field(ge=1)] | None = None
-    """The most workers that take attempts. Default: 4."""
-    capacity: WorkerCapacity | None = None
-    """The cost units that one worker runs at once, which also size its pod. Default: 20."""
-    idle_timeout: Duration | None = None
-    """A worker that has had nothing to do for this long is removed. Default: `5m`."""
-    grace_period: Duration | None = None
-    """The time between asking an attempt to stop and killing it. Default: `3s`."""
-    shared_with: ResourceName | None = None
-    """Run on the workers of this TaskType, which must have the same queue."""
+    min_workers: fields.WorkerCount | None = None
+    """The number of workers that keep running when there is no work. Defaults to 0."""
+    max_workers: Annotated[fields.WorkerCount, Field(ge=1)] | None = None
+    """The maximum number of workers that accept attempts. Draining workers are not counted. Defaults to 4."""
+    capacity: fields.WorkerCapacity | None = None
+    """The total cost of the attempts that one worker runs at the same time. It also determines the
+    resources of the worker's pod. Defaults to 20."""
+    idle_timeout: fields.Duration | None = None
+    """How long a worker may be idle before it is removed. Defaults to `5m`."""
+    grace_period: fields.Duration | None = None
+    """How long a worker waits after it asks an attempt to stop, before it kills the attempt. Defaults to
+    `3s`."""
+    shared_with: fields.ResourceName | None = None
+    """The name of another TaskType whose workers also run the Tasks of this TaskType. Both must use the
+    same queue. Cannot be used together with the other fields of `pool`."""
 
 
 class BackoffSpec(Model):
-    initial: Duration | None = None
-    """The wait after the first failed attempt. Default: `30s`."""
+    initial: fields.Duration | None = None
+    """The delay after the first failed attempt. Defaults to `30s`."""
     factor: Annotated[float, Field(ge=1, le=100)] | None = None
-    """Each wait is this many times the one before. Default: 2."""
-    max: Duration | None = None
-    """The longest wait. Default: `1h`."""
+    """The factor by which the delay grows after each further failed attempt. Defaults to 2."""
+    max: fields.Duration | None = None
+    """The maximum delay between attempts. Defaults to `1h`."""
 
 
 class StateSchema(Model):
     version: Annotated[int, Field(ge=1)]
-    """Higher is newer."""
-    json_schema: Annotated[BoundedObject | None, Field(alias="schema")] = None
-    """The JSON Schema of state of this version."""
-    up: Expression | None = None
-    """A CEL expression that gives this version's state from `state`, the previous version's."""
+    """The number of this version of the state. A higher number is a newer version."""
+    json_schema: Annotated[fields.BoundedObject | None, Field(alias="schema")] = None
+    """The JSON Schema that state of this version must match."""
+    up: fields.Expression | None = None
+    """A CEL expression that migrates state to this version. The variable `state` holds the state of the
+    previous version."""
+
+
+_StateSchemas = Annotated[
+    list[StateSchema], Field(max_length=64, json_schema_extra=list_map_schema("version"))
+]
 
 
 class RateLimit(Model):
     runs: Annotated[int, Field(ge=1, le=1_000_000)]
-    """How many attempts may start, retries included."""
-    per: PositiveDuration
-    """The length of the sliding window."""
+    """The maximum number of attempts, including retries, that may start within the period `per`."""
+    per: fields.PositiveDuration
+    """The length of the sliding window in which at most `runs` attempts may start."""
 
 
 class TaskTypeSpec(SpecModel):
-    """How a kind of work runs. The administrator can change the defaults named here."""
+    """Defines how Tasks of this type run. The administrator can change the defaults of these fields in the
+    Helm value `defaults`."""
 
-    model_config = ConfigDict(json_schema_extra={"x-kubernetes-validations": [*_RULES]})
+    model_config = with_cel_rules(*_TASK_TYPE_RULES)
 
-    title: ShortText | None = None
-    """A name for people."""
+    title: fields.ShortText | None = None
+    """A human-readable name for the TaskType."""
     description: Annotated[str, Field(max_length=4096)] | None = None
-    """What the work does, for people."""
-    category: ShortText | None = None
-    """A group of types, for listings: `--field-selector spec.category=reports`."""
-    runner: RunnerName = RunnerName.JOB
-    """What carries out attempts: `Job` (the default) makes a Job for each, `Pool` runs them on warm worker
-    pods, and `External` offers them to workers anywhere."""
+    """A human-readable description of what the work does."""
+    category: fields.ShortText | None = None
+    """A name that groups related TaskTypes. You can list TaskTypes by category, for example with
+    `--field-selector spec.category=reports`."""
+    runner: fields.RunnerName = fields.RunnerName.JOB
+    """Where attempts run. `Job` (the default) creates a Kubernetes Job for each attempt. `Pool` runs
+    attempts on long-running worker pods. `External` offers them to workers that you run yourself, inside
+    or outside the cluster."""
     image: Annotated[str, Field(min_length=1, max_length=1024, pattern=r"^\S+$")] | None = None
-    """The container image that does the work. A `handler` or a pool needs the `treadle` package in it."""
+    """The container image that runs the work. If you set `handler` or use the `Pool` runner, the image
+    must contain the `treadle` Python package."""
     command: list[str] | None = None
-    """The container's command, as in a pod. Default: the image's entrypoint. A pool starts it once for each
-    attempt."""
+    """The command to run, as in a pod's container. Defaults to the image's entrypoint. With the `Pool`
+    runner, a worker starts the command once for each attempt."""
     args: list[str] | None = None
-    """The command's arguments, as in a pod."""
-    handler: HandlerName | None = None
-    """A Python function, as `module:function`, in place of `command`."""
+    """The arguments of the command, as in a pod's container."""
+    handler: fields.HandlerName | None = None
+    """The Python function to run, written as `module:function`. Cannot be used together with `command` or
+    `args`."""
     env: list[EnvVar] | None = None
-    """Environment variables, as in a pod."""
+    """The environment variables of the work, as in a pod's container."""
     pod_template: PodTemplate | None = None
-    """Anything else that a pod may have, merged over what Treadle builds."""
+    """Additional settings for the pods that run the work. The template is merged into the pod that Treadle
+    builds, and its values take precedence."""
     pool: PoolSpec | None = None
-    """The workers, for the `Pool` runner."""
-    queue: DnsLabel | None = None
-    """The namespace's queue whose capacity this type draws on. Default: `default`."""
-    cost: Cost | None = None
-    """An attempt's share of the queue, which also sizes its pod: `Tiny` (1), `Normal` (2), `Large` (4),
-    `ExtraLarge` (10) or an integer. Default: `Normal`."""
-    max_cost: Cost | None = None
-    """After an out-of-memory kill the next attempt's cost doubles, up to this. Default: no growth."""
-    priority: Priority | None = None
-    """Higher starts first: `Low` (1), `LongRunning` (40), `Normal` (50), `High` (100) or an integer.
-    Default: `Normal`."""
+    """The size and behaviour of the worker pool, for the `Pool` runner."""
+    queue: fields.DnsLabel | None = None
+    """The name of the queue whose capacity the Tasks of this type use. Each namespace has its own queues.
+    Defaults to `default`."""
+    cost: fields.Cost | None = None
+    """The share of the queue's capacity that each attempt uses, which also determines the resources of its
+    pod: `Tiny` (1), `Normal` (2), `Large` (4), `ExtraLarge` (10) or an integer. Defaults to `Normal`."""
+    max_cost: fields.Cost | None = None
+    """If set, the cost doubles for the next attempt whenever an attempt runs out of memory, up to this
+    value. By default the cost does not grow."""
+    priority: fields.Priority | None = None
+    """The priority of the Tasks of this type in their queue, where higher values start first: `Low` (1),
+    `LongRunning` (40), `Normal` (50), `High` (100) or an integer. Defaults to `Normal`."""
     max_concurrency: Annotated[int, Field(ge=1, le=1_000_000)] | None = None
-    """The most attempts of this type at once, over all replicas."""
+    """The maximum number of attempts of this type that run at the same time, across all operator replicas.
+    By default there is no limit."""
     rate_limit: RateLimit | None = None
-    """The most attempts of this type that start in any window, over all replicas."""
-    timeout: PositiveDuration | None = None
-    """The running time of one attempt, from when the work starts. Default: `5m`."""
-    start_timeout: PositiveDuration | None = None
-    """How long a claimed attempt may fail to start before it is given up and tried afresh, without
-    being spent. Default: `10m`."""
-    stall_after: PositiveDuration | None = None
-    """A running Task whose reported progress has not changed for this long is flagged. Default: `5m`."""
-    max_attempts: MaxAttempts | None = None
-    """Attempts in one run. Default: 3."""
+    """Limits how many attempts of this type may start in a period, across all operator replicas. By
+    default there is no limit."""
+    timeout: fields.PositiveDuration | None = None
+    """The maximum running time of one attempt, measured from when the work starts. Defaults to `5m`."""
+    start_timeout: fields.PositiveDuration | None = None
+    """How long a claimed attempt may take to start. After this time Treadle abandons the attempt and tries
+    again. The abandoned attempt does not count towards `maxAttempts`. Defaults to `10m`."""
+    stall_after: fields.PositiveDuration | None = None
+    """How long the reported progress of a running Task may stay unchanged before the Task shows the reason
+    `ProgressStalled`. The attempt is not stopped. Defaults to `5m`."""
+    max_attempts: fields.MaxAttempts | None = None
+    """The maximum number of attempts in one run. Defaults to 3."""
     backoff: BackoffSpec | None = None
-    """The wait between attempts. Each is shortened by up to a fifth, to spread retries out."""
-    on_worker_loss: OnWorkerLoss | None = None
-    """What to do when the pod or its node goes away mid-attempt: `Restart` (the default), `Reschedule` for
-    the next slot (a one-shot restarts), `Suspend` until resumed, or `Close` as failed. The last two never
-    repeat work by themselves."""
-    params_schema: BoundedObject | None = None
-    """A JSON Schema. A Task whose params do not meet it is `Blocked`."""
-    state_schemas: Annotated[
-        list[StateSchema] | None,
-        Field(
-            max_length=64,
-            json_schema_extra={"x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": ["version"]},
-        ),
-    ] = None
-    """The versions of its Tasks' state. A run gets the latest. State that fails its schema is not stored."""
-    values: BoundedObject | None = None
-    """Constants that the work can read from its context. At most 64 KiB."""
+    """The exponential backoff between attempts. Each delay is shortened by up to 20%, so that retries are
+    spread out."""
+    on_worker_loss: fields.OnWorkerLoss | None = None
+    """What to do when the pod or the node of a running attempt is lost. `Restart` (the default) starts the
+    work again. `Reschedule` waits for the next scheduled run, or restarts a one-shot Task. `Suspend`
+    suspends the Task until you resume it. `Close` fails the Task. `Suspend` and `Close` never repeat work
+    automatically."""
+    params_schema: fields.BoundedObject | None = None
+    """The JSON Schema that the params of each Task must match. A Task whose params do not match is
+    `Blocked`."""
+    state_schemas: _StateSchemas | None = None
+    """The versions of the state that Tasks of this type keep between runs. The state is migrated to the
+    latest version before a run receives it. State that does not match its schema is not stored."""
+    values: fields.BoundedObject | None = None
+    """Constants that the work can read from its context. They must be at most 64 KiB as JSON."""
     suspend: bool = False
-    """Start nothing more of this type. Running attempts go on."""
+    """If true, no new attempt of this type starts. Running attempts continue."""
 
 
 class CountedStarts(StatusModel):
-    at: Time
-    """No later than this."""
+    at: fields.Time
+    """The latest time at which any of the attempts in this entry started."""
     count: int
-    """This many attempts started."""
+    """The number of attempts in this entry."""
 
 
 class WaitingStatus(StatusModel):
     reason: str
-    """`QueueFull`, `MaxConcurrency`, `RateLimit` or `WaitingForWorker`."""
+    """The limit that keeps Tasks waiting: `QueueFull`, `MaxConcurrency`, `RateLimit` or
+    `WaitingForWorker`."""
     message: str
-    """The limit that is reached, and how to raise it."""
+    """A human-readable description of the limit that has been reached, and of how to raise it."""
 
 
 class WorkerCounts(StatusModel):
     ready: int
-    """Workers that take attempts."""
+    """The number of workers that accept attempts."""
     starting: int
-    """Workers that are not ready yet."""
+    """The number of workers that are not ready yet."""
     draining: int
-    """Workers that take no more, and go when their attempts end."""
+    """The number of workers that accept no new attempts and will be removed when their current attempts
+    end."""
 
 
 class TaskTypeStatus(StatusModel):
-    """What the operator has seen of this type. Counts are written at most every few seconds."""
+    """The observed state of the TaskType. The operator updates the counts at most once every few seconds."""
 
     observed_generation: int = -1
-    """The generation of the spec that this status was worked out from."""
+    """The `metadata.generation` of the TaskType that this status is based on. It is -1 until the operator
+    first writes the status."""
     conditions: tuple[Condition, ...] = conditions_field()
-    """`Ready` unless the spec is invalid or its pool is broken; `Stalled` when the spec is invalid."""
+    """The conditions of the TaskType. `Ready` is true unless the spec is invalid or the worker pool is
+    failing. `Stalled` is true when the spec is invalid."""
     tasks: dict[str, int] = Field(default_factory=dict)
-    """How many Tasks of this type are in each phase."""
+    """The number of Tasks of this type in each phase."""
     waiting: WaitingStatus | None = None
-    """Why due Tasks of this type are not starting, while any wait."""
+    """Why Tasks of this type that are due have not started. It is set only while such Tasks exist."""
     workers: WorkerCounts | None = None
-    """The workers of the pool that this type runs on."""
+    """The number of workers in the pool that runs this TaskType, by state."""
     recent_starts: tuple[CountedStarts, ...] | None = None
-    """The starts that count against `rateLimit`, kept here so that the limit outlives a replica."""
+    """The recent attempt starts that count towards `rateLimit`. They are stored here so that the limit
+    still holds when another operator replica takes over the queue."""
 
 
 @dataclass(frozen=True, slots=True)
 class TaskType:
+    """A parsed TaskType resource."""
+
     metadata: Metadata
     spec: TaskTypeSpec
     status: TaskTypeStatus
     fault: str | None = None
-    """What is wrong with the spec, whose bad fields are then left out."""
+    """The validation error of the spec, if it has one. Invalid fields are left out of `spec`."""
 
     @classmethod
     def read(cls, body: Mapping[str, Any]) -> Self:
-        spec, fault = TaskTypeSpec.parse_valid_fields(body["spec"])
+        """Parses a TaskType as the API server returns it."""
+        spec, error = TaskTypeSpec.parse_valid_fields(body["spec"])
         status = TaskTypeStatus.model_validate(body.get("status", {}))
-        return cls(Metadata.model_validate(body["metadata"]), spec, status, fault)
+        return cls(Metadata.model_validate(body["metadata"]), spec, status, error)
 
     @property
     def revision(self) -> str:
-        """Changes when the spec does, and when the type is made again."""
+        """A string that changes when the spec is edited, or when the TaskType is deleted and recreated."""
         return f"{self.metadata.uid[:8]}.{self.metadata.generation}"

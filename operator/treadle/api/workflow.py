@@ -1,168 +1,181 @@
-"""The parts of a Task's spec that make workflows: stages, dependencies, batches and bulk work."""
+"""The parts of a Task's spec that define workflows: stages, dependencies, batches and `forEach`."""
 
 from enum import StrEnum
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
-from pydantic import AfterValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from treadle.api.base import Model
-from treadle.api.fields import BoundedObject, Duration, Expression, PositiveDuration, ResourceName, cel_rule
+from treadle.api import fields
+from treadle.api.base import Model, with_cel_rules
+from treadle.api.fields import cel_rule, list_map_schema
 from treadle.api.limits import MAX_STAGES_BYTES, json_size
 from treadle.api.selector import Selector
 
 MAX_ITEMS = 10_000_000
 MAX_RELATED = 10_000
 
-_NAME_OR_SELECTOR = "give either name, or selector with count"
-_EMPTY_SELECTOR = "selector must have matchLabels or matchExpressions; an empty one would match every Task"
-_COUNT_OR_ITEMS = "give exactly one of count and items"
-_ONE_KIND = "give exactly one of taskType, taskTypeFrom, sleep and waitForMessage"
-_ONLY_FOR_WORK = "params, paramsFrom, timeout and forEach are for a stage with taskType or taskTypeFrom"
+_NEEDS_NAME_OR_SELECTOR = "give either name, or selector with count"
+_EMPTY_SELECTOR = "selector must have matchLabels or matchExpressions, or it would match every Task"
+_NEEDS_COUNT_OR_ITEMS = "give exactly one of count and items"
+_NEEDS_ONE_ACTION = "give exactly one of taskType, taskTypeFrom, sleep and waitForMessage"
+_NEEDS_TASK_TYPE = "params, paramsFrom, timeout and forEach require taskType or taskTypeFrom"
 
 
-def _checked_by(*rules: dict[str, Any]) -> ConfigDict:
-    return ConfigDict(json_schema_extra={"x-kubernetes-validations": [*rules]})
-
-
-def _paths_are_whole(expressions: dict[str, str]) -> dict[str, str]:
-    if (broken := next((path for path in expressions if "" in path.split(".")), None)) is not None:
-        raise ValueError(f"the key {broken[:80]!r} has an empty part; write it as name or outer.inner")
+def _check_param_paths(expressions: dict[str, str]) -> dict[str, str]:
+    for path in expressions:
+        if "" in path.split("."):
+            raise ValueError(f"the key {path[:80]!r} has an empty part; write it as name or outer.inner")
     return expressions
 
 
-ParamsFrom = Annotated[dict[str, Expression], Field(max_length=64), AfterValidator(_paths_are_whole)]
+ParamsFrom = Annotated[dict[str, fields.Expression], Field(max_length=64), AfterValidator(_check_param_paths)]
 StageName = Annotated[str, Field(max_length=63, pattern="^[A-Za-z0-9]([-A-Za-z0-9_]*[A-Za-z0-9])?$")]
 
 
 class Require(StrEnum):
+    """The outcome that a dependency must have."""
+
     SUCCEEDED = "Succeeded"
     FINISHED = "Finished"
 
 
 class RestartFrom(StrEnum):
+    """The stage at which a retry starts."""
+
     CURRENT = "Current"
     FIRST = "First"
 
 
 class Dependency(Model):
-    model_config = _checked_by(
+    model_config = with_cel_rules(
         cel_rule(
-            "has(self.name) != has(self.selector) && has(self.selector) == has(self.count)", _NAME_OR_SELECTOR
+            "has(self.name) != has(self.selector) && has(self.selector) == has(self.count)",
+            _NEEDS_NAME_OR_SELECTOR,
         )
     )
 
-    name: ResourceName | None = None
-    """A Task in this namespace. It may be applied later."""
+    name: fields.ResourceName | None = None
+    """The name of a Task in the same namespace to wait for. It does not need to exist yet. Set either
+    `name` or `selector`."""
     selector: Selector | None = None
-    """A Kubernetes label selector. Every other Task that matches is waited for."""
+    """A label selector for the Tasks to wait for. The Task waits for every other Task in its namespace
+    that matches. Requires `count`."""
     count: Annotated[int, Field(ge=0, le=1_000_000)] | None = None
-    """With `selector`: how many must match, at least."""
+    """The minimum number of Tasks that must match `selector`."""
     require: Require = Require.SUCCEEDED
-    """`Succeeded` (the default; a dependency that fails cancels this Task), or `Finished` in any way."""
+    """The outcome that the dependency must have. With `Succeeded` (the default), this Task is cancelled if
+    the dependency fails. With `Finished`, any outcome is accepted."""
     optional: bool = False
-    """What is missing counts as met. Otherwise it is waited for."""
+    """If true, a dependency that does not exist counts as met. Otherwise the Task waits for it to be
+    created."""
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check_name_or_selector(self) -> Self:
         by_selector = self.selector is not None
         if (self.name is not None) == by_selector or by_selector != (self.count is not None):
-            raise ValueError(_NAME_OR_SELECTOR)
+            raise ValueError(_NEEDS_NAME_OR_SELECTOR)
         if self.selector and not (self.selector.match_labels or self.selector.match_expressions):
             raise ValueError(_EMPTY_SELECTOR)
         return self
 
 
 class Batch(Model):
-    name: ResourceName
-    """The same for all members, and used for no other batch while they exist."""
+    name: fields.ResourceName
+    """The name of the batch. All members must use the same name, and no other batch may use it while they
+    exist."""
     size: Annotated[int, Field(ge=1, le=MAX_RELATED)]
-    """How many members there are."""
+    """The number of Tasks in the batch."""
 
 
 class ForEach(Model):
-    model_config = _checked_by(cel_rule("has(self.count) != has(self.items)", _COUNT_OR_ITEMS))
+    model_config = with_cel_rules(cel_rule("has(self.count) != has(self.items)", _NEEDS_COUNT_OR_ITEMS))
 
     count: Annotated[int, Field(ge=0, le=MAX_ITEMS)] | None = None
-    """The items are the numbers from 0 up to this, without it. At most 10 million."""
-    items: Expression | None = None
-    """A CEL expression that gives the list of items, of at most 256 KiB."""
+    """The number of items, at most 10 million. The items are the integers from 0 to `count` - 1. Set
+    either `count` or `items`."""
+    items: fields.Expression | None = None
+    """A CEL expression that returns the list of items. The list must be at most 256 KiB as JSON. Set
+    either `count` or `items`."""
     max_failed: Annotated[int, Field(ge=0)] = 0
-    """The work fails when more items than this have. Default: 0."""
+    """The number of items that may fail. If more items fail, the work fails. Defaults to 0."""
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check_count_or_items(self) -> Self:
         if (self.count is None) == (self.items is None):
-            raise ValueError(_COUNT_OR_ITEMS)
+            raise ValueError(_NEEDS_COUNT_OR_ITEMS)
         return self
 
 
 class WaitForMessage(Model):
-    timeout: PositiveDuration | None = None
-    """The run fails if no message has come by then. Default: no limit."""
+    timeout: fields.PositiveDuration | None = None
+    """How long to wait for the message. The run fails if no message arrives in this time. By default there
+    is no limit."""
 
 
 class Stage(Model):
-    model_config = _checked_by(
+    model_config = with_cel_rules(
         cel_rule(
             "[has(self.taskType), has(self.taskTypeFrom), has(self.sleep), has(self.waitForMessage)]"
             ".exists_one(x, x)",
-            _ONE_KIND,
+            _NEEDS_ONE_ACTION,
         ),
         cel_rule(
             "!(has(self.sleep) || has(self.waitForMessage))"
             " || !(has(self.params) || has(self.paramsFrom) || has(self.timeout) || has(self.forEach))",
-            _ONLY_FOR_WORK,
+            _NEEDS_TASK_TYPE,
         ),
     )
 
     name: StageName
-    """Later stages read its result as `stages.<name>`."""
-    when: Expression | None = None
-    """A CEL condition. If it is false the stage is skipped, with a null result."""
-    task_type: ResourceName | None = None
-    """The TaskType that does this stage's work."""
-    task_type_from: Expression | None = None
-    """A CEL expression that gives that type's name."""
-    params: BoundedObject | None = None
-    """The work's input. The Task's own params reach it only through `paramsFrom`."""
+    """The name of the stage. Expressions in later stages can read its result as `stages.<name>`."""
+    when: fields.Expression | None = None
+    """A CEL expression that decides whether the stage runs. If it is false, the stage is skipped and its
+    result is null."""
+    task_type: fields.ResourceName | None = None
+    """The name of the TaskType that runs the work of this stage."""
+    task_type_from: fields.Expression | None = None
+    """A CEL expression that returns the name of the TaskType that runs the work of this stage."""
+    params: fields.BoundedObject | None = None
+    """The input of the stage's work. The stage does not inherit the Task's own params; use `paramsFrom` to
+    pass them on."""
     params_from: ParamsFrom | None = None
-    """Params worked out by CEL, as for a Task."""
-    timeout: PositiveDuration | None = None
-    """Overrides the type's `timeout`."""
+    """Additional params that are computed when the stage starts. Each value is a CEL expression. A key
+    that contains dots, such as `customer.id`, sets a nested param."""
+    timeout: fields.PositiveDuration | None = None
+    """The maximum running time of one attempt of this stage. Defaults to the TaskType's `timeout`."""
     for_each: ForEach | None = None
-    """Run the type, which must be pooled, once for each item."""
-    sleep: Duration | None = None
-    """Do nothing for this long."""
+    """Runs the stage's work once for each item in a range or a list. The TaskType must use the `Pool`
+    runner."""
+    sleep: fields.Duration | None = None
+    """Makes the stage wait for this long instead of running work."""
     wait_for_message: WaitForMessage | None = None
-    """Wait for the annotation `message.treadle.dev/<name>`. Its JSON is the stage's result."""
+    """Makes the stage wait for a message instead of running work. Send the message with `treadle send`, or
+    set the annotation `message.treadle.dev/<stage name>` on the Task. The message must be JSON, and
+    becomes the stage's result."""
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
-        kinds = (self.task_type, self.task_type_from, self.sleep, self.wait_for_message)
-        if sum(kind is not None for kind in kinds) != 1:
-            raise ValueError(_ONE_KIND)
-        for_work = (self.params, self.params_from, self.timeout, self.for_each)
-        if not (self.task_type or self.task_type_from) and any(field is not None for field in for_work):
-            raise ValueError(_ONLY_FOR_WORK)
+    def _check_action(self) -> Self:
+        actions = (self.task_type, self.task_type_from, self.sleep, self.wait_for_message)
+        if sum(action is not None for action in actions) != 1:
+            raise ValueError(_NEEDS_ONE_ACTION)
+        work_fields = (self.params, self.params_from, self.timeout, self.for_each)
+        if not (self.task_type or self.task_type_from) and any(field is not None for field in work_fields):
+            raise ValueError(_NEEDS_TASK_TYPE)
         return self
 
 
 def _check_stages(stages: list[Stage]) -> list[Stage]:
     names = [stage.name for stage in stages]
-    if twice := next((name for name in names if names.count(name) > 1), None):
-        raise ValueError(f"two are named {twice}; give each a name of its own")
+    if duplicate := next((name for name in names if names.count(name) > 1), None):
+        raise ValueError(f"two stages are named {duplicate}; each stage must have a unique name")
     size = json_size([stage.manifest() for stage in stages])
     if size > MAX_STAGES_BYTES:
-        raise ValueError(f"are {size} bytes together, over the limit of 128 KiB; make their params smaller")
+        raise ValueError(f"the stages total {size} bytes, over the limit of 128 KiB; use smaller params")
     return stages
 
 
 Stages = Annotated[
     list[Stage],
-    Field(
-        min_length=1,
-        max_length=100,
-        json_schema_extra={"x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": ["name"]},
-    ),
+    Field(min_length=1, max_length=100, json_schema_extra=list_map_schema("name")),
     AfterValidator(_check_stages),
 ]

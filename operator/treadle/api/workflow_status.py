@@ -1,126 +1,127 @@
-"""The parts of a Task's status that follow stages, dependencies and bulk work."""
+"""The parts of a Task's status that track stages, dependencies and `forEach`."""
 
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field, WithJsonSchema
 
 from treadle.api.base import StatusModel
-from treadle.api.fields import JsonObject, JsonValue, Time
+from treadle.api.fields import PRESERVE_UNKNOWN_FIELDS, JsonObject, JsonValue, Time
 from treadle.api.workflow import Stage
 
 SKIPPED = "Skipped"
 
-_OPEN = {"x-kubernetes-preserve-unknown-fields": True}
-_OPEN_LIST = WithJsonSchema({"type": "array", "items": {"type": "object", **_OPEN}})
-_ROWS_OF_INTEGERS = WithJsonSchema(
-    {"type": "array", "items": {"type": "array", "items": {"type": "integer"}}}
-)
+_OBJECT_LIST = WithJsonSchema({"type": "array", "items": {"type": "object", **PRESERVE_UNKNOWN_FIELDS}})
+_INTEGER_ROWS = WithJsonSchema({"type": "array", "items": {"type": "array", "items": {"type": "integer"}}})
 
 
 class StageStatus(StatusModel):
     name: str
-    """The stage's name."""
+    """The name of the stage."""
     phase: str = "Pending"
-    """As for a Task, or `Skipped`."""
+    """The phase of the stage. It is one of the phases of a Task, or `Skipped`."""
     task_type: str | None = None
-    """The type that does its work."""
+    """The name of the TaskType that runs the work of the stage."""
     attempts: int | None = None
-    """The attempts that it has spent."""
+    """The number of attempts that the stage has used."""
     failures: int | None = None
-    """Those of them that failed, which count against `maxAttempts`."""
+    """The number of failed attempts of the stage. These count towards `maxAttempts`."""
     started_at: Time | None = None
-    """When its turn came."""
+    """The time at which the run reached the stage."""
     finished_at: Time | None = None
-    """When it ended."""
+    """The time at which the stage ended."""
     result: JsonValue = None
-    """Its result."""
+    """The result of the stage."""
 
 
 class StagePlan(StatusModel):
-    stages: Annotated[tuple[Stage, ...], _OPEN_LIST]
-    """The stages as they were when the run began."""
+    stages: Annotated[tuple[Stage, ...], _OBJECT_LIST]
+    """A copy of `spec.stages` from the start of the run."""
     params: JsonObject | None = None
-    """The Task's params then, with its `paramsFrom`."""
+    """The params of the Task at the start of the run, including those from `paramsFrom`."""
     current: int = 0
-    """The place of the stage whose turn it is, from 0."""
+    """The zero-based index of the current stage."""
     generation: int
-    """Of the spec that this was taken from."""
+    """The `metadata.generation` of the Task from which the stages were copied."""
     work_hash: str
-    """A digest of that spec's work."""
+    """A hash of the spec fields that defined the work when the stages were copied."""
     state: JsonObject | None = None
-    """The state that the stages have left so far. It is stored when the run succeeds."""
+    """The state that the stages have returned so far. It becomes `status.state` when the run succeeds."""
     state_version: int | None = None
-    """Its version."""
+    """The version of `plan.state` in the TaskType's `stateSchemas`."""
     asked: JsonObject | None = None
-    """What their results have asked for after the run: `runAt`, `schedule`, `suspend`, `delete`."""
+    """The `runAt`, `schedule`, `suspend` and `delete` requests in the results of the stages. They take
+    effect after the run."""
 
 
 class EvaluatedInputs(StatusModel):
     params: JsonObject
-    """What the work is given."""
-    items: Annotated[list[Any] | None, WithJsonSchema(_OPEN)] = None
-    """What `forEach.items` gave."""
+    """The params that the work receives, including those from `paramsFrom`."""
+    items: Annotated[list[Any] | None, WithJsonSchema(PRESERVE_UNKNOWN_FIELDS)] = None
+    """The list that `forEach.items` evaluated to."""
     max_failed: int | None = None
-    """From `forEach`, and set only for that."""
+    """A copy of `forEach.maxFailed`. It is set only if the work uses `forEach`."""
     task_type: str
-    """The type that they are for."""
+    """The name of the TaskType that the inputs were evaluated for."""
     revision: str
-    """The versions of that type and of the Task that they were worked out from."""
+    """Identifies the versions of the Task and its TaskType that the inputs were evaluated from."""
     work_hash: str
-    """A digest of the Task's work then."""
+    """A hash of the spec fields that defined the work when the inputs were evaluated."""
 
 
 class ConsumedMessage(StatusModel):
     digest: str
-    """Of the message and its id."""
+    """A hash of the message and its ID."""
     run_id: str
-    """The run that consumed it."""
+    """The ID of the run that consumed the message."""
 
 
 class DependencyResults(StatusModel):
     total: int = 0
-    """How many Tasks it depended on, by name and by selector."""
+    """The number of Tasks that this Task depended on, by name or by selector."""
     succeeded: int = 0
-    """How many of them succeeded."""
+    """The number of dependencies that succeeded."""
     failed: int = 0
-    """How many failed or were cancelled."""
+    """The number of dependencies that failed or were cancelled."""
     incomplete: bool = False
-    """Some are left out of `tasks`, which holds 256 KiB."""
+    """True if some dependencies were left out of `tasks`, which is limited to 256 KiB."""
     tasks: JsonObject = Field(default_factory=dict)
-    """The `phase`, `result` and `error` of each, by name. Dropped when the run ends."""
+    """The `phase`, `result` and `error` of each dependency, by Task name. This field is cleared when the
+    run ends."""
 
 
 class ItemRange(NamedTuple):
-    """Neighbouring items that have had the same number of attempts."""
+    """Consecutive items that have had the same number of attempts. `end` is exclusive."""
 
     start: int
     end: int
     attempts: int = 0
     not_before: int = 0
-    """In milliseconds since 1970."""
+    """The earliest time of the next attempt, in milliseconds since the Unix epoch."""
 
 
 class ItemFailure(StatusModel):
     index: int
-    """The item's place, from 0."""
+    """The zero-based index of the item that failed."""
     error: str
-    """The start of its last error."""
+    """The last error of the item, truncated if it is long."""
 
 
 class ItemProgress(StatusModel):
     total: int
-    """How many items there are."""
+    """The total number of items."""
     succeeded: int = 0
-    """How many have succeeded."""
+    """The number of items that have succeeded."""
     failed: int = 0
-    """How many have failed, with all their attempts."""
+    """The number of items that have failed and will not be retried."""
     failures: tuple[ItemFailure, ...] = ()
-    """The first ten of those."""
-    todo: Annotated[tuple[ItemRange, ...], _ROWS_OF_INTEGERS] = ()
-    """The unfinished items, in ranges: first, past the last, attempts spent, and the next attempt's time."""
+    """The first ten items that failed, with their errors."""
+    todo: Annotated[tuple[ItemRange, ...], _INTEGER_ROWS] = ()
+    """The ranges of unfinished items. Each range is a list of four integers: the first index, the index
+    after the last, the number of attempts used, and the time of the next attempt in milliseconds since the
+    Unix epoch."""
     chunk_size: int = 1
-    """How many go to a worker at a time."""
+    """The number of items that are sent to a worker at a time."""
     lost_workers: tuple[str, ...] = ()
-    """The workers that were lost with some of them, since any last succeeded."""
+    """The workers that were lost while they ran items, since the last time that an item succeeded."""
     checkpoint_at: Time | None = None
-    """When this was written."""
+    """The time at which the progress of the items was last saved."""

@@ -132,7 +132,7 @@ def test_saying_nothing_is_success(output):
         (b"42", "does not hold a JSON object"),
         (b'{"result": NaN}', "result: holds NaN"),
         (b'{"result": 1e999}', "result: holds NaN"),
-        (b'{"result": "\\ud800"}', "result: holds NaN, infinity or text that is not Unicode"),
+        (b'{"result": "\\ud800"}', "result: holds NaN, infinity or invalid Unicode"),
         (b'{"result": 1' + b"0" * 400 + b"}", "result: holds a number too large"),
         (b'{"error": {"message": "\\ud800"}}', "error.message"),
         (b'{"\\ud800": 1}', "unknown field"),
