@@ -1,4 +1,4 @@
-"""The source of the last release, for the tests that compare with it."""
+"""Finds the source of the last release, for the tests that compare the working tree with it."""
 
 import subprocess
 from pathlib import Path

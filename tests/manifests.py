@@ -1,4 +1,4 @@
-"""Manifests on which `treadle validate` and the API server must agree."""
+"""Manifests that `treadle validate` and the API server must both accept (GOOD) or both reject (BAD)."""
 
 from tests.cluster.harness.namespace import manifest
 from tests.cluster.test_schema import BAD_TASKS, BAD_TYPES
@@ -47,7 +47,7 @@ GOOD = [
 BAD = [
     *(task(**change) for change, _ in BAD_TASKS),
     *(task_type(**change) for change, _ in BAD_TYPES),
-    # The operator's own models would take these.
+    # The operator's models alone would accept these.
     task(task_type="work"),
     task(maxAttempts="3"),
     task(suspend="true"),

@@ -1,4 +1,4 @@
-"""What is refused at `kubectl apply`, who made a Task, and who may do what."""
+"""Tests admission: what `kubectl apply` rejects, the creator annotation, and permissions."""
 
 import json
 
@@ -11,10 +11,12 @@ from tests.cluster.harness.waiting import until
 from treadle.client import Client, ForbiddenError
 
 CREATOR = "treadle.dev/creator"
-WAITS = {"stages": [{"name": "answer", "waitForMessage": {}}]}
+WAITS_FOR_MESSAGE = {"stages": [{"name": "answer", "waitForMessage": {}}]}
 
 
 class User:
+    """An impersonated user, bound to a ClusterRole or to a new Role with the given verbs on Tasks."""
+
     def __init__(self, namespace, name, role=None, verbs=None):
         self._namespace, self._name = namespace, name
         if verbs:
@@ -40,30 +42,32 @@ class User:
             f"--user={name}",
             f"--role={name}" if verbs else f"--clusterrole={role}",
         )
-        until(lambda: self.ask("GET", "tasks", "nothing").status_code == 404, f"{name}'s rights")
+        until(
+            lambda: self.request("GET", "tasks", "nothing").status_code == 404, f"the permissions of {name}"
+        )
 
-    def ask(self, method, plural, name=None, body=None, **params):
+    def request(self, method, plural, name=None, body=None, **params):
         where = api_path(plural, self._namespace.name, *filter(None, [name]))
         return self._namespace.api.request(method, where, body, user=self._name, params=params)
 
-    def create(self, name, spec=WAITS, **metadata):
-        return self.ask("POST", "tasks", body=manifest("Task", name, spec, **metadata))
+    def create(self, name, spec=WAITS_FOR_MESSAGE, **metadata):
+        return self.request("POST", "tasks", body=manifest("Task", name, spec, **metadata))
 
-    def may(self, name, changes):
-        answer = self.ask("PATCH", "tasks", name, changes, dryRun="All")
-        assert answer.status_code in (200, 403), answer.text
-        return answer.ok
+    def may_patch(self, name, changes):
+        response = self.request("PATCH", "tasks", name, changes, dryRun="All")
+        assert response.status_code in (200, 403), response.text
+        return response.ok
 
 
-def noting(**annotations):
+def annotation_patch(**annotations):
     return {"metadata": {"annotations": annotations}}
 
 
-def creator(namespace, name):
+def creator_of(namespace, name):
     return namespace.get("tasks", name)["metadata"].get("annotations", {}).get(CREATOR)
 
 
-def test_mistakes_fail_at_apply_and_a_missing_type_is_only_warned_of(namespace):
+def test_invalid_manifests_are_rejected_and_a_missing_type_is_only_a_warning(namespace):
     strict = shell_type("strict", "true", paramsSchema={"required": ["count"]})
     wrong = {
         '"count" is a required property': {"taskType": "strict"},
@@ -73,13 +77,13 @@ def test_mistakes_fail_at_apply_and_a_missing_type_is_only_warned_of(namespace):
     }
     tasks = [manifest("Task", f"bad-{i}", spec) for i, spec in enumerate(wrong.values())]
     bad_type = shell_type("bad", "true", paramsSchema={"type": "nothing"})
-    said = namespace.apply(
+    stderr = namespace.apply(
         strict, *tasks, bad_type, manifest("Task", "early", {"taskType": "later"}), check=False
     ).stderr
     assert [
         text
         for text in (*wrong, "spec.paramsSchema", "Warning: spec.taskType: TaskType later")
-        if text not in said
+        if text not in stderr
     ] == []
     assert list(namespace.statuses()) == ["early"]
 
@@ -94,15 +98,15 @@ def test_a_task_that_its_type_has_made_invalid_can_still_be_cancelled(namespace)
 def test_the_creator_is_recorded_kept_and_causes_no_drift(namespace):
     editor = User(namespace, "editor", "edit")
     assert editor.create("copied", annotations={CREATOR: "someone-else"}).ok
-    assert not editor.may("copied", noting(**{CREATOR: "someone-else"}))
+    assert not editor.may_patch("copied", annotation_patch(**{CREATOR: "someone-else"}))
     # `kubectl replace` and `kubectl diff` read the Task first, so the operator must have finished writing.
     namespace.wait_for_status("copied", reason="WaitingForMessage")
-    namespace.kubectl("replace", "-f", "-", stdin=json.dumps(manifest("Task", "copied", WAITS)))
-    assert creator(namespace, "copied") == "editor"
+    namespace.kubectl("replace", "-f", "-", stdin=json.dumps(manifest("Task", "copied", WAITS_FOR_MESSAGE)))
+    assert creator_of(namespace, "copied") == "editor"
     for name, flags in (("client", []), ("server", ["--server-side"])):
-        task = manifest("Task", name, WAITS)
+        task = manifest("Task", name, WAITS_FOR_MESSAGE)
         namespace.apply(task, flags=flags)
-        assert creator(namespace, name)
+        assert creator_of(namespace, name)
         namespace.wait_for_status(name, reason="WaitingForMessage")
         assert namespace.kubectl("diff", *flags, "-f", "-", stdin=json.dumps(task)).stdout == ""
 
@@ -124,43 +128,52 @@ def test_the_creator_cannot_be_forged_while_the_webhook_is_down(namespace):
     assert "must be your own" in editor.create("forged", annotations={CREATOR: "someone-else"}).text
     assert editor.create("own", annotations={CREATOR: "editor"}).ok
     assert editor.create("nobodys").ok
-    assert (creator(namespace, "nobodys"), editor.may("nobodys", noting(**{CREATOR: "editor"}))) == (
+    assert (
+        creator_of(namespace, "nobodys"),
+        editor.may_patch("nobodys", annotation_patch(**{CREATOR: "editor"})),
+    ) == (
         None,
         False,
     )
-    assert not editor.may("own", noting(**{CREATOR: None}))
+    assert not editor.may_patch("own", annotation_patch(**{CREATOR: None}))
 
 
 @pytest.mark.parametrize(
     ("role", "tasks", "types"), [("view", False, False), ("edit", True, False), ("admin", True, True)]
 )
-def test_the_built_in_roles_gain_their_share(namespace, role, tasks, types):
+def test_the_built_in_roles_get_their_treadle_permissions(namespace, role, tasks, types):
     user = User(namespace, "user", role)
-    assert [user.ask("GET", plural).ok for plural in ("tasks", "tasktypes")] == [True, True]
-    assert (user.create("task").ok, user.ask("POST", "tasktypes", body=shell_type("work", "true")).ok) == (
+    assert [user.request("GET", plural).ok for plural in ("tasks", "tasktypes")] == [True, True]
+    assert (
+        user.create("task").ok,
+        user.request("POST", "tasktypes", body=shell_type("work", "true")).ok,
+    ) == (
         tasks,
         types,
     )
-    assert user.ask("PUT", "tasks", "task/status", {}).status_code == 403
+    assert user.request("PUT", "tasks", "task/status", {}).status_code == 403
     assert namespace.api.request("GET", api_path("tasks", "default"), user="user").status_code == 403
 
 
-def test_each_control_is_a_verb_of_its_own(namespace, new_namespace, tmp_path):
+def test_each_control_needs_its_own_rbac_verb(namespace, new_namespace, tmp_path):
     strict = new_namespace(labels={"permissions": "yes"})
-    strict.submit(task_type=None, **WAITS)
-    strict.submit("held", None, suspend=True, **WAITS)
+    strict.submit(task_type=None, **WAITS_FOR_MESSAGE)
+    strict.submit("held", None, suspend=True, **WAITS_FOR_MESSAGE)
     changes = {
         "suspend": ("task", {"spec": {"suspend": True}}),
-        "resume": ("held", {"spec": {"suspend": False}} | noting(**{"treadle.dev/resume": "1"})),
-        "run-now": ("task", noting(**{"treadle.dev/run-now": "1"})),
+        "resume": ("held", {"spec": {"suspend": False}} | annotation_patch(**{"treadle.dev/resume": "1"})),
+        "run-now": ("task", annotation_patch(**{"treadle.dev/run-now": "1"})),
         "cancel": ("task", {"spec": {"cancel": True}}),
-        "send": ("task", noting(**{"message.treadle.dev/answer": "1", "message-id.treadle.dev/answer": "1"})),
+        "send": (
+            "task",
+            annotation_patch(**{"message.treadle.dev/answer": "1", "message-id.treadle.dev/answer": "1"}),
+        ),
         "update": ("task", {"spec": {"params": {"n": 1}}}),
     }
     for verb in changes:
         user = User(strict, f"may-{verb}", verbs=["patch", "administer", verb])
-        assert [name for name, change in changes.items() if user.may(*change)] == [verb]
-    assert not user.may("task", noting(**{"treadle.dev/reset": "1"}))
+        assert [name for name, change in changes.items() if user.may_patch(*change)] == [verb]
+    assert not user.may_patch("task", annotation_patch(**{"treadle.dev/reset": "1"}))
 
     kubeconfig = yaml.safe_load(KUBECONFIG.read_text())
     strict.kubectl(
@@ -183,9 +196,9 @@ def test_users_change_only_their_own_tasks_and_the_system_still_cleans_up(namesp
     assert one.create("own", annotations={CREATOR: "one"}).ok
     assert one.create("nobodys").ok
     cancel = {"spec": {"cancel": True}}
-    assert [user.may("own", cancel) for user in (one, two, admin)] == [True, False, True]
-    assert [user.may("nobodys", cancel) for user in (one, two, admin)] == [False, False, True]
-    assert "not yours" in two.ask("DELETE", "tasks", "own").text
+    assert [user.may_patch("own", cancel) for user in (one, two, admin)] == [True, False, True]
+    assert [user.may_patch("nobodys", cancel) for user in (one, two, admin)] == [False, False, True]
+    assert "not yours" in two.request("DELETE", "tasks", "own").text
     assert one.create("brief", {"dependsOn": [], "ttlAfterFinished": "0s"}).ok
     until(lambda: not strict.get("tasks", "brief"), "the operator to delete it")
     strict.close()

@@ -1,4 +1,4 @@
-"""An API server that is slow, busy, stale or silent."""
+"""Tests the operator against an API server that is slow, overloaded, stale or unresponsive."""
 
 import time
 from itertools import count
@@ -11,7 +11,7 @@ from tests.cluster.harness.waiting import until
 from tests.cluster.harness.workers import create_handler_type
 
 
-def test_a_slow_job_creation_makes_one_job(namespace, replicas):
+def test_a_slow_job_creation_creates_only_one_job(namespace, replicas):
     namespace.create_type()
     replica = replicas.start()
     slow = replica.proxy.inject(lambda call: call.creates_job)
@@ -42,14 +42,14 @@ def test_a_slow_write_does_not_bring_rate_limited_starts_closer_together(namespa
     namespace.submit("first")
     namespace.submit("second")
     until(lambda: held.hits, "the write")
-    # The length is the fault.
+    # The delay itself is the fault under test.
     time.sleep(delay)
     held.remove()
     starts = [namespace.wait_for_success(name)["result"][0] for name in ("first", "second")]
     assert abs(starts[1] - starts[0]) >= window - RATE_LIMIT_TOLERANCE
 
 
-def test_a_job_that_cannot_be_created_yet_keeps_its_place_under_the_rate_limit(namespace, replicas):
+def test_a_delayed_job_creation_keeps_its_reservation_under_the_rate_limit(namespace, replicas):
     namespace.create_type(BLOCKING_SCRIPT, rateLimit={"runs": 1, "per": "3s"})
     proxy = replicas.start().proxy
     failing = proxy.inject(lambda call: call.creates_job and b'"first"' in call.body, status=504)
@@ -67,12 +67,12 @@ def test_a_job_that_cannot_be_created_yet_keeps_its_place_under_the_rate_limit(n
     )
     assert namespace.status("second")["phase"] == "Pending"
     held.remove()
-    # The place is given up once the Job exists, and not only when it ends.
+    # The reserved start is released as soon as the Job exists, not when the Job ends.
     namespace.wait_until_working("second")
     namespace.wait_until_working("first")
 
 
-def test_rate_limited_work_starts_in_turn_while_every_write_is_slow(namespace, replicas):
+def test_rate_limited_tasks_start_one_by_one_while_every_write_is_slow(namespace, replicas):
     namespace.create_type(rateLimit={"runs": 100, "per": "1h"})
     names = [f"task-{number}" for number in range(5)]
     for name in names:
@@ -89,10 +89,10 @@ def test_rate_limited_work_starts_in_turn_while_every_write_is_slow(namespace, r
     assert order[: order.index(True)].count(False) < len(names), "the first start waited for all the claims"
 
 
-def test_a_pod_ends_though_it_never_hears_that_its_result_was_received(namespace, replicas):
+def test_a_pod_ends_even_if_it_misses_the_acknowledgement_of_its_result(namespace, replicas):
     namespace.create_type("""printf '{"result": 1 %4000s}' '' >$TREADLE_RESULT_FILE""")
     proxy = replicas.start().proxy
-    # A dry run gets the usual answer and changes nothing, as when the kubelet misses the change.
+    # A dry run gets the usual response but changes nothing, as if the kubelet had missed the change.
     missed = proxy.inject(
         lambda call: call.method == "PATCH" and b'"received"' in call.body, query={"dryRun": "All"}
     )
@@ -105,7 +105,7 @@ def test_a_pod_ends_though_it_never_hears_that_its_result_was_received(namespace
 def test_writes_that_succeed_but_report_failure_run_the_work_once(namespace, replicas):
     namespace.create_type(onWorkerLoss="Close")
     proxy = replicas.start().proxy
-    lies = [
+    false_errors = [
         proxy.inject(matches, status=status, after=True, times=1)
         for matches, status in (
             (lambda call: call.writes_claim, 504),
@@ -116,11 +116,11 @@ def test_writes_that_succeed_but_report_failure_run_the_work_once(namespace, rep
     namespace.submit()
     assert namespace.wait_for_success()["attempts"] == 1
     namespace.wait_for_operator()
-    assert [lie.hits for lie in lies] == [1, 1, 1]
+    assert [fault.hits for fault in false_errors] == [1, 1, 1]
     assert len(namespace.children("jobs")) == 1
 
 
-def test_old_events_start_nothing(namespace, replicas):
+def test_delayed_watch_events_do_not_start_a_finished_task(namespace, replicas):
     namespace.create_type(BLOCKING_SCRIPT)
     replica = replicas.start()
     namespace.submit()
@@ -136,7 +136,7 @@ def test_old_events_start_nothing(namespace, replicas):
     assert sum(call.creates_job for call in replica.proxy.calls) == 1
 
 
-def test_everything_is_handled_through_429s(namespace, replicas):
+def test_tasks_run_once_while_the_api_server_answers_429(namespace, replicas):
     namespace.create_type()
     namespace.submit("before")
     proxy = replicas.proxy()
@@ -166,13 +166,13 @@ def test_work_runs_while_events_cannot_be_listed(namespace, replicas):
 def test_a_silent_watch_is_reopened(namespace, replicas):
     namespace.create_type()
     replica = replicas.start(watchTimeoutSeconds=3)
-    silence = replica.proxy.stall_watches("tasks", drop=True)
+    stall = replica.proxy.stall_watches("tasks", drop=True)
     until(
         lambda: any(call.is_watch and call.path.endswith("/tasks") for call in replica.proxy.calls), "a watch"
     )
     namespace.submit()
-    until(lambda: silence.hits, "the watch to go silent")
-    silence.remove()
+    until(lambda: stall.hits, "the watch to go silent")
+    stall.remove()
     namespace.wait_for_success()
 
 
@@ -181,39 +181,39 @@ def test_probes_fail_while_a_watch_stays_stuck_and_finished_work_is_not_timed_ou
     replica = replicas.start(watchTimeoutSeconds=3, leaseDurationSeconds=30)
     namespace.submit()
     pod = namespace.wait_for_task_pod()
-    silence = replica.proxy.stall_watches("pods", drop=True)
+    stall = replica.proxy.stall_watches("pods", drop=True)
     namespace.unblock(wait_for_task_pod=pod)
     until(lambda: "/pods is stuck" in replica.probe("healthz").text, "the liveness probe to fail")
     assert replica.probe("readyz").status_code == replica.probe("healthz").status_code == 503
     replica.wait_for_log("/pods is stuck")
     namespace.wait_for_success()
-    silence.remove()
+    stall.remove()
     replica.wait_until_ready()
 
 
-def test_the_two_watches_of_pods_are_judged_apart(namespace, replicas):
-    def of_pods(label):
+def test_the_two_pod_watches_are_monitored_separately(namespace, replicas):
+    def is_pod_watch(label):
         return lambda call: call.is_watch and call.path.endswith("/pods") and label in call.query.values()
 
     def opened(label):
-        return sum(map(of_pods(label), proxy.calls))
+        return sum(map(is_pod_watch(label), proxy.calls))
 
-    # An outage puts them out of step, and where no pod changes the server sends no bookmarks.
+    # An outage makes the two watches restart at different times. If no pod changes, there are no bookmarks.
     proxy = replicas.proxy()
-    proxy.inject(of_pods("treadle.dev/job"), status=503, times=2)
+    proxy.inject(is_pod_watch("treadle.dev/job"), status=503, times=2)
     quiet = proxy.inject(lambda call: call.is_watch, query={"allowWatchBookmarks": "false"})
     replica = replicas.start(proxy=proxy, watchTimeoutSeconds=3)
-    until(lambda: opened("treadle.dev/pool") > 5, "five watches to end in silence")
+    until(lambda: opened("treadle.dev/pool") > 5, "five watches to end without events")
     assert replica.probe("readyz").text == "ok\n"
 
     quiet.remove()
-    proxy.inject(of_pods("treadle.dev/job"))
+    proxy.inject(is_pod_watch("treadle.dev/job"))
     until(lambda: not replica.probe("healthz").ok, "the liveness probe to fail")
     stuck = f"the watch of treadle.dev/job in /api/v1/namespaces/{namespace.name}/pods is stuck\n"
     assert replica.probe("healthz").text == stuck
 
 
-def test_a_watch_that_is_refused_makes_a_replica_unready_and_does_not_restart_it(namespace, replicas):
+def test_a_rejected_watch_fails_the_readiness_probe_but_not_the_liveness_probe(namespace, replicas):
     replica = replicas.start(watchTimeoutSeconds=3)
     refused = replica.proxy.inject(lambda call: call.is_watch and call.path.endswith("/jobs"), status=503)
     until(lambda: "/jobs is stuck" in replica.probe("readyz").text, "the readiness probe to fail")
@@ -223,8 +223,8 @@ def test_a_watch_that_is_refused_makes_a_replica_unready_and_does_not_restart_it
     replica.wait_until_ready()
 
 
-def test_a_namespace_that_is_forbidden_stops_no_other(namespace, new_namespace, replicas):
-    """Deleting a served namespace deletes the operator's rights there."""
+def test_a_forbidden_namespace_does_not_affect_the_others(namespace, new_namespace, replicas):
+    """Deleting a namespace also deletes the operator's permissions in it."""
     other, proxy = new_namespace(), replicas.proxy()
 
     def forbid():
@@ -245,13 +245,13 @@ def test_a_namespace_that_is_forbidden_stops_no_other(namespace, new_namespace, 
     forbidden.remove()
     other.wait_for_success()
     forbid()
-    until(lambda: not has_queue(), "its queue to be given up")
-    # Longer than a watch may be silent.
+    until(lambda: not has_queue(), "its queue to be released")
+    # This takes longer than a watch may stay silent.
     replicas.wait_for_heartbeats(replica, 10)
     assert replica.probe("readyz").text == replica.probe("healthz").text == "ok\n"
 
 
-def test_a_pod_that_no_watch_has_shown_still_holds_back_the_next_attempt(namespace, replicas):
+def test_a_pod_that_the_watch_has_not_reported_still_delays_the_next_attempt(namespace, replicas):
     namespace.create_type("sleep 600; true")
     replicas.start().proxy.stall_watches("pods")
     namespace.submit()
@@ -267,40 +267,40 @@ def test_a_pod_that_no_watch_has_shown_still_holds_back_the_next_attempt(namespa
     assert not namespace.children("jobs")
 
 
-def test_a_deletion_missed_in_a_gap_is_noticed(namespace, replicas):
+def test_a_deletion_that_the_watch_missed_is_noticed(namespace, replicas):
     namespace.create_type(BLOCKING_SCRIPT, maxConcurrency=1)
     replica = replicas.start(watchTimeoutSeconds=3)
     namespace.submit("gone", runAt=from_now(3600))
     namespace.wait_for_type(tasks={"Scheduled": 1})
-    silence = replica.proxy.stall_watches("tasks", drop=True)
+    stall = replica.proxy.stall_watches("tasks", drop=True)
     namespace.delete("tasks", "gone")
-    # kopf gives up at a 404, as an API server that is starting may answer, and must list afresh.
+    # An API server that is starting can answer 404. kopf then stops, and the operator must list again.
     gap = replica.proxy.inject(
         lambda call: call.is_watch and call.path.endswith("/tasks"), status=404, times=1
     )
     until(lambda: gap.hits, "the watch to be refused")
-    silence.remove()
+    stall.remove()
     namespace.wait_for_type(tasks={})
     assert replica.terminate() == 0
 
 
-def test_a_watch_that_is_refused_and_then_too_old_goes_on(namespace, replicas):
-    """An API server does both as it starts."""
+def test_a_watch_recovers_from_429_followed_by_410(namespace, replicas):
+    """An API server that is starting gives both responses."""
     namespace.create_type()
     replica = replicas.start(watchTimeoutSeconds=3)
 
-    def of_tasks(call):
+    def is_task_watch(call):
         return call.is_watch and call.path.endswith("/tasks")
 
-    busy = replica.proxy.inject(of_tasks, status=429, times=2)
-    too_old = replica.proxy.inject(of_tasks, query={"resourceVersion": "1"}, times=1)
+    busy = replica.proxy.inject(is_task_watch, status=429, times=2)
+    too_old = replica.proxy.inject(is_task_watch, query={"resourceVersion": "1"}, times=1)
     until(lambda: busy.hits == 2 and too_old.hits, "the watch to be refused")
     namespace.submit()
     namespace.wait_for_success()
     assert not replica.has_logged("starting it again")
 
 
-def test_a_watcher_that_kopf_drops_is_started_again(namespace, replicas):
+def test_a_cancelled_kopf_watcher_is_restarted(namespace, replicas):
     namespace.create_type()
     replica = replicas.start(task_to_cancel="watcher for tasks.")
     namespace.wait_for_operator()
@@ -310,7 +310,7 @@ def test_a_watcher_that_kopf_drops_is_started_again(namespace, replicas):
     namespace.wait_for_success()
 
 
-def test_kinds_that_a_starting_server_lacks_are_looked_for_again(namespace, replicas):
+def test_discovery_is_retried_when_the_api_server_lacks_the_crds(namespace, replicas):
     namespace.create_type()
     replica = replicas.start(watchTimeoutSeconds=3)
     discovery = replica.proxy.inject(lambda call: call.path.endswith("/v1alpha1"), status=404, times=1)
@@ -320,7 +320,7 @@ def test_kinds_that_a_starting_server_lacks_are_looked_for_again(namespace, repl
     namespace.wait_for_success()
 
 
-def test_a_step_that_is_cancelled_is_taken_again(namespace, replicas):
+def test_a_cancelled_reconcile_is_retried(namespace, replicas):
     namespace.create_type()
     replica = replicas.start(task_to_cancel="Loop._hold")
     held = replica.proxy.inject(lambda call: call.creates_job, times=1)
@@ -331,7 +331,7 @@ def test_a_step_that_is_cancelled_is_taken_again(namespace, replicas):
     assert not any(line["message"].startswith("Will try again") for line in replica.logs())
 
 
-def test_a_passing_401_does_not_stop_the_replica(namespace, replicas):
+def test_a_transient_401_does_not_stop_the_replica(namespace, replicas):
     namespace.create_type()
     replica = replicas.start(watchTimeoutSeconds=3)
     refused = replica.proxy.inject(

@@ -1,3 +1,5 @@
+"""Runs a short version of `make chaos`."""
+
 import pytest
 
 from tests.chaos import checker
@@ -5,6 +7,6 @@ from tests.chaos.trial import SHORT, run_trial
 
 
 @pytest.mark.usefixtures("exclusive_cluster")
-def test_the_promises_hold_through_the_short_form_of_chaos(namespace, tmp_path):
+def test_the_guarantees_hold_during_a_short_chaos_run(namespace, tmp_path):
     found = checker.verdict(run_trial(namespace, tmp_path, SHORT, seed=1))
     assert {name: cases for name, cases in found.items() if cases and name != checker.ALLOWED} == {}

@@ -1,4 +1,4 @@
-"""The Helm chart, and charts of Tasks."""
+"""Tests Treadle's Helm chart, and users' charts that contain Tasks."""
 
 import shutil
 
@@ -14,7 +14,7 @@ from tests.cluster.harness.workers import create_handler_type, unblock_handler, 
 RESTRICTED = {"pod-security.kubernetes.io/enforce": "restricted"}
 
 
-def may(account, verb, resource, namespace):
+def is_allowed(account, verb, resource, namespace):
     resource, _, subresource = resource.partition("/")
     question = ("auth", "can-i", verb, resource, f"--subresource={subresource}", "-n", namespace)
     return run("kubectl", *question, f"--as=system:serviceaccount:{account}", check=False).stdout.startswith(
@@ -22,9 +22,9 @@ def may(account, verb, resource, namespace):
     )
 
 
-def test_the_operator_may_do_only_what_it_needs(namespace):
+def test_the_operator_has_only_the_permissions_that_it_needs(namespace):
     account = f"{OPERATOR_NAMESPACE}:treadle"
-    assert may(account, "update", "tasks.treadle.dev/status", namespace.name)
+    assert is_allowed(account, "update", "tasks.treadle.dev/status", namespace.name)
     forbidden = [
         ("update", "tasks.treadle.dev"),
         ("patch", "tasks.treadle.dev"),
@@ -35,7 +35,7 @@ def test_the_operator_may_do_only_what_it_needs(namespace):
         ("list", "namespaces"),
         ("list", "customresourcedefinitions"),
     ]
-    assert [right for right in forbidden if may(account, *right, namespace.name)] == []
+    assert [right for right in forbidden if is_allowed(account, *right, namespace.name)] == []
 
 
 def test_a_disruption_budget_covers_the_replicas(namespace):
@@ -63,7 +63,7 @@ def test_helm_waits_for_a_chart_of_tasks(namespace, tmp_path, script, phase):
 
 
 @pytest.mark.usefixtures("exclusive_cluster")
-def test_work_goes_on_through_an_upgrade_an_uninstall_and_an_api_restart(namespace, new_namespace, tmp_path):
+def test_work_survives_an_upgrade_an_uninstall_and_an_api_server_restart(namespace, new_namespace, tmp_path):
     api = namespace.api
     namespace.create_type()
     namespace.create_type(BLOCKING_SCRIPT, name="gate")
@@ -94,7 +94,7 @@ def test_work_goes_on_through_an_upgrade_an_uninstall_and_an_api_restart(namespa
         "--wait",
     )
     novel = manifest("Task", "novel", {"taskType": "work", "novelty": "yes"})
-    # The replicas are no newer, and their webhook would refuse it.
+    # The replicas do not know the new field, so their webhook would reject it.
     unchecked = new_namespace(labels={"unchecked": "yes"})
     until(
         lambda: unchecked.apply(novel, flags=["--dry-run=server"], check=False).returncode == 0,
@@ -103,7 +103,7 @@ def test_work_goes_on_through_an_upgrade_an_uninstall_and_an_api_restart(namespa
     namespace.wait_for_claim_owner(lambda owner: owner not in before)
 
     run("helm", "uninstall", "treadle", "-n", OPERATOR_NAMESPACE, "--wait")
-    until(lambda: not operator_pods(api), "the operator to go")
+    until(lambda: not operator_pods(api), "the operator's pods to be deleted")
     assert namespace.status("done") == done
     deploy(api, 2, "--values", VALUES)
 
@@ -144,7 +144,7 @@ def test_two_installations_serve_their_own_namespaces(namespace, new_namespace):
     first.wait_for_success()
     assert "its result came back" in run("helm", "test", "other", "-n", home.name, "--logs").stdout
     assert neither.status()["observedGeneration"] == -1
-    assert not may(f"{OPERATOR_NAMESPACE}:treadle", "list", "pods", neither.name)
+    assert not is_allowed(f"{OPERATOR_NAMESPACE}:treadle", "list", "pods", neither.name)
 
     run("helm", "uninstall", "other", "-n", home.name, "--wait")
     assert first.api.find(api_path("tasks", first.name, "task"))

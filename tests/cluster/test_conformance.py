@@ -1,4 +1,4 @@
-"""The same handlers and the same expectations, under every runner."""
+"""Runs the same handlers with the same expectations under every runner."""
 
 import json
 from datetime import timedelta
@@ -11,6 +11,8 @@ from tests.cluster.harness.workers import create_handler_type, unblock_handler, 
 
 
 class Runner:
+    """Hides the differences between the runners from the tests."""
+
     def __init__(self, name, namespace, external_workers):
         self.name, self._namespace, self._external = name, namespace, external_workers
 
@@ -46,15 +48,15 @@ def runner(request, namespace, external_workers):
     return Runner(request.param, namespace, external_workers)
 
 
-def test_the_context_arrives_and_the_result_comes_back(namespace, runner):
+def test_the_handler_receives_its_context_and_its_result_is_stored(namespace, runner):
     params = {"text": "$(id) $$ \"quoted\" 'too'\né", "large": "é" * 25_000, "nothing": None}
     runner.create_type("echo", values={"region": "north"}, timeout="90s")
     namespace.submit(params=params)
     status = namespace.wait_for_success()
     seen = status["result"]
     assert seen.pop("allowed") >= 90
-    about = {"name": "task", "namespace": namespace.name, "run_id": status["runId"], "attempt": 1}
-    assert seen == about | {"params": params, "state": {}, "values": {"region": "north"}}
+    identity = {"name": "task", "namespace": namespace.name, "run_id": status["runId"], "attempt": 1}
+    assert seen == identity | {"params": params, "state": {}, "values": {"region": "north"}}
     assert status["attempts"] == 1
 
 
@@ -69,7 +71,7 @@ def test_an_async_handler_logs_with_its_run_id(namespace, runner):
     assert json.loads(line)["runId"] == status["runId"]
 
 
-def test_failures_are_retried_or_not_as_they_ask(namespace, runner):
+def test_failures_are_retried_according_to_their_kind(namespace, runner):
     runner.create_type("scripted", maxAttempts=2)
     scripts = {
         "recovers": ["raise", "ok"],
@@ -102,7 +104,7 @@ def test_failures_are_retried_or_not_as_they_ask(namespace, runner):
     assert "139" in ended["crashes"]["error"]
 
 
-def test_a_result_carries_state_and_asks_to_run_again_suspend_and_delete(namespace, runner):
+def test_a_result_can_store_state_and_request_a_rerun_suspension_or_deletion(namespace, runner):
     runner.create_type("scripted")
     namespace.submit(params={"steps": [["again"], ["suspend"], ["delete"]]})
     status = namespace.wait_for_status(phase="Suspended", reason="SuspendedByResult")
@@ -134,7 +136,7 @@ def test_a_schedule_runs_on_its_slots_with_state_until_its_window_closes(namespa
     assert all(parse_time(run["startedAt"]) >= parse_time(run["scheduledAt"]) for run in runs)
 
 
-def test_finish_by_stops_the_work_for_good(namespace, runner):
+def test_finish_by_stops_the_work_without_a_retry(namespace, runner):
     runner.create_type("gated")
     namespace.submit()
     namespace.wait_until_working()
@@ -150,7 +152,7 @@ def test_a_timeout_stops_the_work_and_runs_its_hook(namespace, runner):
     until(lambda: "cleaning up" in runner.logs(), "the hook to run")
 
 
-def test_suspend_cancel_and_delete_stop_the_work_and_free_its_room(namespace, runner):
+def test_suspend_cancel_and_delete_stop_the_work_and_release_its_capacity(namespace, runner):
     runner.create_type("gated", maxAttempts=1, maxConcurrency=1)
     for name, stop in (
         ("cancelled", lambda: namespace.edit_task("cancelled", cancel=True)),
@@ -169,7 +171,7 @@ def test_suspend_cancel_and_delete_stop_the_work_and_free_its_room(namespace, ru
     assert namespace.wait_for_success()["attempts"] == 1
 
 
-def test_progress_reaches_the_status_or_in_a_job_the_log(namespace, runner):
+def test_progress_appears_in_the_status_or_in_the_log_of_a_job(namespace, runner):
     runner.create_type("gated")
     namespace.submit()
     if runner.name == "Job":
@@ -178,7 +180,7 @@ def test_progress_reaches_the_status_or_in_a_job_the_log(namespace, runner):
         namespace.wait_for_status(phase="Running", progress={"done": 1, "total": 2, "message": "waiting"})
 
 
-def test_capacity_and_rate_limits_hold(namespace, runner):
+def test_capacity_and_rate_limits_are_enforced(namespace, runner):
     runner.create_type("brief", queue="small", rateLimit={"runs": 3, "per": "3s"})
     names = [namespace.submit(f"task-{i}", params={"seconds": 0.5})["metadata"]["name"] for i in range(5)]
     ended = [namespace.wait_for_success(name) for name in names]

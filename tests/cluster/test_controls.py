@@ -1,4 +1,4 @@
-"""Suspending, cancelling, deleting, running again and clearing away."""
+"""Tests cancelling, deleting and rerunning Tasks, and the cleanup of finished Tasks and Jobs."""
 
 import pytest
 import yaml
@@ -12,7 +12,7 @@ printf '{"result": "%s", "state": {"runs": %d}}' $TREADLE_PARAM_WORD $((runs + 1
 """
 
 
-def test_cancelling_stops_the_work_for_good(namespace):
+def test_cancelling_stops_the_work_and_cannot_be_undone(namespace):
     namespace.create_type(BLOCKING_SCRIPT)
     namespace.submit()
     namespace.wait_until_working()
@@ -23,7 +23,7 @@ def test_cancelling_stops_the_work_for_good(namespace):
     assert namespace.wait_for_status()["phase"] == "Cancelled"
 
 
-def test_a_deleted_task_is_stopped_and_holds_its_place_until_then(namespace):
+def test_a_deleted_task_counts_towards_max_concurrency_until_its_pod_stops(namespace):
     namespace.create_type(
         "sleep 600; true", maxConcurrency=1, podTemplate={"spec": {"terminationGracePeriodSeconds": 3}}
     )
@@ -36,11 +36,11 @@ def test_a_deleted_task_is_stopped_and_holds_its_place_until_then(namespace):
     assert not last_seen or "terminated" in last_seen["status"]["containerStatuses"][0]["state"]
     until(
         lambda: not namespace.children("jobs", "first") + namespace.children("pods", "first"),
-        "its Job and pod to go",
+        "its Job and pod to be deleted",
     )
 
 
-def test_changed_params_run_again_with_the_state_of_the_last_run(namespace):
+def test_changing_params_reruns_the_task_with_the_state_of_the_last_run(namespace):
     namespace.create_type(COUNT_RUNS)
     namespace.submit(params={"word": "one"})
     first = namespace.wait_for_success()
@@ -100,11 +100,11 @@ def test_a_task_is_deleted_after_its_ttl_with_its_job(namespace):
     namespace.edit_task(ttlAfterFinished="2s")
     until(
         lambda: not namespace.get("tasks", "task") and not namespace.children("jobs"),
-        "the Task and its Job to go",
+        "the Task and its Job to be deleted",
     )
 
 
-def test_only_the_newest_finished_jobs_stay(namespace):
+def test_only_the_newest_finished_jobs_are_kept(namespace):
     namespace.create_type(maxConcurrency=1)
     for i in range(5):
         namespace.submit(f"task-{i}")

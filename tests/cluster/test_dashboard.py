@@ -1,4 +1,4 @@
-"""The dashboard in a real browser. Its guards need no cluster, and are in tests/unit."""
+"""Tests the dashboard in a real browser. The tests of its access checks are in tests/unit."""
 
 import json
 import re
@@ -29,7 +29,7 @@ def button(page, name):
     return page.get_by_role("button", name=name, exact=True)
 
 
-def test_tasks_are_followed_filtered_approved_and_steered(namespace, page):
+def test_tasks_are_listed_filtered_approved_and_controlled(namespace, page):
     names, panel = page.locator(".tasks [data-task]"), page.locator("aside")
     with run_dashboard("-n", namespace.name) as url:
         page.goto(url)
@@ -85,7 +85,7 @@ def test_tasks_are_followed_filtered_approved_and_steered(namespace, page):
     expect(page.get_by_role("alert")).to_contain_text("does not answer")
 
 
-def test_hostile_text_stays_text_in_params_logs_and_errors(namespace, page):
+def test_html_in_params_logs_and_errors_is_shown_as_text(namespace, page):
     handler = (
         "import treadle\ndef say(ctx):\n  print(ctx.params['text'])\n  raise ValueError(ctx.params['text'])"
     )
@@ -115,18 +115,20 @@ def test_a_replica_is_cordoned_and_uncordoned(namespace, replicas, page):
     replicas.start("one")
     with run_dashboard("-n", namespace.name, "--lease-namespace", namespace.name) as url:
         page.goto(f"{url}&view=replicas")
-        for verb, note, state in (("Cordon", ["true"], "Cordoned"), ("Uncordon", [], "Active")):
+        for verb, expected, state in (("Cordon", ["true"], "Cordoned"), ("Uncordon", [], "Active")):
             button(page, verb).click()
             button(page.get_by_role("dialog"), verb).click()
             expect(page.locator("tbody")).to_contain_text(state)
-            notes = [
+            annotations = [
                 lease["metadata"].get("annotations", {})
                 for lease in namespace.api.items("leases", namespace.name)
             ]
-            assert [each["treadle.dev/cordoned"] for each in notes if "treadle.dev/cordoned" in each] == note
+            assert [
+                values["treadle.dev/cordoned"] for values in annotations if "treadle.dev/cordoned" in values
+            ] == expected
 
 
-def test_a_user_with_few_rights_is_told_what_is_forbidden(namespace, page, tmp_path):
+def test_a_user_with_few_permissions_is_told_what_is_forbidden(namespace, page, tmp_path):
     namespace.kubectl("create", "role", "reader", "--verb=get,list,watch", "--resource=tasks.treadle.dev")
     namespace.kubectl(
         "create", "rolebinding", "reader", "--role=reader", f"--serviceaccount={namespace.name}:default"

@@ -1,3 +1,5 @@
+"""Runs the manifests in examples/."""
+
 import pytest
 import yaml
 
@@ -32,10 +34,10 @@ def test_example_succeeds(namespace, name):
     until_equal(results, RESULTS[name])
 
 
-def test_the_restricted_example_runs_where_that_is_enforced(namespace, new_namespace):
-    strict = new_namespace(labels={"pod-security.kubernetes.io/enforce": "restricted"})
-    strict.kubectl("apply", "-f", ROOT / "examples/restricted.yaml")
-    assert strict.wait_for_success("who-am-i")["result"] == {"user": 1000}
+def test_the_restricted_example_runs_under_the_restricted_pod_security_standard(namespace, new_namespace):
+    restricted = new_namespace(labels={"pod-security.kubernetes.io/enforce": "restricted"})
+    restricted.kubectl("apply", "-f", ROOT / "examples/restricted.yaml")
+    assert restricted.wait_for_success("who-am-i")["result"] == {"user": 1000}
 
 
 def test_logs_are_found_by_the_tasks_name(namespace):
@@ -46,8 +48,8 @@ def test_logs_are_found_by_the_tasks_name(namespace):
 
 def test_an_export_runs_in_order_and_a_newer_one_replaces_the_one_waiting(namespace):
     manifests = list(yaml.safe_load_all((ROOT / "examples/export.yaml").read_text()))
-    # With its copies held back, the first export stays under way.
-    next(each for each in manifests if each["metadata"]["name"] == "copy-file")["spec"]["suspend"] = True
+    # Suspending the copies keeps the first export in progress.
+    next(body for body in manifests if body["metadata"]["name"] == "copy-file")["spec"]["suspend"] = True
     namespace.apply(*manifests)
     assert namespace.wait_for_success("push-1")["result"] == "main-1"
     namespace.wait_for_success("main-1-plan")

@@ -1,4 +1,4 @@
-"""Workers outside the cluster: the client, and `treadle worker`."""
+"""Tests workers outside the cluster: `ExternalClient` and `treadle worker`."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -19,19 +19,19 @@ def client(namespace):
         yield client
 
 
-def define(namespace, name="work", **spec):
+def create_external_type(namespace, name="work", **spec):
     namespace.create(
         "tasktypes", manifest("TaskType", name, {"runner": "External", "backoff": {"initial": "0s"}, **spec})
     )
 
 
-def own_one(client, duration="1m", task_type="work"):
+def claim_one(client, duration="1m", task_type="work"):
     return until(lambda: client.own(task_type, 1, duration), "an offer")[0]
 
 
-def test_tasks_are_owned_in_order_extended_and_returned(namespace, client):
-    define(namespace, values={"region": "north"})
-    define(namespace, "other")
+def test_offers_are_claimed_in_order_and_can_be_extended_completed_and_retried(namespace, client):
+    create_external_type(namespace, values={"region": "north"})
+    create_external_type(namespace, "other")
     namespace.submit("not-due", runAt=from_now(3600))
     namespace.submit("not-asked-for", task_type="other")
     for name, priority in (("low", 1), ("high", 100), ("middle", 50)):
@@ -62,8 +62,8 @@ def test_tasks_are_owned_in_order_extended_and_returned(namespace, client):
     assert parse_time(namespace.wait_for_status("low", phase="Scheduled", attempts=1)["runAt"]) == at
 
 
-def test_each_offer_has_one_owner_however_many_ask(namespace, client):
-    define(namespace)
+def test_each_offer_goes_to_only_one_of_several_concurrent_workers(namespace, client):
+    create_external_type(namespace)
     names = [namespace.submit(f"task-{i}")["metadata"]["name"] for i in range(12)]
     for name in names:
         namespace.wait_for_status(name, reason="Offered")
@@ -74,12 +74,12 @@ def test_each_offer_has_one_owner_however_many_ask(namespace, client):
     assert sorted(taken) == sorted(names)
 
 
-def test_expiry_spends_an_attempt_and_a_stale_token_is_refused(namespace, client):
-    define(namespace, maxAttempts=2)
+def test_expiry_uses_up_an_attempt_and_a_stale_token_is_rejected(namespace, client):
+    create_external_type(namespace, maxAttempts=2)
     namespace.submit()
-    first = own_one(client, "1s")
+    first = claim_one(client, "1s")
     namespace.wait_for_status(reason="Offered", attempts=1)
-    second = own_one(client, "2s")
+    second = claim_one(client, "2s")
     assert second.context.attempt == 2
     for late in (client.complete, client.extend):
         with pytest.raises(StaleTokenError, match="not owned under this token"):
@@ -94,16 +94,16 @@ def test_expiry_spends_an_attempt_and_a_stale_token_is_refused(namespace, client
 
 
 def test_expiry_never_repeats_an_at_most_once_task(namespace, client):
-    define(namespace, onWorkerLoss="Close")
+    create_external_type(namespace, onWorkerLoss="Close")
     namespace.submit()
-    own_one(client, "1s")
+    claim_one(client, "1s")
     assert namespace.wait_for_status(phase="Failed", reason="WorkerLost")["attempts"] == 1
 
 
 def test_a_resumed_task_waits_for_its_stopped_worker(namespace, client):
-    define(namespace)
+    create_external_type(namespace)
     namespace.submit()
-    owned = own_one(client, "4m")
+    owned = claim_one(client, "4m")
     namespace.edit_task(suspend=True)
     namespace.wait_for_status(phase="Suspended")
     namespace.edit_task(suspend=False)
@@ -113,8 +113,8 @@ def test_a_resumed_task_waits_for_its_stopped_worker(namespace, client):
     assert namespace.wait_for_status(reason="Offered")["attempts"] == 0
 
 
-def test_offers_that_nobody_takes_give_way_to_other_work(namespace):
-    define(namespace, "unattended", queue="single")
+def test_an_unclaimed_offer_releases_its_capacity_for_other_tasks(namespace):
+    create_external_type(namespace, "unattended", queue="single")
     namespace.create_type(queue="single")
     namespace.submit("offered", task_type="unattended")
     namespace.wait_for_status("offered", reason="Offered")
@@ -123,7 +123,7 @@ def test_offers_that_nobody_takes_give_way_to_other_work(namespace):
     namespace.wait_for_status("offered", reason="Offered")
 
 
-def test_the_worker_needs_only_the_shipped_role_keeps_to_its_limit_and_drains(namespace, external_workers):
+def test_the_worker_runs_with_the_shipped_role_respects_its_limit_and_drains(namespace, external_workers):
     namespace.create("serviceaccounts", {"metadata": {"name": "outside"}})
     account = f"--serviceaccount={namespace.name}:outside"
     namespace.kubectl("create", "rolebinding", "outside", "--clusterrole=treadle-external-worker", account)
@@ -153,12 +153,12 @@ def test_the_worker_needs_only_the_shipped_role_keeps_to_its_limit_and_drains(na
     assert "startedAt" not in namespace.status("c")
 
 
-def test_a_404_for_the_whole_kind_is_not_taken_for_a_deletion(namespace, proxy):
-    """An API server answers so as it starts."""
-    define(namespace)
+def test_a_404_for_the_resource_type_is_not_treated_as_a_deleted_task(namespace, proxy):
+    """An API server that is starting gives this response."""
+    create_external_type(namespace)
     namespace.submit()
     with ExternalClient(namespace.name, kubeconfig=str(proxy.kubeconfig)) as client:
-        owned = own_one(client)
+        owned = claim_one(client)
         faults = [
             proxy.inject(lambda call, method=method: call.method == method, status=404, times=1)
             for method in ("GET", "PUT")
@@ -168,7 +168,9 @@ def test_a_404_for_the_whole_kind_is_not_taken_for_a_deletion(namespace, proxy):
     assert namespace.wait_for_success()["result"] == "kept"
 
 
-def test_the_worker_does_not_start_what_expired_while_it_owned_the_rest(namespace, proxy, external_workers):
+def test_the_worker_does_not_start_a_claim_that_expired_while_it_claimed_others(
+    namespace, proxy, external_workers
+):
     create_handler_type(namespace, "announced", "External", maxAttempts=1)
     for name, priority in (("a", 20), ("b", 10)):
         namespace.submit(name, priority=priority)
@@ -177,20 +179,20 @@ def test_the_worker_does_not_start_what_expired_while_it_owned_the_rest(namespac
     external_workers.start(namespace, "work=2", "--own-for=5s", kubeconfig=proxy.kubeconfig)
     namespace.wait_for_status("a", phase="Failed")
     slow.remove()
-    until(lambda: "outcome was refused" in external_workers.logs(), "the worker to give it up")
+    until(lambda: "outcome was refused" in external_workers.logs(), "the worker to log the rejected outcome")
     namespace.submit("c")
     until(lambda: "working on c" in external_workers.logs(), "a later Task to run")
     assert "working on a" not in external_workers.logs()
 
 
-def test_a_late_return_is_accepted_until_the_expiry_is_recorded(namespace, replicas):
-    define(namespace)
+def test_a_late_result_is_accepted_until_the_expiry_is_recorded(namespace, replicas):
+    create_external_type(namespace)
     replica = replicas.start()
     namespace.submit()
     namespace.wait_for_status(reason="Offered")
     replica.terminate()
     with ExternalClient(namespace.name, kubeconfig=str(KUBECONFIG)) as client:
-        owned = own_one(client, "100ms")
+        owned = claim_one(client, "100ms")
         until(lambda: parse_time(from_now(0)) > owned.owned_until, "the deadline to pass")
         client.complete("task", owned.token, "late")
     replicas.start()

@@ -1,4 +1,4 @@
-"""Replicas that stop, die, freeze and come back."""
+"""Tests failover between replicas that stop, crash, freeze and restart."""
 
 import pytest
 
@@ -13,10 +13,10 @@ from tests.cluster.harness.namespace import (
 )
 from tests.cluster.harness.waiting import until, until_equal
 
-HEARTBEATS_A_LEASE = 5
+HEARTBEATS_PER_LEASE = 5
 
 
-def taken_over_by(namespace, replica, name="task"):
+def wait_for_takeover(namespace, replica, name="task"):
     return namespace.wait_for_claim_owner(lambda owner: owner == replica.name, name)
 
 
@@ -28,7 +28,7 @@ def test_sigterm_hands_over_without_waiting_for_the_lease(namespace, replicas):
     assert claim["owner"] == owner.name
 
     assert owner.terminate() == 0
-    adopted = taken_over_by(namespace, other)["claim"]
+    adopted = wait_for_takeover(namespace, other)["claim"]
     assert (adopted["token"], adopted["job"]) == (claim["token"], claim["job"])
     assert adopted["epoch"] > claim["epoch"]
     namespace.unblock()
@@ -37,8 +37,8 @@ def test_sigterm_hands_over_without_waiting_for_the_lease(namespace, replicas):
     assert namespace.api.items("leases", namespace.name) == []
 
 
-def test_a_replica_that_joins_after_a_death_does_not_delay_the_takeover(namespace, replicas):
-    # Enough that the newcomer is all but sure to be due one of the dead replica's.
+def test_a_replica_that_joins_after_a_crash_does_not_delay_the_takeover(namespace, replicas):
+    # With this many queues, the new replica is almost certain to be assigned one of the dead replica's.
     queues = ["default", *(f"queue-{i}" for i in range(24))]
     for queue in queues:
         namespace.create_type(name=queue, queue=queue)
@@ -51,15 +51,15 @@ def test_a_replica_that_joins_after_a_death_does_not_delay_the_takeover(namespac
     def holders():
         return {lease["spec"]["holderIdentity"].rpartition("-")[0] for lease in replicas.leases("queue")}
 
-    def taken_from_the_dead(replica):
+    def queues_taken_over(replica):
         return [line["queue"] for line in replica.logs() if line.get("from") == dead_id]
 
-    until(lambda: holders() == {survivor.name, newcomer.name}, "the living to share the queues")
-    assert until(lambda: taken_from_the_dead(survivor), "the survivor to say what it took")
-    assert taken_from_the_dead(newcomer) == []
+    until(lambda: holders() == {survivor.name, newcomer.name}, "the live replicas to share the queues")
+    assert until(lambda: queues_taken_over(survivor), "the survivor to log its takeovers")
+    assert queues_taken_over(newcomer) == []
 
 
-def test_a_replica_that_loses_a_part_hands_over_and_stops(namespace, replicas):
+def test_a_replica_whose_loop_is_cancelled_releases_its_queues_and_exits(namespace, replicas):
     namespace.create_type()
     replica = replicas.start(task_to_cancel="Loop.run")
     until(replicas.queue_holder, "an owner")
@@ -69,7 +69,7 @@ def test_a_replica_that_loses_a_part_hands_over_and_stops(namespace, replicas):
     assert replicas.queue_holder() is None
 
 
-def test_a_new_owner_gets_round_to_finished_tasks(namespace, replicas):
+def test_a_new_owner_also_reconciles_finished_tasks(namespace, replicas):
     namespace.create_type()
     owner, _ = replicas.start_pair(leaseDurationSeconds=10)
     for name in ("again", "expiring"):
@@ -92,7 +92,7 @@ def test_after_sigkill_running_work_is_adopted_and_limits_hold(namespace, replic
     namespace.submit("next")
 
     owner.kill()
-    run_id = taken_over_by(namespace, other)["runId"]
+    run_id = wait_for_takeover(namespace, other)["runId"]
     assert f"{other.name} took over from {owner.name}" in namespace.wait_for_event("TakenOver")["message"]
     for name in ("task", "next"):
         namespace.unblock(name)
@@ -106,7 +106,7 @@ def test_after_sigkill_running_work_is_adopted_and_limits_hold(namespace, replic
     ("job_made", "on_loss", "outcome", "runs"),
     [(False, "Restart", "Succeeded", 1), (True, "Close", "Succeeded", 1), (False, "Close", "Failed", 0)],
 )
-def test_death_between_the_claim_and_the_record_of_its_job(
+def test_a_crash_between_the_claim_and_recording_its_job_follows_on_worker_loss(
     namespace, replicas, job_made, on_loss, outcome, runs
 ):
     namespace.create_type(onWorkerLoss=on_loss)
@@ -134,7 +134,7 @@ def test_a_replica_that_restarts_under_its_name_recovers_its_work(namespace, rep
     assert namespace.started_exactly(1)
 
 
-def test_a_result_waits_for_an_operator_and_the_kubelet_stops_overruns(namespace, replicas):
+def test_without_an_operator_results_are_kept_and_the_kubelet_enforces_timeouts(namespace, replicas):
     big = """printf '{"result": "%05000d"}' 0 >$TREADLE_RESULT_FILE"""
     namespace.create_type(f"{BLOCKING_SCRIPT}; {big}", startTimeout="12s", timeout="12s", maxAttempts=1)
     first = replicas.start()
@@ -159,22 +159,22 @@ def test_a_wrong_clock_causes_no_takeover_no_early_start_and_no_repeat(namespace
     claim = namespace.wait_until_working()["claim"]
     assert parse_time(at) <= parse_time(claim["startedAt"]) <= parse_time(from_now(0))
 
-    replicas.wait_for_heartbeats(owner, 3 * HEARTBEATS_A_LEASE)
+    replicas.wait_for_heartbeats(owner, 3 * HEARTBEATS_PER_LEASE)
     assert namespace.status()["claim"]["owner"] == owner.name
     namespace.unblock()
     namespace.wait_for_success()
     assert namespace.started_exactly(1)
 
 
-def test_a_frozen_owners_late_claim_waits_for_room(namespace, replicas):
+def test_a_late_claim_by_a_frozen_owner_waits_for_capacity(namespace, replicas):
     namespace.create_type(timed_script(BLOCKING_SCRIPT), queue="single")
     owner, other = replicas.start_pair("single")
     late = owner.proxy.inject(lambda call: call.writes_claim)
     namespace.submit("late", priority="Low")
-    until(lambda: late.hits, "the claim to be on its way")
+    until(lambda: late.hits, "the claim to be sent")
     owner.freeze()
     namespace.submit("urgent", priority="High")
-    taken_over_by(namespace, other, "urgent")
+    wait_for_takeover(namespace, other, "urgent")
 
     late.remove()
     assert namespace.wait_for_status("late", phase="Running")["claim"]["owner"] == owner.name
@@ -187,17 +187,17 @@ def test_a_frozen_owners_late_claim_waits_for_room(namespace, replicas):
     assert namespace.started_exactly(2)
 
 
-def test_a_frozen_owners_late_outcome_is_refused(namespace, replicas):
+def test_a_late_status_write_by_a_frozen_owner_is_rejected(namespace, replicas):
     namespace.create_type(BLOCKING_SCRIPT)
     owner, other = replicas.start_pair()
     namespace.submit()
     namespace.wait_until_working()
     late = owner.proxy.inject(lambda call: call.method == "PUT" and b'"phase": "Suspended"' in call.body)
     namespace.edit_task(suspend=True)
-    until(lambda: late.hits, "the write to be on its way")
+    until(lambda: late.hits, "the write to be sent")
     owner.freeze()
     namespace.edit_task(suspend=False)
-    taken_over_by(namespace, other)
+    wait_for_takeover(namespace, other)
     namespace.unblock()
     done = namespace.wait_for_success()
 
@@ -209,7 +209,7 @@ def test_a_frozen_owners_late_outcome_is_refused(namespace, replicas):
     assert namespace.started_exactly(1)
 
 
-def test_a_replica_that_cannot_renew_stops_claiming(namespace, replicas):
+def test_a_replica_that_cannot_renew_its_lease_stops_claiming(namespace, replicas):
     namespace.create_type()
     replica = replicas.start()
     until(replicas.queue_holder, "the queue to be owned")
@@ -227,7 +227,7 @@ def test_a_rate_limit_outlives_the_replica_and_the_tasks(namespace, replicas):
     namespace.create_type(rateLimit={"runs": 1, "per": "1h"})
     owner, _ = replicas.start_pair()
     namespace.submit("first", ttlAfterFinished="0s")
-    until(lambda: not namespace.get("tasks", "first"), "the first Task to run and go")
+    until(lambda: not namespace.get("tasks", "first"), "the first Task to run and be deleted")
     owner.terminate()
     namespace.submit()
     namespace.wait_for_limit("RateLimit")
@@ -246,7 +246,7 @@ def test_queues_are_spread_and_an_unused_one_leaves_no_lease(namespace, replicas
 
     until_equal(count_queues_and_holders, (24, 2))
     namespace.api.call("DELETE", api_path("tasktypes", namespace.name))
-    until(lambda: not replicas.leases("queue"), "the Leases to go")
+    until(lambda: not replicas.leases("queue"), "the Leases to be deleted")
 
 
 def test_a_namespace_can_be_deleted_with_no_operator(namespace, replicas):
@@ -258,6 +258,6 @@ def test_a_namespace_can_be_deleted_with_no_operator(namespace, replicas):
     namespace.close()
     until(
         lambda: not namespace.api.find(api_path("namespaces", None, namespace.name)),
-        "the namespace to go",
+        "the namespace to be deleted",
         seconds=180,
     )

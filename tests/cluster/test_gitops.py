@@ -1,4 +1,4 @@
-"""What is in deploy/: Argo CD's health checks on real statuses, and the kustomize base."""
+"""Tests the files in deploy/: Argo CD's health checks against real statuses, and the kustomize base."""
 
 import os
 
@@ -8,20 +8,20 @@ from lupa.lua51 import LuaRuntime
 from tests.cluster.harness.cluster import OPERATOR_NAMESPACE, ROOT, run
 from tests.cluster.harness.namespace import from_now
 
-CHECKS = yaml.safe_load((ROOT / "deploy/argocd/health.yaml").read_text())["data"]
+HEALTH_CHECKS = yaml.safe_load((ROOT / "deploy/argocd/health.yaml").read_text())["data"]
 
 
-def health(body):
-    """As Argo CD runs it: in Lua 5.1, and without the string library."""
+def argo_health(body):
+    """Runs the health check as Argo CD does: in Lua 5.1, without the string library."""
     lua = LuaRuntime()
     lua.execute("getmetatable('').__index = nil; string, math, io, os = nil")
     lua.globals().obj = lua.table_from(body, recursive=True)
-    verdict = lua.execute(CHECKS[f"resource.customizations.health.treadle.dev_{body['kind']}"])
-    assert isinstance(verdict.message, str)
-    return verdict.status, verdict.message
+    health = lua.execute(HEALTH_CHECKS[f"resource.customizations.health.treadle.dev_{body['kind']}"])
+    assert isinstance(health.message, str)
+    return health.status, health.message
 
 
-def test_argo_cd_judges_tasks(namespace):
+def test_argo_cd_reports_the_health_of_tasks(namespace):
     waits = [{"name": "ask", "waitForMessage": {}}]
     fails = [{"name": "nap", "sleep": "1ms", "when": "params.missing"}]
     gives_up = [{"name": "ask", "waitForMessage": {"timeout": "1ms"}}]
@@ -44,20 +44,22 @@ def test_argo_cd_judges_tasks(namespace):
             "Degraded",
         ),
     }
-    unseen = [namespace.submit(name, **spec) for name, (spec, _, _) in cases.items()]
-    assert {health(body)[0] for body in unseen} == {"Progressing"}
+    created = [namespace.submit(name, **spec) for name, (spec, _, _) in cases.items()]
+    assert {argo_health(body)[0] for body in created} == {"Progressing"}
     for name, (_, reason, expected) in cases.items():
         namespace.wait_for_status(name, reason=reason)
         # A message can still change, so the health check and the expectation use the same copy.
         body = namespace.get("tasks", name)
         status = body["status"]
-        said = f"The last run did not succeed: {status['error']}" if name == "ailing" else status["message"]
-        assert (name, *health(body)) == (name, expected, said)
+        message = (
+            f"The last run did not succeed: {status['error']}" if name == "ailing" else status["message"]
+        )
+        assert (name, *argo_health(body)) == (name, expected, message)
     # The status is still that of the last run.
-    assert health(namespace.edit_task("done", params={"again": True}))[0] == "Progressing"
+    assert argo_health(namespace.edit_task("done", params={"again": True}))[0] == "Progressing"
 
 
-def test_argo_cd_judges_task_types(namespace):
+def test_argo_cd_reports_the_health_of_task_types(namespace):
     cases = {
         "fine": ({}, "Valid", "Healthy"),
         "held": ({"suspend": True}, "Suspended", "Suspended"),
@@ -65,12 +67,12 @@ def test_argo_cd_judges_task_types(namespace):
         "lonely": ({"runner": "Pool", "pool": {"sharedWith": "nobody"}}, "InvalidSharedPool", "Degraded"),
     }
     for name, (spec, reason, expected) in cases.items():
-        assert health(namespace.create_type(name=name, **spec))[0] == "Progressing"
+        assert argo_health(namespace.create_type(name=name, **spec))[0] == "Progressing"
         status = namespace.wait_for_status(
             name, lambda status, reason=reason: status["conditions"][0]["reason"] == reason, "tasktypes"
         )
-        assert health(namespace.get("tasktypes", name)) == (expected, status["conditions"][0]["message"])
-    assert health(namespace.edit_type("fine", suspend=True))[0] == "Progressing"
+        assert argo_health(namespace.get("tasktypes", name)) == (expected, status["conditions"][0]["message"])
+    assert argo_health(namespace.edit_type("fine", suspend=True))[0] == "Progressing"
 
 
 def test_an_overlay_of_the_kustomize_base_is_accepted(namespace, tmp_path):
@@ -89,9 +91,9 @@ def test_an_overlay_of_the_kustomize_base_is_accepted(namespace, tmp_path):
     (tmp_path / "kustomization.yaml").write_text(yaml.safe_dump(overlay))
     built = run("kubectl", "kustomize", tmp_path).stdout
     objects = list(yaml.safe_load_all(built))
-    (config,) = (each for each in objects if "settings.yaml" in each.get("data", ()))
-    (pod,) = (each["spec"]["template"]["spec"] for each in objects if each["kind"] == "Deployment")
-    assert "helm" not in str([each["metadata"] for each in objects]).lower()
+    (config,) = (body for body in objects if "settings.yaml" in body.get("data", ()))
+    (pod,) = (body["spec"]["template"]["spec"] for body in objects if body["kind"] == "Deployment")
+    assert "helm" not in str([body["metadata"] for body in objects]).lower()
     assert pod["containers"][0]["image"].startswith("registry.example.com/treadle:")
     assert {"name": "settings", "configMap": {"name": config["metadata"]["name"]}} in pod["volumes"]
 

@@ -1,4 +1,4 @@
-"""What `treadle import` makes of a cluster's own Jobs and CronJobs does their work."""
+"""Tests that the Tasks which `treadle import` creates from real Jobs and CronJobs do the same work."""
 
 import sys
 
@@ -48,10 +48,10 @@ spec:
 """
 
 
-def test_an_exported_job_runs_and_a_cron_job_is_scheduled(namespace):
+def test_an_imported_job_runs_and_an_imported_cron_job_is_scheduled(namespace):
     namespace.kubectl("apply", "-f", "-", stdin=SOURCES)
     exported = namespace.kubectl("get", "job/greet", "cronjob/leap-day", "-o", "yaml").stdout
-    # --strict: nothing that the API server fills in counts as dropped.
+    # --strict checks that no default which the API server adds is reported as dropped.
     made = run(sys.executable, "-m", "treadle", "import", "--strict", "-", stdin=exported)
     namespace.kubectl("apply", "-f", "-", stdin=made.stdout)
 

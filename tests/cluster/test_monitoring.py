@@ -1,4 +1,4 @@
-"""Metrics from real replicas, what the chart builds on them, and `treadle health`."""
+"""Tests the metrics of real replicas, the chart's alerts and Grafana dashboard, and `treadle health`."""
 
 import json
 import re
@@ -15,16 +15,24 @@ from tests.cluster.harness.waiting import until
 from tests.cluster.harness.workers import create_handler_type
 from treadle.client import ExternalClient
 
-EVERYTHING = [
+ENABLE_ALL_MONITORING = [
     f"--set=monitoring.{part}.enabled=true"
     for part in ("serviceMonitor", "prometheusRule", "grafanaDashboard")
 ]
 
 
-def rendered(*arguments):
+def render_monitoring(*arguments):
     only = "--show-only=templates/monitoring.yaml"
     text = run(
-        "hack/helm", "template", "treadle", CHART, "-n", OPERATOR_NAMESPACE, only, *EVERYTHING, *arguments
+        "hack/helm",
+        "template",
+        "treadle",
+        CHART,
+        "-n",
+        OPERATOR_NAMESPACE,
+        only,
+        *ENABLE_ALL_MONITORING,
+        *arguments,
     ).stdout
     return {body["kind"]: body for body in yaml.safe_load_all(text) if body}
 
@@ -33,41 +41,41 @@ def queries_of(chart):
     board = json.loads(chart["ConfigMap"]["data"]["treadle.json"])
     shown = [target["expr"] for panel in board["panels"] for target in panel["targets"]]
     variables = (
-        re.fullmatch(r"label_values\((.*), (\w+)\)", each["query"]) for each in board["templating"]["list"]
+        re.fullmatch(r"label_values\((.*), (\w+)\)", entry["query"]) for entry in board["templating"]["list"]
     )
     listed = [f"count by ({found[2]}) ({found[1]})" for found in variables if found]
     alerts = [rule["expr"] for rule in chart["PrometheusRule"]["spec"]["groups"][0]["rules"]]
     return [query.replace("$__rate_interval", "2m") for query in (*shown, *listed, *alerts)]
 
 
-def samples(replica):
+def scrape(replica):
     families = text_string_to_metric_families(replica.probe("metrics").text)
     return [sample for family in families for sample in family.samples]
 
 
-def total(replica, name, **labels):
-    return sum(s.value for s in samples(replica) if s.name == name and labels.items() <= s.labels.items())
+def metric_total(replica, name, **labels):
+    return sum(s.value for s in scrape(replica) if s.name == name and labels.items() <= s.labels.items())
 
 
-def shows(replica, name, value, **labels):
+def wait_for_metric(replica, name, value, **labels):
     until(
-        lambda: total(replica, name, **labels) == value,
+        lambda: metric_total(replica, name, **labels) == value,
         lambda: f"{name}{labels} to be {value} in\n{replica.probe('metrics').text}",
     )
 
 
-def define_external(namespace, **spec):
+def create_external_type(namespace, **spec):
     namespace.create(
         "tasktypes", manifest("TaskType", "work", {"runner": "External", "maxAttempts": 1, **spec})
     )
 
 
-def health(*arguments):
+def run_health(*arguments):
     return run(sys.executable, "-m", "treadle", "health", *arguments, check=False)
 
 
-def test_the_charts_queries_parse_and_its_alerts_read_the_job_that_it_scrapes(tmp_path):
-    chart = rendered("--set=monitoring.prometheusRule.disabled={TreadleHighDrift}")
+def test_the_charts_queries_parse_and_its_alerts_select_the_scraped_job(tmp_path):
+    chart = render_monitoring("--set=monitoring.prometheusRule.disabled={TreadleHighDrift}")
     (group,) = chart["PrometheusRule"]["spec"]["groups"]
     records = [{"record": f"query:{n}", "expr": query} for n, query in enumerate(queries_of(chart))]
     (tmp_path / "rules.yaml").write_text(
@@ -83,11 +91,11 @@ def test_the_charts_queries_parse_and_its_alerts_read_the_job_that_it_scrapes(tm
     tested = set(re.findall(r"alertname: (\w+)", (ROOT / "tests/alerts.yaml").read_text()))
     assert {rule["alert"] for rule in group["rules"]} == tested - {"TreadleHighDrift"}
     with pytest.raises(AssertionError, match="there is no alert TreadleTypo"):
-        rendered("--set=monitoring.prometheusRule.disabled={TreadleTypo}")
+        render_monitoring("--set=monitoring.prometheusRule.disabled={TreadleTypo}")
 
 
-def test_the_service_leads_to_every_replica_and_health_finds_the_releases_settings(namespace):
-    monitor = rendered()["ServiceMonitor"]["spec"]
+def test_the_service_selects_every_replica_and_health_finds_the_releases_settings(namespace):
+    monitor = render_monitoring()["ServiceMonitor"]["spec"]
     selector = ",".join(map("=".join, monitor["selector"]["matchLabels"].items()))
     (service,) = namespace.api.items("services", OPERATOR_NAMESPACE, labelSelector=selector)
     name = service["metadata"]["name"]
@@ -99,20 +107,20 @@ def test_the_service_leads_to_every_replica_and_health_finds_the_releases_settin
         ]
         return {
             (end["targetRef"]["name"], port["name"], port["port"])
-            for each in listed
-            for end in each["endpoints"] or ()
-            for port in each["ports"]
+            for entry in listed
+            for end in entry["endpoints"] or ()
+            for port in entry["ports"]
         }
 
     port = monitor["endpoints"][0]["port"]
     expected = {(pod["metadata"]["name"], port, 8080) for pod in operator_pods(namespace.api)}
     until(lambda: targets() == expected, lambda: f"the targets {expected}, not {targets()}")
 
-    define_external(namespace)
+    create_external_type(namespace)
     namespace.submit(task_type=None, dependsOn=[])
     namespace.wait_for_success()
     namespace.wait_for_type()
-    done = health("-n", namespace.name, "-o", "json")
+    done = run_health("-n", namespace.name, "-o", "json")
     report = json.loads(done.stdout)
     assert (done.returncode, report["level"], report["notChecked"]) == (0, "OK", [])
     assert (report["workload"]["phases"], report["queues"][0]["capacity"]) == ({"Succeeded": 1}, 80)
@@ -120,9 +128,9 @@ def test_the_service_leads_to_every_replica_and_health_finds_the_releases_settin
 
 
 @pytest.mark.usefixtures("no_operator")
-def test_health_says_what_is_wrong_and_what_it_may_not_read(namespace, tmp_path):
+def test_health_reports_problems_and_missing_permissions(namespace, tmp_path):
     namespace.submit()
-    done = health("-n", namespace.name, "--lease-namespace", namespace.name)
+    done = run_health("-n", namespace.name, "--lease-namespace", namespace.name)
     assert done.returncode == 2
     assert all(words in done.stdout for words in ("Health: Error", "NoReplica", "no ConfigMap", "1 Pending"))
 
@@ -136,18 +144,18 @@ def test_health_says_what_is_wrong_and_what_it_may_not_read(namespace, tmp_path)
     config["users"][0]["user"] = {"token": namespace.kubectl("create", "token", "default").stdout.strip()}
     (tmp_path / "reader").write_text(yaml.safe_dump(config))
     as_reader = ("--kubeconfig", tmp_path / "reader")
-    done = health("-n", namespace.name, "-o", "yaml", *as_reader)
+    done = run_health("-n", namespace.name, "-o", "yaml", *as_reader)
     report = yaml.safe_load(done.stdout)
     assert (done.returncode, report["replicas"], report["queues"][0]["capacity"]) == (0, None, None)
     assert [note.split(" in ")[0] for note in report["notChecked"]] == [
         "You may not list Leases",
         "You may not list the operator's settings",
     ]
-    done = health("-A", *as_reader)
+    done = run_health("-A", *as_reader)
     assert (done.returncode, done.stdout, "forbidden" in done.stderr) == (3, "", True)
 
 
-def test_of_several_settings_health_reads_those_that_the_operator_mounts(namespace):
+def test_health_reads_the_settings_that_the_operator_mounts(namespace):
     labels = {"app.kubernetes.io/name": "treadle"}
     for capacity in (7, 8, 9):
         settings = {"settings.yaml": f"queues: {{defaultCapacity: {capacity}}}"}
@@ -159,13 +167,13 @@ def test_of_several_settings_health_reads_those_that_the_operator_mounts(namespa
         "volumes": [{"name": "settings", "configMap": {"name": "of-8"}}],
     }
     spec = {"selector": {"matchLabels": labels}, "template": {"metadata": {"labels": labels}, "spec": pod}}
-    about = {"name": "treadle", "labels": labels}
+    metadata = {"name": "treadle", "labels": labels}
     namespace.apply(
-        {"apiVersion": "apps/v1", "kind": "Deployment", "metadata": about, "spec": spec | {"replicas": 0}}
+        {"apiVersion": "apps/v1", "kind": "Deployment", "metadata": metadata, "spec": spec | {"replicas": 0}}
     )
     namespace.create_type()
     report = json.loads(
-        health("-n", namespace.name, "--lease-namespace", namespace.name, "-o", "json").stdout
+        run_health("-n", namespace.name, "--lease-namespace", namespace.name, "-o", "json").stdout
     )
     assert report["queues"][0]["capacity"] == 8
 
@@ -173,7 +181,7 @@ def test_of_several_settings_health_reads_those_that_the_operator_mounts(namespa
 def test_a_replica_serves_every_metric_that_the_chart_reads(namespace, replicas):
     replica = replicas.launch()
     create_handler_type(namespace, "brief", name="pooled", queue="small")
-    define_external(namespace, queue="single")
+    create_external_type(namespace, queue="single")
     refused = replica.proxy.inject(lambda call: call.writes_claim, status=409, times=1)
     replica.proxy.inject(lambda call: call.writes_claim and refused.hits, status=500, times=1)
     namespace.submit("brief", task_type="pooled")
@@ -183,20 +191,22 @@ def test_a_replica_serves_every_metric_that_the_chart_reads(namespace, replicas)
         namespace.submit(name, runAt=from_now(-3600), schedule={"interval": "1d"})
     replica.wait_until_ready()
 
-    shows(replica, "treadle_backlog_tasks", 3, type="work", queue="single", namespace=namespace.name)
-    shows(replica, "treadle_queue_load", 2, queue="single")
-    assert total(replica, "treadle_queue_capacity", queue="single") == 2
-    shows(replica, "treadle_overdue_tasks", 3)
-    assert total(replica, "treadle_backlog_age_seconds", type="work") >= 3599
+    wait_for_metric(
+        replica, "treadle_backlog_tasks", 3, type="work", queue="single", namespace=namespace.name
+    )
+    wait_for_metric(replica, "treadle_queue_load", 2, queue="single")
+    assert metric_total(replica, "treadle_queue_capacity", queue="single") == 2
+    wait_for_metric(replica, "treadle_overdue_tasks", 3)
+    assert metric_total(replica, "treadle_backlog_age_seconds", type="work") >= 3599
     # The pooled Task must meet both injected faults before any other Task has a claim.
-    shows(replica, "treadle_runs_total", 1, type="pooled", outcome="Succeeded")
+    wait_for_metric(replica, "treadle_runs_total", 1, type="pooled", outcome="Succeeded")
     with ExternalClient(namespace.name, worker="tester", kubeconfig=str(KUBECONFIG)) as client:
         (owned,) = until(lambda: client.own("work", 1, "1m"), "an offer")
         client.retry(owned.name, owned.token, "No luck.")
-    shows(replica, "treadle_runs_total", 1, type="work", outcome="Failed")
-    shows(replica, "treadle_runs_total", 1, type="", outcome="Succeeded")
-    shows(replica, "treadle_backlog_tasks", 2)
-    shows(replica, "treadle_tasks", 1, type="", queue="default", phase="Blocked")
+    wait_for_metric(replica, "treadle_runs_total", 1, type="work", outcome="Failed")
+    wait_for_metric(replica, "treadle_runs_total", 1, type="", outcome="Succeeded")
+    wait_for_metric(replica, "treadle_backlog_tasks", 2)
+    wait_for_metric(replica, "treadle_tasks", 1, type="", queue="default", phase="Blocked")
     for name, value, labels in (
         ("treadle_tasks", 6, {}),
         ("treadle_drift_seconds_count", 2, {}),
@@ -207,15 +217,15 @@ def test_a_replica_serves_every_metric_that_the_chart_reads(namespace, replicas)
         ("treadle_workers", 1, {"type": "pooled", "state": "ready"}),
         ("treadle_replica_serving", 1, {}),
     ):
-        shows(replica, name, value, **labels)
+        wait_for_metric(replica, name, value, **labels)
 
     text = replica.probe("metrics").text
     assert "made-up-name" not in text
     run("hack/promtool", "check", "metrics", stdin=text)
     served = {}
-    for sample in samples(replica):
+    for sample in scrape(replica):
         served.setdefault(sample.name, {"job", "instance"}).update(sample.labels)
-    for query in queries_of(rendered()):
+    for query in queries_of(render_monitoring()):
         names = set(re.findall(r"\b(?:treadle|process)_\w+", query))
         labels = {
             *re.findall(r"(\w+)(?:=~?|!=)\"", query),
@@ -224,7 +234,7 @@ def test_a_replica_serves_every_metric_that_the_chart_reads(namespace, replicas)
         assert names, query
         assert names <= served.keys(), query
         assert labels <= set().union(*(served[name] for name in names)), query
-    manual = (ROOT / "docs/monitoring.md").read_text()
+    manual = (ROOT / "docs/reference/metrics.md").read_text()
     assert [name for name in re.findall(r"# TYPE (treadle_\w+)", text) if f"`{name}`" not in manual] == []
 
 
@@ -232,13 +242,13 @@ def test_only_the_owner_reports_a_queue_and_its_series_move_with_it(namespace, r
     namespace.submit(task_type=None, dependsOn=[])
     owner, other = replicas.start_pair()
     namespace.submit("second", task_type=None, dependsOn=[])
-    shows(owner, "treadle_tasks", 2, phase="Succeeded")
-    until(lambda: total(owner, "treadle_runs_total") >= 1, "the owner to count a run")
+    wait_for_metric(owner, "treadle_tasks", 2, phase="Succeeded")
+    until(lambda: metric_total(owner, "treadle_runs_total") >= 1, "the owner to count a run")
     assert namespace.name not in other.probe("metrics").text
 
     namespace.patch(
         "leases", replicas.queue_holder(), {"metadata": {"annotations": {"treadle.dev/cordoned": "true"}}}
     )
-    shows(other, "treadle_tasks", 2, phase="Succeeded")
+    wait_for_metric(other, "treadle_tasks", 2, phase="Succeeded")
     assert namespace.name not in owner.probe("metrics").text
-    assert [total(replica, "treadle_replica_serving") for replica in (owner, other)] == [0, 1]
+    assert [metric_total(replica, "treadle_replica_serving") for replica in (owner, other)] == [0, 1]

@@ -1,4 +1,4 @@
-"""Tasks on three nodes, the network between the nodes, and the ways to lose one."""
+"""Tests Tasks on three nodes, the network between the nodes, and the ways in which a node can fail."""
 
 from functools import partial
 
@@ -14,7 +14,7 @@ from tests.cluster.harness.workers import (
 )
 from treadle.worker.protocol import PORT
 
-# Serves its own node's name, and counts in a file for as long as it runs.
+# Serves the name of its node over HTTP, and appends the time to /tmp/ticks for as long as it runs.
 SERVER = (
     "trap exit TERM; cd /tmp; echo $NODE >node; httpd -p 8080; "
     "while sleep 0.2; do cut -d' ' -f1 /proc/uptime >>ticks; done"
@@ -22,24 +22,26 @@ SERVER = (
 
 
 def start_servers(namespace, nodes, labels=None, prefix="server"):
-    """One on each node, each behind a Service named after its node. Returns the pods by node."""
+    """Starts a server on each node, behind a Service that is named after the node. Returns pods by node."""
     for node in nodes:
-        about = {"name": f"{prefix}-{node}", "labels": {"server": f"{prefix}-{node}"} | (labels or {})}
+        metadata = {"name": f"{prefix}-{node}", "labels": {"server": f"{prefix}-{node}"} | (labels or {})}
         container = {
             "name": "server",
             "image": "busybox:1.35",
             "command": ["sh", "-c", SERVER],
             "env": [{"name": "NODE", "value": node}],
         }
-        namespace.create("pods", {"metadata": about, "spec": {"containers": [container], "nodeName": node}})
-        service = {"selector": {"server": about["name"]}, "ports": [{"port": 80, "targetPort": 8080}]}
+        namespace.create(
+            "pods", {"metadata": metadata, "spec": {"containers": [container], "nodeName": node}}
+        )
+        service = {"selector": {"server": metadata["name"]}, "ports": [{"port": 80, "targetPort": 8080}]}
         namespace.create("services", {"metadata": {"name": f"{prefix}-on-{node}"}, "spec": service})
     return {node: namespace.wait_for_running_pod(f"{prefix}-{node}") for node in nodes}
 
 
 def execute(pod, *command):
-    about = pod["metadata"]
-    return run("kubectl", "exec", "-n", about["namespace"], about["name"], "--", *command, check=False)
+    metadata = pod["metadata"]
+    return run("kubectl", "exec", "-n", metadata["namespace"], metadata["name"], "--", *command, check=False)
 
 
 def fetch(pod, host):
@@ -47,7 +49,7 @@ def fetch(pod, host):
 
 
 def try_connections(pod, targets):
-    """Says for each (pod, port) whether connecting from `pod` was "accepted", "refused" or "dropped"."""
+    """Connects from `pod` to each (pod, port), and returns "accepted", "refused" or "dropped" for each."""
     script = "".join(
         f'(timeout 2 nc {target["status"]["podIP"]} {port} -e true; echo "{number} $?") & '
         for number, (target, port) in enumerate(targets)
@@ -88,7 +90,7 @@ def test_the_charts_network_policy_lets_only_the_operator_reach_workers(namespac
     for node in (near, far):
         create_handler_type(namespace, "give", name=node, node=node, pool={"minWorkers": 1})
     others = start_servers(namespace, (near, far))
-    # It has the operator's labels, but is not in the operator's namespace.
+    # The lookalike pod has the operator's labels, but is not in the operator's namespace.
     labels = operator_pods(namespace.api)[0]["metadata"]["labels"]
     clients = [*others.values(), *start_servers(namespace, [far], labels, "lookalike").values()]
     for node in (near, far):
@@ -117,7 +119,8 @@ def test_the_charts_network_policy_lets_only_the_operator_reach_workers(namespac
     for name in old:
         namespace.delete("pods", name)
     until(
-        lambda: old.isdisjoint(pod["metadata"]["name"] for pod in worker_pods(namespace)), "the workers to go"
+        lambda: old.isdisjoint(pod["metadata"]["name"] for pod in worker_pods(namespace)),
+        "the old workers to be deleted",
     )
     for node in (near, far):
         namespace.submit(f"after-{node}", task_type=node)
@@ -143,7 +146,7 @@ def test_a_node_that_is_cut_off_keeps_its_pods_running(namespace, nodes):
     assert any(cut_at < tick < restored_at for tick in ticks)
 
 
-def test_a_node_that_is_killed_loses_its_work_and_no_other_node_does(namespace, nodes):
+def test_killing_a_node_loses_only_the_work_on_that_node(namespace, nodes):
     first, lost, other = nodes.names
     servers = start_servers(namespace, nodes.names)
     for node in (lost, other):
@@ -157,7 +160,7 @@ def test_a_node_that_is_killed_loses_its_work_and_no_other_node_does(namespace, 
         "dropped",
         "accepted",
     ]
-    # Nobody has been told.
+    # Kubernetes has not noticed yet.
     assert namespace.get("pods", f"server-{lost}")["status"] == servers[lost]["status"]
 
     nodes.restore(lost)

@@ -1,4 +1,4 @@
-"""Workers: how they come and go, and what becomes of their attempts."""
+"""Tests worker pools: scaling, draining and lost workers, and what happens to their attempts."""
 
 import pytest
 
@@ -13,11 +13,11 @@ from tests.cluster.harness.workers import (
 )
 
 
-def worker_of(namespace, name="task"):
+def wait_for_worker_name(namespace, name="task"):
     return namespace.wait_until_working(name)["claim"]["worker"]
 
 
-def signal(namespace, worker, name):
+def send_signal(namespace, worker, name):
     status = namespace.get("pods", worker)["status"]["containerStatuses"][0]
     run("hack/cluster", "signal", name, status["containerID"])
 
@@ -41,8 +41,8 @@ def test_a_pool_grows_with_its_backlog_to_its_limit_and_shrinks_to_zero(namespac
     status = namespace.wait_for_limit("WaitingForWorker", tasks={"Running": 2, "Pending": 1})
     assert status["workers"]["ready"] == 2
     (short, long), (waiting,) = namespace.tasks_in_phase("Running"), namespace.tasks_in_phase("Pending")
-    busy_worker = worker_of(namespace, long)
-    assert worker_of(namespace, short) != busy_worker
+    busy_worker = wait_for_worker_name(namespace, long)
+    assert wait_for_worker_name(namespace, short) != busy_worker
     sizes = [pod["spec"]["containers"][0]["resources"]["requests"] for pod in worker_pods(namespace)]
     assert sizes == [{"cpu": "50m", "memory": "128Mi"}] * 2
 
@@ -58,7 +58,7 @@ def test_a_pool_grows_with_its_backlog_to_its_limit_and_shrinks_to_zero(namespac
     until(lambda: not worker_pods(namespace), "no workers")
 
 
-def test_a_command_sees_what_it_would_in_a_job(namespace):
+def test_a_pooled_command_gets_the_same_environment_as_in_a_job(namespace):
     script = """
         printf '{"result": ["%s", "%s", "%s"]}' "$1" "$TREADLE_PARAM_WORD" "$TREADLE_POOL_SECRET" \\
             >$TREADLE_RESULT_FILE
@@ -86,7 +86,7 @@ def test_a_command_sees_what_it_would_in_a_job(namespace):
     assert worker_pods(namespace)[0]["spec"]["automountServiceAccountToken"] is False
 
 
-def test_types_share_a_pool_and_a_broken_guest_harms_only_itself(namespace):
+def test_types_share_a_pool_and_a_broken_handler_affects_only_its_own_type(namespace):
     shared = {"sharedWith": "host"}
     create_handler_type(namespace, "gated", pool=shared, env=[{"name": "VERSION", "value": "guest"}])
     namespace.submit()
@@ -117,11 +117,11 @@ def test_types_share_a_pool_and_a_broken_guest_harms_only_itself(namespace):
 def test_a_changed_type_drains_its_workers(namespace):
     create_handler_type(namespace, "gated", env=[{"name": "VERSION", "value": "old"}])
     namespace.submit("before")
-    old = worker_of(namespace, "before")
+    old = wait_for_worker_name(namespace, "before")
     namespace.edit_type(timeout="10m")
     namespace.wait_for_type()
     namespace.submit("same-pod")
-    assert worker_of(namespace, "same-pod") == old
+    assert wait_for_worker_name(namespace, "same-pod") == old
 
     namespace.edit_type(env=[{"name": "VERSION", "value": "new"}])
     namespace.wait_for_type()
@@ -131,10 +131,10 @@ def test_a_changed_type_drains_its_workers(namespace):
         unblock_handler(namespace, name)
         versions[name] = namespace.wait_for_success(name)["result"]["version"]
     assert versions == {"after": "new", "before": "old", "same-pod": "old"}
-    until(lambda: not namespace.get("pods", old), "the old worker to go")
+    until(lambda: not namespace.get("pods", old), "the old worker to be deleted")
 
 
-def test_an_evicted_worker_finishes_what_it_can_and_gives_up_the_rest(namespace):
+def test_an_evicted_worker_finishes_short_attempts_and_the_others_restart(namespace):
     create_handler_type(namespace, "gated", maxAttempts=1)
     for name in ("quick", "slow"):
         namespace.submit(name)
@@ -155,16 +155,16 @@ def test_the_attempts_of_a_killed_or_frozen_worker_follow_on_worker_loss(namespa
     namespace.submit("close", onWorkerLoss="Close")
     worker = wait_until_handler_runs(namespace, "restart")
     wait_until_handler_runs(namespace, "close")
-    signal(namespace, worker, how)
+    send_signal(namespace, worker, how)
 
     assert namespace.wait_for_status("close", phase="Failed", reason="WorkerLost")["attempts"] == 0
     assert namespace.wait_for_status("restart", reason="Working", lostWorkers=1)["claim"]["worker"] != worker
     unblock_handler(namespace, "restart")
     assert namespace.wait_for_success("restart")["attempts"] == 1
-    until(lambda: not namespace.get("pods", worker), "the lost worker's pod to go")
+    until(lambda: not namespace.get("pods", worker), "the lost worker's pod to be deleted")
 
 
-def test_a_pool_grows_again_though_its_secret_has_filled_the_quota(namespace):
+def test_a_pool_scales_up_again_when_its_secret_has_used_up_the_quota(namespace):
     namespace.kubectl("create", "quota", "one", "--hard=secrets=1")
     namespace.kubectl("wait", "quota/one", "--for=jsonpath={.status.used.secrets}=0", "--timeout=2m")
     create_handler_type(namespace, "brief", pool={"idleTimeout": "1s"})
@@ -182,7 +182,7 @@ BROKEN = {
 
 
 @pytest.mark.parametrize(("spec", "reason", "detail"), BROKEN.values(), ids=BROKEN)
-def test_a_broken_pool_says_so_and_tries_one_pod_at_a_time(namespace, spec, reason, detail):
+def test_a_broken_pool_reports_the_cause_and_retries_one_pod_at_a_time(namespace, spec, reason, detail):
     spec = {"handler": "brief", "pool": {"capacity": 2, "maxWorkers": 4}, "maxAttempts": 1} | spec
     create_handler_type(namespace, spec.pop("handler"), **spec)
     for name in "abcd":
@@ -197,7 +197,7 @@ def test_a_broken_pool_says_so_and_tries_one_pod_at_a_time(namespace, spec, reas
     wait_for_ready_condition(namespace, status="True")
 
 
-def test_workers_that_their_kubelet_keeps_ending_are_a_crash_loop(namespace):
+def test_workers_that_the_kubelet_keeps_stopping_make_the_type_unready(namespace):
     create_handler_type(namespace, "brief", pool={"minWorkers": 1})
     namespace.edit_type(podTemplate={"spec": {"activeDeadlineSeconds": 4}})
     assert wait_for_ready_condition(namespace, status="False")["reason"] in (
@@ -206,16 +206,17 @@ def test_workers_that_their_kubelet_keeps_ending_are_a_crash_loop(namespace):
     )
 
 
-def test_a_refused_worker_shows_on_its_tasks(namespace, new_namespace):
-    strict = new_namespace(labels={"pod-security.kubernetes.io/enforce": "restricted"})
-    create_handler_type(strict, "echo")
-    strict.submit()
+def test_a_rejected_worker_pod_is_reported_on_its_tasks(namespace, new_namespace):
+    restricted = new_namespace(labels={"pod-security.kubernetes.io/enforce": "restricted"})
+    create_handler_type(restricted, "echo")
+    restricted.submit()
     assert (
-        "violates PodSecurity" in strict.wait_for_status(phase="Blocked", reason="WorkerRefused")["message"]
+        "violates PodSecurity"
+        in restricted.wait_for_status(phase="Blocked", reason="WorkerRefused")["message"]
     )
 
 
-def test_a_pooled_task_costs_two_writes_from_outside_the_cluster_too(namespace, replicas):
+def test_a_pooled_task_takes_two_writes_with_an_operator_outside_the_cluster(namespace, replicas):
     create_handler_type(namespace, "brief")
     replica = replicas.start()
     namespace.submit("first")
@@ -225,12 +226,12 @@ def test_a_pooled_task_costs_two_writes_from_outside_the_cluster_too(namespace, 
     namespace.submit()
     namespace.wait_for_success()
     namespace.wait_for_operator()
-    about_it = [
+    task_requests = [
         call
         for call in replica.proxy.calls
         if "/tasks/task" in call.path or (call.path.endswith("/events") and call.is_write)
     ]
-    assert [(call.method, call.path.rpartition("/")[2]) for call in about_it] == [("PUT", "status")] * 2
+    assert [(call.method, call.path.rpartition("/")[2]) for call in task_requests] == [("PUT", "status")] * 2
     assert sum("/tasks/first" in call.path for call in replica.proxy.calls) == 2
 
 
@@ -264,7 +265,7 @@ def test_a_new_owner_adopts_workers_with_their_attempts_and_unread_outcomes(name
 
 
 def test_a_new_owner_counts_chunks_before_it_admits_other_work(namespace, replicas):
-    """Only the workers know of chunks."""
+    """Running chunks are not stored in the status, so the new owner must learn of them from the workers."""
     create_handler_type(namespace, "gated", queue="single", cost=2)
     namespace.create_type(name="job", queue="single")
     owner, other = replicas.start_pair("single")
@@ -302,14 +303,14 @@ def test_an_owner_that_is_cut_off_from_a_worker_and_the_api_server_deletes_nothi
     proxy = replicas.start().proxy
     namespace.submit()
     worker = wait_until_handler_runs(namespace)
-    # A request that is held lands later, as one does that was sent into a broken network.
+    # A held request arrives later, like a request that was sent during a network outage.
     held = proxy.inject(lambda call: call.path.endswith(f"/pods/{worker}"))
-    signal(namespace, worker, "STOP")
+    send_signal(namespace, worker, "STOP")
     until(lambda: held.hits, "the owner to ask about the worker")
-    signal(namespace, worker, "CONT")
+    send_signal(namespace, worker, "CONT")
     unblock_handler(namespace)
     namespace.wait_for_success()
     held.remove()
     namespace.submit("next")
-    assert worker_of(namespace, "next") == worker
+    assert wait_for_worker_name(namespace, "next") == worker
     assert not any(call.method == "DELETE" and held.matches(call) for call in proxy.calls)

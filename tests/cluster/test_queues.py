@@ -1,9 +1,9 @@
-"""Capacity, order and limits, with two replicas."""
+"""Tests the capacity, order and limits of queues, with two replicas."""
 
 from tests.cluster.harness.namespace import BLOCKING_SCRIPT, from_now, parse_time
 
 
-def run_all(namespace, names):
+def wait_for_all(namespace, names):
     return [namespace.wait_for_success(name) for name in names]
 
 
@@ -35,7 +35,7 @@ def test_order_is_priority_then_due_time(namespace):
     namespace.edit_task("late", runAt=from_now(1))
     namespace.wait_for_type(tasks={"Pending": 4})
     namespace.unblock("gate")
-    started = [status["startedAt"] for status in run_all(namespace, ["high", "early", "late", "low"])]
+    started = [status["startedAt"] for status in wait_for_all(namespace, ["high", "early", "late", "low"])]
     assert started == sorted(started, key=parse_time)
 
 
@@ -44,11 +44,11 @@ def test_priority_holds_among_tasks_that_become_ready_together(namespace):
         namespace.submit(f"p{priority}", priority=priority)
         namespace.wait_for_status(f"p{priority}", phase="Blocked")
     namespace.create_type(maxConcurrency=1)
-    started = [status["startedAt"] for status in run_all(namespace, ["p30", "p20", "p10"])]
+    started = [status["startedAt"] for status in wait_for_all(namespace, ["p30", "p20", "p10"])]
     assert started == sorted(started, key=parse_time)
 
 
-def test_a_task_too_big_for_its_queue_runs_alone_and_is_not_overtaken(namespace):
+def test_a_task_larger_than_its_queue_runs_alone_and_is_not_overtaken(namespace):
     namespace.create_type(BLOCKING_SCRIPT, queue="small", cost="Tiny")
     namespace.submit("first")
     namespace.wait_until_working("first")
@@ -63,7 +63,7 @@ def test_a_task_too_big_for_its_queue_runs_alone_and_is_not_overtaken(namespace)
     assert namespace.status("small")["phase"] == "Pending"
 
 
-def test_a_type_at_its_concurrency_does_not_hold_up_others(namespace):
+def test_a_type_at_its_max_concurrency_does_not_block_other_types(namespace):
     namespace.create_type(BLOCKING_SCRIPT, name="limited", maxConcurrency=1, priority="High")
     namespace.create_type()
     namespace.submit("a", task_type="limited")
@@ -76,7 +76,7 @@ def test_a_type_at_its_concurrency_does_not_hold_up_others(namespace):
         namespace.wait_until_working(name)
 
 
-def test_the_administrators_cost_replaces_the_types(namespace):
+def test_a_cost_override_replaces_the_cost_of_the_type(namespace):
     namespace.create_type(BLOCKING_SCRIPT, name="overridden", cost="Tiny")
     namespace.submit(task_type="overridden")
     resources = namespace.wait_for_task_pod()["spec"]["containers"][0]["resources"]

@@ -1,4 +1,4 @@
-"""Work that fails, overruns or runs out of memory."""
+"""Tests retries of work that fails, times out or runs out of memory."""
 
 from tests.cluster.harness.namespace import READ_ATTEMPT_SCRIPT, from_now, parse_time, result_script
 from tests.cluster.harness.waiting import until
@@ -8,7 +8,7 @@ def conditions(status):
     return {condition["type"]: condition["status"] for condition in status["conditions"]}
 
 
-def test_failing_work_is_retried_until_its_attempts_are_spent(namespace):
+def test_failing_work_is_retried_up_to_max_attempts(namespace):
     namespace.create_type("echo trying; exit 3", maxAttempts=5, backoff={"initial": "100ms"})
     namespace.submit(maxAttempts=3)
 
@@ -39,7 +39,7 @@ def test_an_unrecoverable_error_is_not_retried_even_after_exit_0(namespace):
     assert status["error"] == "No such account."
 
 
-def test_work_can_name_the_time_of_its_retry(namespace):
+def test_work_can_choose_the_time_of_its_retry(namespace):
     at = from_now(12)
     later = result_script(error={"message": "Come back later.", "retry": at})
     namespace.create_type(
@@ -52,7 +52,7 @@ def test_work_can_name_the_time_of_its_retry(namespace):
     assert parse_time(job["metadata"]["creationTimestamp"]) >= parse_time(at).replace(microsecond=0)
 
 
-def test_overrunning_work_gets_sigterm_and_keeps_its_logs(namespace):
+def test_work_that_times_out_gets_sigterm_and_keeps_its_logs(namespace):
     namespace.create_type("trap 'echo stopping; exit 0' TERM; sleep 600 & wait", maxAttempts=1)
     namespace.submit(timeout="2s")
     status = namespace.wait_until_finished()
@@ -101,7 +101,7 @@ def test_cost_doubles_after_an_out_of_memory_kill(namespace):
     assert limits == {"256Mi", "512Mi"}
 
 
-def test_a_command_that_does_not_exist_fails_with_the_runtimes_words(namespace):
+def test_a_missing_command_fails_with_the_error_of_the_container_runtime(namespace):
     namespace.create_type(command=["no-such-program"], maxAttempts=1)
     namespace.submit()
     assert "no-such-program" in namespace.wait_for_status(phase="Failed")["error"]

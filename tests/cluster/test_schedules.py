@@ -1,4 +1,4 @@
-"""Recurring Tasks, state and the controls, on the cluster."""
+"""Tests recurring Tasks, their state, triggers, cordoned replicas and the run webhook."""
 
 import itertools
 import json
@@ -13,7 +13,7 @@ from tests.cluster.harness.waiting import until
 from tests.cluster.harness.workers import create_handler_type, worker_pods
 
 
-def has_run(namespace, times, name="task"):
+def wait_for_runs(namespace, times, name="task"):
     return namespace.wait_for_status(name, lambda status: status.get("state", {}).get("runs", 0) >= times)
 
 
@@ -44,7 +44,7 @@ def test_zones_quartz_and_rules_work_in_the_image_and_bad_ones_block_only_their_
 def test_a_run_that_outlasts_its_interval_never_overlaps_the_next(namespace):
     create_handler_type(namespace, "count")
     namespace.submit(schedule={"interval": "1s", "misfire": "Skip"}, params={"seconds": 1.2})
-    status = has_run(namespace, 3)
+    status = wait_for_runs(namespace, 3)
     runs = status["history"][::-1]
     assert all(
         parse_time(earlier["finishedAt"]) <= parse_time(later["startedAt"])
@@ -77,11 +77,11 @@ def test_state_is_migrated_from_version_1_to_3_and_reset(namespace):
 def test_a_result_sets_the_schedule_without_a_write_to_the_spec(namespace):
     create_handler_type(namespace, "count")
     namespace.submit(params={"schedule": {"interval": "1s"}})
-    has_run(namespace, 3)
+    wait_for_runs(namespace, 3)
     assert namespace.get("tasks", "task")["metadata"]["generation"] == 1
 
 
-def test_a_success_triggers_tasks_in_other_queues_and_names_a_missing_one(namespace):
+def test_a_success_triggers_tasks_in_other_queues_and_reports_a_missing_one(namespace):
     create_handler_type(namespace, "count")
     namespace.create_type(name="other", queue="elsewhere")
     namespace.submit("waiting", task_type="other", schedule={"onDemand": True})
@@ -114,7 +114,7 @@ def test_stalled_progress_is_flagged_and_a_lost_run_waits_for_its_next_slot(name
     assert parse_time(namespace.status()["runAt"]) - parse_time(lost["scheduledAt"]) == timedelta(hours=1)
 
 
-def test_a_paused_queue_starts_nothing_and_start_by_still_passes(namespace):
+def test_a_paused_queue_starts_nothing_and_start_by_still_applies(namespace):
     namespace.create_type(queue="paused")
     namespace.submit()
     namespace.submit("hurried", startBy=from_now(2))
@@ -123,9 +123,9 @@ def test_a_paused_queue_starts_nothing_and_start_by_still_passes(namespace):
     assert not namespace.children("jobs")
 
 
-def test_after_three_hours_without_an_operator_a_cron_resumes_by_its_policy_in_utc(namespace, replicas):
+def test_after_a_three_hour_outage_a_cron_follows_its_misfire_policy_in_utc(namespace, replicas):
     namespace.create_type()
-    # Hourly, so that no slot passes during the test, and on a minute that is half an hour away.
+    # The schedule is hourly and its next slot is half an hour away, so no slot passes during the test.
     last = datetime.now(UTC).replace(second=0, microsecond=0) - timedelta(minutes=30)
     hours = ",".join(str((last.hour - i) % 24) for i in range(-1, 4))
     for misfire in ("RunOnce", "Skip", "CatchUp"):
@@ -143,7 +143,7 @@ def test_after_three_hours_without_an_operator_a_cron_resumes_by_its_policy_in_u
     assert outcome("catchup") == ([last, last - timedelta(hours=1)], 2)
 
 
-def test_a_cordoned_replica_gives_up_its_queues_until_it_is_uncordoned(namespace, replicas):
+def test_a_cordoned_replica_releases_its_queues_until_it_is_uncordoned(namespace, replicas):
     namespace.create_type(BLOCKING_SCRIPT)
     owner, other = replicas.start_pair()
     namespace.submit()
@@ -156,7 +156,7 @@ def test_a_cordoned_replica_gives_up_its_queues_until_it_is_uncordoned(namespace
     assert namespace.wait_for_success()["attempts"] == 1
 
 
-def test_a_cordon_outlasts_the_removal_of_a_silent_heartbeat(namespace, replicas):
+def test_a_cordon_survives_the_deletion_of_the_replicas_lease(namespace, replicas):
     replica = replicas.start()
     name = replicas.leases("replica")[0]["metadata"]["name"]
     namespace.kubectl("annotate", "lease", name, "treadle.dev/cordoned=true")
@@ -183,7 +183,7 @@ def receiver():
         server.shutdown()
 
 
-def test_the_webhook_hears_of_every_run_though_it_fails_and_a_replica_dies(namespace, replicas, receiver):
+def test_the_run_webhook_is_delivered_despite_errors_and_a_replica_crash(namespace, replicas, receiver):
     webhook = {
         "url": f"http://127.0.0.1:{receiver.server_port}/runs",
         "selector": {"matchLabels": {"audit": "yes"}},

@@ -1,4 +1,4 @@
-"""What the CRDs alone do: refuse mistakes at `kubectl apply`, and explain themselves."""
+"""Tests the CRDs without the webhook: validation at `kubectl apply`, printer columns and descriptions."""
 
 import pytest
 
@@ -55,13 +55,13 @@ BAD_TYPES = [
     [("Task", {"taskType": "work"}, BAD_TASKS), ("TaskType", {"image": "busybox:1.35"}, BAD_TYPES)],
     ids=["Task", "TaskType"],
 )
-def test_a_malformed_manifest_is_refused_with_the_fields_name(namespace, kind, good, cases):
+def test_a_malformed_manifest_is_rejected_with_the_name_of_the_field(namespace, kind, good, cases):
     namespace.apply(manifest(kind, "good", good))
-    for change, complaint in cases:
+    for change, expected_message in cases:
         spec = {field: value for field, value in (good | change).items() if value is not None}
         refusal = namespace.apply(manifest(kind, "bad", spec), check=False).stderr
         # Older API servers put the type of the value that broke a rule before the rule's message.
-        assert complaint in refusal.replace('Invalid value: "object": ', "Invalid value: ")
+        assert expected_message in refusal.replace('Invalid value: "object": ', "Invalid value: ")
 
 
 def test_kubectl_explains_lists_and_selects(namespace):

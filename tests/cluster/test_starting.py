@@ -1,4 +1,4 @@
-"""Whatever keeps a Task or its pod from starting shows on the Task, spends nothing, and can be mended."""
+"""Tests Tasks that cannot start: the status shows why, no attempt is used, and a fix lets them run."""
 
 import pytest
 
@@ -62,7 +62,7 @@ def test_an_attempt_that_cannot_start_ends_at_its_start_timeout(namespace):
 @pytest.mark.parametrize(
     ("counted", "reason"), [("pods", "FailedCreate"), ("count/jobs.batch", "JobRefused")]
 )
-def test_a_quota_delays_the_task_and_spends_nothing(namespace, counted, reason):
+def test_a_quota_delays_the_task_without_using_an_attempt(namespace, counted, reason):
     namespace.create("resourcequotas", {"metadata": {"name": "none"}, "spec": {"hard": {counted: "0"}}})
     until(lambda: namespace.get("resourcequotas", "none")["status"].get("used"), "the quota to be in force")
     namespace.create_type(maxAttempts=1)
@@ -72,11 +72,11 @@ def test_a_quota_delays_the_task_and_spends_nothing(namespace, counted, reason):
     assert namespace.wait_for_success()["attempts"] == 1
 
 
-def test_pod_security_shows_on_the_task(namespace, new_namespace):
-    strict = new_namespace(labels={"pod-security.kubernetes.io/enforce": "restricted"})
-    strict.create_type()
-    strict.submit()
-    assert "violates PodSecurity" in strict.wait_for_status(reason="FailedCreate")["message"]
+def test_a_pod_security_violation_is_reported_on_the_task(namespace, new_namespace):
+    restricted = new_namespace(labels={"pod-security.kubernetes.io/enforce": "restricted"})
+    restricted.create_type()
+    restricted.submit()
+    assert "violates PodSecurity" in restricted.wait_for_status(reason="FailedCreate")["message"]
 
 
 def test_a_type_that_cannot_start_does_not_fill_its_queue(namespace):
@@ -115,7 +115,7 @@ def test_a_task_never_starts_before_run_at(namespace):
 
 
 @pytest.mark.parametrize(
-    ("bad", "reason", "complaint"),
+    ("bad", "reason", "expected_message"),
     [
         (
             {"params": {"count": "three"}},
@@ -133,16 +133,16 @@ def test_a_task_never_starts_before_run_at(namespace):
     ids=["schema", "size", "ceiling", "range"],
 )
 @pytest.mark.unchecked
-def test_a_bad_task_is_blocked_until_it_is_corrected(namespace, bad, reason, complaint):
+def test_a_bad_task_is_blocked_until_it_is_corrected(namespace, bad, reason, expected_message):
     namespace.create_type(paramsSchema=SCHEMA)
     namespace.submit(**bad)
-    assert complaint in namespace.wait_for_status(phase="Blocked", reason=reason)["message"]
+    assert expected_message in namespace.wait_for_status(phase="Blocked", reason=reason)["message"]
     namespace.edit_task(params={"count": 3, "text": None}, timeout=None)
     namespace.wait_for_success()
 
 
 @pytest.mark.unchecked
-def test_a_bad_schema_shows_on_the_type_and_its_tasks(namespace):
+def test_an_invalid_schema_is_reported_on_the_type_and_its_tasks(namespace):
     namespace.create_type(paramsSchema={"type": "text"})
     namespace.submit()
     assert (
@@ -170,7 +170,7 @@ def test_a_suspended_type_lets_running_work_end_and_starts_no_more(namespace):
     namespace.wait_until_working()
 
 
-def test_a_task_restored_without_its_status_is_held_until_resumed(namespace):
+def test_a_task_restored_without_its_status_is_suspended_until_resumed(namespace):
     namespace.create_type()
     restored = {"labels": {"velero.io/restore-name": "nightly"}, "annotations": {"treadle.dev/resume": "old"}}
     namespace.create("tasks", manifest("Task", "task", {"taskType": "work"}, **restored))

@@ -1,4 +1,4 @@
-"""Upgrading from the last release, which is built from git history, to the working tree."""
+"""Tests an upgrade from the last release, which is built from git history, to the working tree."""
 
 import json
 from collections import Counter
@@ -16,7 +16,7 @@ from treadle.api.task import Task
 from treadle.api.task_type import TaskType
 
 OLD_IMAGE = "treadle:last-release"
-WAITS = {"waitFrom": 0}
+WAITS_FOR_UPGRADE = {"waitFrom": 0}
 ITEMS = 12
 
 FIRST_STAGE = {"name": "first", "taskType": "pooled", "params": {"value": 41}}
@@ -29,10 +29,10 @@ TASKS = {
     "retrying": ({"task_type": "pooled", "params": {"failures": 1}}, "Retrying"),
     "scheduled": ({"task_type": "pooled", "runAt": from_now(86400)}, "WaitingForRunAt"),
     "suspended": ({"task_type": "pooled", "suspend": True}, "Suspended"),
-    "job": ({"task_type": "job", "params": WAITS | {"value": "job"}}, "Working"),
+    "job": ({"task_type": "job", "params": WAITS_FOR_UPGRADE | {"value": "job"}}, "Working"),
     "queued": ({"task_type": "job"}, "WaitingForCapacity"),
-    "pooled": ({"task_type": "pooled", "params": WAITS | {"value": "pooled"}}, "Working"),
-    "external": ({"task_type": "external", "params": WAITS | {"value": "external"}}, "Working"),
+    "pooled": ({"task_type": "pooled", "params": WAITS_FOR_UPGRADE | {"value": "pooled"}}, "Working"),
+    "external": ({"task_type": "external", "params": WAITS_FOR_UPGRADE | {"value": "external"}}, "Working"),
     "dependant": (
         {"task_type": "pooled", "dependsOn": [{"name": "succeeded"}, {"name": "job"}]},
         "WaitingForDependencies",
@@ -40,7 +40,11 @@ TASKS = {
     "in-a-stage": (
         {
             "task_type": None,
-            "stages": [FIRST_STAGE, {"name": "middle", "taskType": "pooled", "params": WAITS}, LAST_STAGE],
+            "stages": [
+                FIRST_STAGE,
+                {"name": "middle", "taskType": "pooled", "params": WAITS_FOR_UPGRADE},
+                LAST_STAGE,
+            ],
         },
         "Working",
     ),
@@ -57,11 +61,11 @@ TASKS = {
 
 
 @pytest.mark.usefixtures("exclusive_cluster")
-def test_what_the_last_release_stored_opens_whole_and_continues(namespace):
+def test_objects_stored_by_the_last_release_are_intact_and_their_work_continues(namespace):
     install_the_last_release(namespace.api)
-    record = WorkLog(namespace)
-    start_work(namespace, record)
-    before = stored(namespace)
+    work_log = WorkLog(namespace)
+    start_work(namespace, work_log)
+    before = stored_objects(namespace)
 
     deploy(namespace.api, 2, "--values", VALUES)
     assert images_of_the_operator(namespace.api) == {"treadle:dev"}
@@ -70,13 +74,13 @@ def test_what_the_last_release_stored_opens_whole_and_continues(namespace):
         namespace.wait_for_claim_owner(lambda owner: owner.startswith(replicas), name)
     namespace.wait_for_operator()
 
-    after = stored(namespace)
-    assert [fault for body in before.values() for fault in unreadable_parts(body)] == []
+    after = stored_objects(namespace)
+    assert [problem for body in before.values() for problem in unreadable_parts(body)] == []
     for name in (*TASKS, "client-before"):
         assert list(lost_values(before["Task", name], after["Task", name], name)) == []
 
     runs_before = namespace.status("frequent")["state"]["runs"]
-    record.touch("upgraded")
+    work_log.touch("upgraded")
     for name in ("retrying", "scheduled", "hourly"):
         namespace.annotate("treadle.dev/run-now", "1", name)
     namespace.edit_task("suspended", suspend=False)
@@ -92,11 +96,11 @@ def test_what_the_last_release_stored_opens_whole_and_continues(namespace):
     assert namespace.status("items")["items"]["succeeded"] == ITEMS
     namespace.wait_for_status("hourly", state={"runs": 2})
     namespace.wait_for_status("frequent", lambda status: status["state"]["runs"] > runs_before + 1)
-    seen_by_the_old_client = output_of(namespace, "client")
+    seen_by_the_old_client = wait_for_output(namespace, "client")
     assert seen_by_the_old_client["results"] == ["before", "after"]
     assert {name: seen_by_the_old_client["faults"][name] for name in TASKS} == dict.fromkeys(TASKS)
     assert namespace.get("pods", "external-worker")["status"]["phase"] == "Running"
-    assert_nothing_ran_twice(namespace, record)
+    assert_nothing_ran_twice(namespace, work_log)
 
 
 def install_the_last_release(api):
@@ -112,17 +116,17 @@ def install_the_last_release(api):
         "--timeout=2m",
     )
     run("helm", "upgrade", "treadle", chart, "-n", OPERATOR_NAMESPACE, *options)
-    until(lambda: images_of_the_operator(api) == {OLD_IMAGE}, "the working tree's replicas to go")
+    until(lambda: images_of_the_operator(api) == {OLD_IMAGE}, "the working tree's replicas to be replaced")
 
 
 def images_of_the_operator(api):
     return {pod["spec"]["containers"][0]["image"] for pod in operator_pods(api)}
 
 
-def start_work(namespace, record):
-    # Under Close, an attempt that the upgrade lost would fail its Task and not be hidden by a repeat.
+def start_work(namespace, work_log):
+    # With Close, an attempt that the upgrade loses fails its Task, so a restart cannot hide the loss.
     common = {"handler": "upgrade:work", "onWorkerLoss": "Close"}
-    in_a_pod = {"image": OLD_IMAGE, "podTemplate": {"spec": record.pod_spec()}}
+    in_a_pod = {"image": OLD_IMAGE, "podTemplate": {"spec": work_log.pod_spec()}}
     for name, spec in {
         "job": in_a_pod | {"maxConcurrency": 1},
         "pooled": in_a_pod
@@ -140,14 +144,14 @@ def start_work(namespace, record):
         "external-worker": ["treadle", "worker", "external"],
         "client": ["python", "-c", "import upgrade; upgrade.use_the_client()"],
     }.items():
-        spec = record.pod_spec(image=OLD_IMAGE, command=command) | {"restartPolicy": "Never"}
+        spec = work_log.pod_spec(image=OLD_IMAGE, command=command) | {"restartPolicy": "Never"}
         namespace.create("pods", {"metadata": {"name": name}, "spec": spec})
 
     namespace.submit("frequent", task_type="pooled", schedule={"interval": "1s"})
     for name, (spec, _) in TASKS.items():
         namespace.submit(name, **spec)
         if name == "job":
-            # It must have the type's only place before the next Task exists.
+            # The type's maxConcurrency is 1, and this Task must start before the Task "queued" does.
             namespace.wait_for_status(name, phase="Running")
     for name, (_, reason) in TASKS.items():
         until(
@@ -162,13 +166,13 @@ def start_work(namespace, record):
     namespace.wait_for_status("frequent", lambda status: "state" in status)
 
 
-def stored(namespace):
+def stored_objects(namespace):
     bodies = namespace.api.items("tasks", namespace.name) + namespace.api.items("tasktypes", namespace.name)
     return {(body["kind"], body["metadata"]["name"]): body for body in bodies}
 
 
 def unreadable_parts(body):
-    """What the working tree's models refuse, or keep without knowing what it is."""
+    """Yields the parts of a stored object that the working tree's models reject or do not recognise."""
     read = {"Task": Task, "TaskType": TaskType}[body["kind"]].read(body)
     name = f"{body['kind']} {body['metadata']['name']}"
     if read.fault:
@@ -186,7 +190,7 @@ def unknown_fields(value, where):
 
 
 def lost_values(before, after, where):
-    """Values may be added. Only the wording, the owner, and what running work reports may change."""
+    """Yields the values that changed. Messages, the owner, and the progress of running work may change."""
     may_change = ("metadata", "message", "owner", "epoch")
     if where == "external.status.claim":
         # Its worker extends the claim.
@@ -203,16 +207,16 @@ def lost_values(before, after, where):
         yield f"{where} was {before!r} and is {after!r}"
 
 
-def output_of(namespace, pod):
+def wait_for_output(namespace, pod):
     until(lambda: namespace.get("pods", pod)["status"]["phase"] != "Running", f"pod {pod} to end")
     log = namespace.kubectl("logs", pod).stdout
     assert namespace.get("pods", pod)["status"]["phase"] == "Succeeded", log
     return json.loads(log)
 
 
-def assert_nothing_ran_twice(namespace, record):
-    starts = [tuple(json.loads(line)) for line in record.read().splitlines()]
-    # A recurring Task's run that was repeated, or that lost its state, would repeat the count of runs.
+def assert_nothing_ran_twice(namespace, work_log):
+    starts = [tuple(json.loads(line)) for line in work_log.read().splitlines()]
+    # If a recurring Task repeated a run or lost its state, it would log the same run number twice.
     assert [start for start, times in Counter(starts).items() if times > 1] == []
     expected = dict.fromkeys((*TASKS, "client-before", "client-after"), 1)
     expected |= {"retrying": 2, "hourly": 2, "in-a-stage": 3, "between-stages": 2, "items": ITEMS}

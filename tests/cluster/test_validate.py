@@ -1,4 +1,4 @@
-"""`treadle validate` against what it stands in for: the API server, and kubectl's way of reading."""
+"""Compares `treadle validate` with the API server's validation and with kubectl's YAML parsing."""
 
 import json
 from datetime import UTC, datetime
@@ -39,20 +39,26 @@ items:
         two"""
 
 
-def test_it_agrees_with_the_api_server(namespace):
-    def verdicts(manifest):
+def test_validate_agrees_with_the_api_server(namespace):
+    def accepted_by_server_and_cli(manifest):
         where = api_path(f"{manifest['kind'].lower()}s", namespace.name)
-        answer = namespace.api.request(
+        response = namespace.api.request(
             "POST", where, manifest, params={"dryRun": "All", "fieldValidation": "Strict"}
         )
-        assert answer.status_code in (201, 400, 403, 422), answer.text
+        assert response.status_code in (201, 400, 403, 422), response.text
         found = validate_manifests(
             [SourceManifest("", manifest, ParsedDocument(lines={(): 1}))], None, Settings(), datetime.now(UTC)
         )
-        return answer.ok, all(diagnostic.severity != "error" for diagnostic in found.diagnostics)
+        return response.ok, all(diagnostic.severity != "error" for diagnostic in found.diagnostics)
 
-    assert [(each, said) for each in GOOD if (said := verdicts(each)) != (True, True)] == []
-    assert [(each, said) for each in BAD if (said := verdicts(each)) != (False, False)] == []
+    assert [
+        (entry, accepted) for entry in GOOD if (accepted := accepted_by_server_and_cli(entry)) != (True, True)
+    ] == []
+    assert [
+        (entry, accepted)
+        for entry in BAD
+        if (accepted := accepted_by_server_and_cli(entry)) != (False, False)
+    ] == []
 
 
 def test_a_file_is_read_as_kubectl_reads_it(namespace, tmp_path):
@@ -61,7 +67,7 @@ def test_a_file_is_read_as_kubectl_reads_it(namespace, tmp_path):
     shown = namespace.kubectl("label", "--local", "-f", file, "a=b", "-o", 'jsonpath={.spec}{"\\n"}').stdout
     theirs, ours = (
         map(json.loads, shown.splitlines()),
-        (each.body["spec"] for each in read_manifests(str(file))),
+        (entry.body["spec"] for entry in read_manifests(str(file))),
     )
-    # As text, since Python takes 1, 1.0 and true for equal.
+    # The values are compared as text, because Python treats 1, 1.0 and True as equal.
     assert json.dumps(list(ours), sort_keys=True) == json.dumps(list(theirs), sort_keys=True)

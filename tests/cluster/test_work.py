@@ -1,4 +1,4 @@
-"""What the work sees and says."""
+"""Tests what a Job's container receives, and how its result gets back to the Task."""
 
 import json
 
@@ -17,7 +17,7 @@ json.dump({"result": seen}, open(os.environ["TREADLE_RESULT_FILE"], "w"))
 RETURN_PARAMS = """
 import json, os, tempfile
 params = json.load(open(os.environ["TREADLE_CONTEXT_FILE"]))["params"]
-# As careful programs do it: a private file, renamed into place.
+# Write a private file and rename it into place, as careful programs do.
 target = os.environ["TREADLE_RESULT_FILE"]
 with tempfile.NamedTemporaryFile("w", dir=os.path.dirname(target), delete=False) as file:
     json.dump({"result": params, "state": params}, file, indent=2)
@@ -25,7 +25,7 @@ os.rename(file.name, target)
 """
 
 
-def define_python(namespace, program, **spec):
+def create_python_type(namespace, program, **spec):
     namespace.create_type(image="python:3.11-slim", command=["python3", "-c", program], **spec)
 
 
@@ -36,7 +36,7 @@ def result_of_length(length):
 def test_params_arrive_exactly_as_written(namespace):
     tricky = "$(id) $(HOME) $$ $$(X) `id` \"double\" 'single'\nnext line é 🧵 \\n"
     params = {"text": tricky, "count": 3, "dry-run": True, "nested": {"a": [1, None]}, "nothing": None}
-    define_python(namespace, ECHO, values={"region": "north"}, timeout="90s")
+    create_python_type(namespace, ECHO, values={"region": "north"}, timeout="90s")
     namespace.submit(params=params)
 
     status = namespace.wait_for_success()
@@ -53,16 +53,18 @@ def test_params_arrive_exactly_as_written(namespace):
     assert (status["attempts"], status["exitCode"], "claim" in status) == (1, 0, False)
 
 
-def test_params_result_and_state_at_their_limit_go_round_whole(namespace):
+def test_params_result_and_state_at_their_size_limit_arrive_intact(namespace):
     params = {"text": "é" * (32 * 1024 - 6)}
     assert len(json.dumps(params, ensure_ascii=False, separators=(",", ":")).encode()) == 64 * 1024 - 1
-    define_python(namespace, RETURN_PARAMS, podTemplate={"spec": {"securityContext": {"runAsUser": 1234}}})
+    create_python_type(
+        namespace, RETURN_PARAMS, podTemplate={"spec": {"securityContext": {"runAsUser": 1234}}}
+    )
     namespace.submit(params=params)
     status = namespace.wait_for_success()
     assert status["result"] == status["state"] == params
 
 
-def test_large_result_files_arrive_whole_when_many_pods_end_at_once(namespace):
+def test_large_result_files_arrive_intact_when_many_pods_end_at_once(namespace):
     namespace.create_type("""printf '{"result": 1 %400000s}' '' >$TREADLE_RESULT_FILE""", cost="Tiny")
     names = [namespace.submit(f"task-{i}")["metadata"]["name"] for i in range(8)]
     assert [namespace.wait_for_success(name)["result"] for name in names] == [1] * 8
@@ -70,7 +72,7 @@ def test_large_result_files_arrive_whole_when_many_pods_end_at_once(namespace):
     assert {pod["status"]["phase"] for pod in namespace.children("pods")} == {"Succeeded"}
 
 
-def test_a_result_arrives_whole_from_a_pod_with_six_containers(namespace):
+def test_a_result_arrives_intact_from_a_pod_with_six_containers(namespace):
     idle = ["sh", "-c", "trap exit TERM; sleep 600 & wait"]
     others = [{"name": f"other-{i}", "image": "busybox:1.35", "command": idle} for i in range(4)]
     failing = {"name": "failing", "image": "busybox:1.35", "command": ["false"]}
@@ -82,7 +84,7 @@ def test_a_result_arrives_whole_from_a_pod_with_six_containers(namespace):
 
 
 @pytest.mark.parametrize(
-    ("script", "complaint"),
+    ("script", "expected_message"),
     [
         (result_of_length(70_000), "result: is 70002 bytes, over the limit of 64 KiB"),
         (result_of_length(900_000), "limit of 64 KiB"),
@@ -91,11 +93,11 @@ def test_a_result_arrives_whole_from_a_pod_with_six_containers(namespace):
     ],
     ids=["too big", "far too big", "not JSON", "unknown field"],
 )
-def test_a_bad_result_fails_the_attempt_and_says_why(namespace, script, complaint):
+def test_an_invalid_result_fails_the_attempt_with_an_explanation(namespace, script, expected_message):
     namespace.create_type(script, maxAttempts=1)
     namespace.submit()
     status = namespace.wait_for_status(phase="Failed", reason="InvalidResult")
-    assert complaint in status["error"]
+    assert expected_message in status["error"]
     assert "result" not in status
 
 
@@ -151,7 +153,7 @@ def test_any_name_that_the_api_server_accepts_works(namespace):
 
 
 @pytest.mark.unchecked
-def test_a_task_nested_too_deeply_for_most_parsers_harms_only_itself(namespace):
+def test_a_very_deeply_nested_task_does_not_affect_other_tasks(namespace):
     deep = json.dumps(manifest("Task", "deep", {"taskType": "work", "params": {"a": "NEST"}}))
     namespace.create_type()
     assert namespace.api.request(

@@ -1,16 +1,16 @@
-"""A pod or Job that goes away mid-attempt."""
+"""Tests `onWorkerLoss` when a pod or Job disappears during an attempt."""
 
 import pytest
 
 from tests.cluster.harness.namespace import BLOCKING_SCRIPT
 
 
-def next_attempt(namespace, lost):
+def wait_for_restart(namespace, lost):
     return namespace.wait_for_status(reason="Working", lostWorkers=lost)
 
 
 @pytest.mark.parametrize("how", ["evicted", "pod deleted", "job deleted"])
-def test_restart_runs_it_again_and_spends_no_attempt(namespace, how):
+def test_restart_reruns_the_work_without_using_an_attempt(namespace, how):
     # Work that exits 0 because it was told to stop has not succeeded.
     namespace.create_type(BLOCKING_SCRIPT.replace("exit 143", "exit 0"), maxAttempts=1)
     namespace.submit()
@@ -22,14 +22,14 @@ def test_restart_runs_it_again_and_spends_no_attempt(namespace, how):
     else:
         namespace.delete("jobs", pod["metadata"]["labels"]["treadle.dev/job"])
 
-    assert next_attempt(namespace, lost=1)["attempts"] == 0
+    assert wait_for_restart(namespace, lost=1)["attempts"] == 0
     assert how.split()[-1] in namespace.wait_for_event("WorkerLost")["message"]
     namespace.unblock()
     assert namespace.wait_for_success()["attempts"] == 1
     assert namespace.started_exactly(2)
 
 
-def test_close_never_runs_it_again_even_with_its_type_gone(namespace):
+def test_close_never_reruns_the_work_even_if_its_type_was_deleted(namespace):
     namespace.create_type(BLOCKING_SCRIPT, onWorkerLoss="Close")
     namespace.submit()
     pod = namespace.wait_for_task_pod()
@@ -59,6 +59,6 @@ def test_lost_workers_have_a_limit_of_their_own(namespace):
     namespace.create_type(BLOCKING_SCRIPT)
     namespace.submit()
     namespace.evict(namespace.wait_for_task_pod())
-    next_attempt(namespace, lost=1)
+    wait_for_restart(namespace, lost=1)
     namespace.evict(namespace.wait_for_task_pod())
     assert namespace.wait_for_status(phase="Failed", reason="WorkerLost")["attempts"] == 0

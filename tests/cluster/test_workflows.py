@@ -1,4 +1,4 @@
-"""Stages, dependencies and batches, on the cluster."""
+"""Tests stages, dependencies and batches."""
 
 import json
 import random
@@ -12,7 +12,7 @@ from tests.cluster.harness.workers import create_handler_type
 GROUP = {"matchLabels": {"group": "g"}}
 
 
-def on(*names, **more):
+def dependencies_on(*names, **more):
     return [{"name": name, **more} for name in names]
 
 
@@ -38,7 +38,7 @@ def test_each_stage_runs_on_its_own_runner_and_queue(namespace, external_workers
     assert (status["result"], status["attempts"], status["stages"][-1]["phase"]) == (3, 5, "Skipped")
 
 
-def test_waits_hold_nothing_and_outlive_the_operator(namespace, replicas):
+def test_waiting_stages_use_no_pods_and_survive_an_operator_restart(namespace, replicas):
     namespace.create_type(queue="single")
     first = replicas.start()
     stages = [
@@ -71,17 +71,17 @@ def test_a_costly_expression_fails_its_own_task_while_others_run(namespace):
     )
 
 
-def test_numbers_wait_for_their_divisors_across_queues(namespace):
+def test_a_dependency_graph_across_queues_runs_in_order(namespace):
     for parity in (0, 1):
         create_handler_type(namespace, "brief", name=f"kind-{parity}", queue=f"queue-{parity}")
     divisors = {n: [d for d in range(1, n) if n % d == 0] for n in range(1, 64)}
     for n in random.Random(0).sample(list(divisors), 63):
-        namespace.submit(f"n{n}", f"kind-{n % 2}", dependsOn=on(*(f"n{d}" for d in divisors[n])))
+        namespace.submit(f"n{n}", f"kind-{n % 2}", dependsOn=dependencies_on(*(f"n{d}" for d in divisors[n])))
     spans = {n: namespace.wait_for_success(f"n{n}")["result"] for n in divisors}
     assert all(spans[d][1] <= spans[n][0] for n in divisors for d in divisors[n])
 
 
-def test_a_job_sees_more_results_than_an_annotation_holds_and_ttl_waits_for_it(namespace):
+def test_a_job_gets_large_dependency_results_and_ttl_waits_for_the_dependant(namespace):
     create_handler_type(namespace, "give")
     namespace.create_type(
         'echo "{\\"result\\": `grep -o x $TREADLE_CONTEXT_FILE | wc -l`}" >$TREADLE_RESULT_FILE',
@@ -95,18 +95,21 @@ def test_a_job_sees_more_results_than_an_annotation_holds_and_ttl_waits_for_it(n
     status = namespace.wait_for_success("end")
     assert status["dependencies"].items() >= {"total": 5, "succeeded": 5, "incomplete": True}.items()
     assert status["result"] // 60_000 == 4
-    until(lambda: list(namespace.statuses()) == ["end"], "the parts to go")
+    until(lambda: list(namespace.statuses()) == ["end"], "the parts to be deleted")
 
 
-def test_failure_cancels_what_needs_success_and_is_shown_to_what_does_not(namespace):
+def test_a_failure_cancels_dependants_that_need_success_and_is_passed_to_the_others(namespace):
     create_handler_type(namespace, "give")
     create_handler_type(namespace, "gather", name="gather", pool={"sharedWith": "work"})
-    namespace.submit("last", dependsOn=on("join"))
-    namespace.submit("join", None, dependsOn=on("good", "bad"))
+    namespace.submit("last", dependsOn=dependencies_on("join"))
+    namespace.submit("join", None, dependsOn=dependencies_on("good", "bad"))
     namespace.submit(
         "tidy",
         "gather",
-        dependsOn=[*on("good", "bad", require="Finished"), *on("none", optional=True)],
+        dependsOn=[
+            *dependencies_on("good", "bad", require="Finished"),
+            *dependencies_on("none", optional=True),
+        ],
         paramsFrom={"got": "deps.good.result"},
     )
     namespace.submit("good", params={"value": 7})
@@ -122,19 +125,19 @@ def test_failure_cancels_what_needs_success_and_is_shown_to_what_does_not(namesp
     }
 
 
-def test_a_cycle_is_named_and_a_batch_waits_to_be_whole(namespace):
-    namespace.submit("a", None, dependsOn=on("b"), batch={"name": "three", "size": 3})
-    namespace.submit("b", None, dependsOn=on("a"), batch={"name": "three", "size": 3})
+def test_a_cycle_is_reported_and_a_batch_waits_until_it_is_complete(namespace):
+    namespace.submit("a", None, dependsOn=dependencies_on("b"), batch={"name": "three", "size": 3})
+    namespace.submit("b", None, dependsOn=dependencies_on("a"), batch={"name": "three", "size": 3})
     for name in "ab":
         assert "a, b" in namespace.wait_for_status(name, reason="DependencyCycle")["message"]
     namespace.edit_task("a", dependsOn=[])
     for name in "ab":
         namespace.wait_for_status(name, reason="WaitingForBatch")
-    namespace.submit("c", None, dependsOn=on("b"), batch={"name": "three", "size": 3})
+    namespace.submit("c", None, dependsOn=dependencies_on("b"), batch={"name": "three", "size": 3})
     namespace.wait_for_success("c")
 
 
-def test_a_task_that_would_outgrow_etcd_fails_and_says_so(namespace):
+def test_a_task_whose_status_would_exceed_the_etcd_limit_fails_as_too_large(namespace):
     stages = [{"name": f"s{i}", "taskType": "work", "params": {"padding": "x" * 60_000}} for i in range(2)]
     padding = {"key": "absent", "operator": "In", "values": ["v" * 60] * 22_000}
     namespace.submit(
@@ -144,7 +147,7 @@ def test_a_task_that_would_outgrow_etcd_fails_and_says_so(namespace):
 
 
 @pytest.mark.parametrize(
-    ("spec", "complaint"),
+    ("spec", "expected_message"),
     [
         ({}, "name a TaskType, or give stages"),
         ({"taskType": "a", "stages": [{"name": "s", "sleep": "1s"}]}, "give one or the other"),
@@ -157,8 +160,8 @@ def test_a_task_that_would_outgrow_etcd_fails_and_says_so(namespace):
     ],
 )
 @pytest.mark.unchecked
-def test_mistakes_fail_at_apply(namespace, spec, complaint):
+def test_invalid_workflows_are_rejected_at_apply(namespace, spec, expected_message):
     refused = namespace.kubectl(
         "create", "-f", "-", stdin=json.dumps(manifest("Task", "bad", spec)), check=False
     )
-    assert complaint in refused.stderr
+    assert expected_message in refused.stderr

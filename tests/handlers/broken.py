@@ -1,1 +1,3 @@
+"""A handler module that cannot be imported."""
+
 raise ImportError("the database driver is missing")

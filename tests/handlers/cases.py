@@ -28,7 +28,7 @@ async def echo_async(ctx):
 
 
 def scripted(ctx):
-    """Does what `params.steps` says for this run and attempt."""
+    """Behaves as `params.steps[run][attempt]` specifies."""
     runs = ctx.state.get("runs", 0)
     match ctx.params["steps"][runs][ctx.attempt - 1]:
         case "raise":
@@ -55,7 +55,7 @@ def scripted(ctx):
 
 
 def gated(ctx):
-    """Runs until its gate is opened, and reports when by the machine's monotonic clock, which pods share."""
+    """Blocks until the file go-NAME exists. Reports its span by the monotonic clock, which pods share."""
     start, gate = time.monotonic(), Path(ctx.values.get("gates", "/tmp"), f"go-{ctx.name}")
     ctx.on_stop(lambda: print("cleaning up", flush=True))
     ctx.progress(1, 2, "waiting")
@@ -76,7 +76,7 @@ def brief(ctx):
 
 
 def unruly(ctx):
-    """Starts a process that detaches itself as a daemon would, writes down both ids, and then misbehaves."""
+    """Starts a daemon process, writes both process ids to a file, and then hangs, spins, crashes or exits."""
     daemon = subprocess.run(
         ["sh", "-c", "setsid sleep 600 >/dev/null 2>&1 & echo $!"], capture_output=True, text=True
     )
@@ -85,7 +85,7 @@ def unruly(ctx):
         case "hang":
             time.sleep(600)
         case "spin":
-            # One call that never lets go of the interpreter's lock.
+            # This single call never releases the GIL.
             sum(range(10**15))
         case "crash":
             ctypes.string_at(0)
@@ -101,7 +101,7 @@ MODE_AT_IMPORT = os.environ.get("MODE")
 
 
 def untidy(ctx):
-    """Says what it found, and leaves what `params` ask for."""
+    """Reports the state of its process, and then changes that state without restoring it."""
     found = {
         "pid": os.getpid(),
         "folder": str(Path.cwd()),
@@ -116,7 +116,7 @@ def untidy(ctx):
 
 
 def count(ctx):
-    """Counts its runs in its state, and says which slot it took itself to be for."""
+    """Counts its runs in its state, and returns the time for which the run was scheduled."""
     time.sleep(ctx.params.get("seconds", 0))
     return treadle.Result(
         ctx.scheduled_at.isoformat(),
@@ -126,7 +126,7 @@ def count(ctx):
 
 
 def give(ctx):
-    """Returns `params.value`, after failing as often as `params.failures` says."""
+    """Fails `params.failures` times, and then returns `params.value`."""
     if ctx.attempt <= ctx.params.get("failures", 0):
         raise treadle.RetryableError("Not yet.", after=0)
     return ctx.params.get("value")
@@ -137,7 +137,7 @@ def gather(ctx):
 
 
 def item(ctx):
-    """Prints each item that it finishes. `params` say which misbehave, and how."""
+    """Prints each item that it finishes. `params` maps an item to the way in which it fails."""
     match ctx.params.pop(str(ctx.item), None):
         case "hang":
             time.sleep(600)

@@ -1,4 +1,4 @@
-"""The work and the client program of the upgrade test. Both run on the last release's package."""
+"""The handler and the client program of the upgrade test. Both run on the last release's package."""
 
 import json
 import os
@@ -9,10 +9,10 @@ import treadle
 
 
 def work(ctx):
-    """Notes its start, and waits for the upgrade if its params say so."""
+    """Logs its start, and waits for the upgrade if `params.waitFrom` is set."""
     runs = ctx.state.get("runs", 0)
     line = json.dumps([ctx.name, ctx.stage, ctx.index, runs, ctx.attempt])
-    # Without O_CREAT, since the file belongs to another user.
+    # O_CREAT is left out because the file belongs to another user.
     file = os.open("/record/record", os.O_WRONLY | os.O_APPEND)
     os.write(file, f"{line}\n".encode())
     os.close(file)
@@ -25,7 +25,7 @@ def work(ctx):
 
 
 def use_the_client():
-    """One client lives through the upgrade, with a wait in progress. It prints what it saw."""
+    """Keeps one client open through the upgrade, with a wait in progress, and prints what it observed."""
     from treadle.client import Client
 
     with Client() as client:

@@ -1,9 +1,9 @@
-"""Where hack/integrations puts what it builds."""
+"""Finds the programs that hack/integrations builds."""
 
 from tests.cluster.harness.cluster import ROOT
 
 
-def built(project):
+def programs_folder(project):
     folder = ROOT / ".cluster/integrations" / project
     assert folder.exists(), f"The programs of {project} are not built. `make test-integrations` builds them."
     return folder

@@ -1,4 +1,4 @@
-"""Argo CD's own sync, diff and health code, with the health checks in deploy/argocd."""
+"""Tests Treadle with Argo CD's own sync, diff and health code, and the health checks in deploy/argocd."""
 
 import json
 
@@ -8,7 +8,7 @@ import yaml
 from tests.cluster.harness.cluster import ROOT, run
 from tests.cluster.harness.namespace import BLOCKING_SCRIPT, from_now, manifest, parse_time, shell_type
 from tests.cluster.harness.waiting import until
-from tests.integrations.programs import built
+from tests.integrations.programs import programs_folder
 
 
 class Application:
@@ -30,7 +30,7 @@ class Application:
         return [name for name, state in self.status().items() if not state["synced"]]
 
     def _engine(self, command, check):
-        program = built("argocd") / "argocd-engine"
+        program = programs_folder("argocd") / "argocd-engine"
         return run(
             program, command, self._namespace.name, stdin=yaml.safe_dump_all(self.manifests), check=check
         )
@@ -51,13 +51,13 @@ def task(name, wave=0, **spec):
     return manifest("Task", name, {"taskType": "work", **spec}, annotations=annotations)
 
 
-def test_a_one_shot_holds_back_the_next_wave_and_a_second_sync_runs_nothing(namespace, application):
+def test_a_one_shot_task_delays_the_next_wave_and_a_second_sync_runs_nothing(namespace, application):
     application.sync(shell_type("work", "sleep 2"), task("migration"), task("report", wave=1))
     migration, report = namespace.wait_for_success("migration"), namespace.wait_for_success("report")
     created = namespace.get("tasks", "report")["metadata"]["creationTimestamp"]
     assert parse_time(created) >= parse_time(migration["finishedAt"]).replace(microsecond=0)
 
-    # The Jobs and their pods exist, and are not among what Argo CD would prune.
+    # The Jobs and their pods exist, but Argo CD would not prune them.
     assert len(namespace.children("jobs")) == 2
     assert application.health() == dict.fromkeys(
         ("TaskType/work", "Task/migration", "Task/report"), "Healthy"
@@ -77,7 +77,7 @@ def test_a_failed_one_shot_fails_the_sync_before_the_next_wave(namespace, applic
     assert namespace.get("tasks", "report") is None
 
 
-def test_health_drift_and_pruning(namespace, application):
+def test_health_is_reported_drift_is_corrected_and_tasks_are_pruned(namespace, application):
     kept = [
         shell_type("work", BLOCKING_SCRIPT),
         task("later", runAt=from_now(3600)),

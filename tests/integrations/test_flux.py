@@ -1,4 +1,4 @@
-"""Flux's kustomize-controller as a local process, with the Kustomizations for Tasks and types in deploy/flux.
+"""Tests the Kustomizations in deploy/flux with Flux's kustomize-controller, run as a local process.
 
 The test takes the place of Flux's source-controller: it serves each revision as an archive on loopback.
 """
@@ -18,7 +18,7 @@ import yaml
 from tests.cluster.harness.cluster import KUBECONFIG, ROOT, run
 from tests.cluster.harness.namespace import BLOCKING_SCRIPT, from_now, manifest, result_script, shell_type
 from tests.cluster.harness.waiting import until
-from tests.integrations.programs import built
+from tests.integrations.programs import programs_folder
 
 
 class Flux:
@@ -26,8 +26,8 @@ class Flux:
         self._namespace, self._folder, self._url = namespace, folder, url
         self._revision = None
         _, types, tasks = yaml.safe_load_all((ROOT / "deploy/flux/sync.yaml").read_text())
-        for each in (types, tasks):
-            each["metadata"]["namespace"] = each["spec"]["targetNamespace"] = namespace.name
+        for body in (types, tasks):
+            body["metadata"]["namespace"] = body["spec"]["targetNamespace"] = namespace.name
         # The operator is installed already, and not by Flux.
         del types["spec"]["dependsOn"]
         self._paths = {"TaskType": types["spec"]["path"], "Task": tasks["spec"]["path"]}
@@ -46,7 +46,7 @@ class Flux:
         with tarfile.open(archive, "w:gz") as tar:
             for kind, path in self._paths.items():
                 file = self._folder / f"{kind}.yaml"
-                file.write_text(yaml.safe_dump_all(each for each in manifests if each["kind"] == kind))
+                file.write_text(yaml.safe_dump_all(body for body in manifests if body["kind"] == kind))
                 tar.add(file, f"{path}/{file.name}")
         artifact = {
             "path": archive.name,
@@ -61,7 +61,7 @@ class Flux:
         )
 
     def reconcile(self):
-        """As `flux reconcile` does."""
+        """Requests a reconciliation as `flux reconcile` does, and returns its outcome."""
         request = str(time.time_ns())
         annotation = f"reconcile.fluxcd.io/requestedAt={request}"
         self._namespace.kubectl("annotate", "--overwrite", "kustomization/tasks", annotation)
@@ -72,7 +72,7 @@ class Flux:
         return _ready_condition(self._status())
 
     def outcome(self):
-        """The Ready condition, once the last commit has succeeded or failed."""
+        """Waits until the last commit has succeeded or failed, and returns the Ready condition."""
 
         def check():
             status = self._status()
@@ -94,12 +94,12 @@ class Flux:
 
 
 def _ready_condition(status):
-    return next((each for each in status.get("conditions", ()) if each["type"] == "Ready"), {})
+    return next((body for body in status.get("conditions", ()) if body["type"] == "Ready"), {})
 
 
 @pytest.fixture
 def flux(namespace, tmp_path):
-    folder = built("flux")
+    folder = programs_folder("flux")
     run("kubectl", "apply", "--server-side", "-f", folder / "crds")
     run("kubectl", "wait", "--for=condition=Established", "-f", folder / "crds")
     options = (
@@ -133,7 +133,7 @@ def task(name, **spec):
 YEARLY = task("yearly", schedule={"cron": "@yearly"})
 
 
-def test_a_folder_is_ready_when_its_one_shots_have_succeeded_and_they_run_once(namespace, flux):
+def test_a_kustomization_is_ready_when_its_one_shot_tasks_have_succeeded_once(namespace, flux):
     flux.commit(task("task", params={"version": 1}), YEARLY, shell_type("work", BLOCKING_SCRIPT))
     until(lambda: namespace.get("tasks", "task"), "Flux to apply the Task")
     namespace.wait_until_working()
@@ -147,7 +147,7 @@ def test_a_folder_is_ready_when_its_one_shots_have_succeeded_and_they_run_once(n
     namespace.wait_for_operator()
     assert namespace.get("tasks", "task") == done
 
-    # On the old type the second run would never end.
+    # If Flux applied the Task before the new type, the second run would never end.
     flux.commit(
         task("task", params={"version": 2}), YEARLY, shell_type("work", result_script(result="new type"))
     )
@@ -156,7 +156,7 @@ def test_a_folder_is_ready_when_its_one_shots_have_succeeded_and_they_run_once(n
     assert (again["phase"], again["result"], len(again["history"])) == ("Succeeded", "new type", 2)
 
 
-def test_a_folder_fails_as_soon_as_a_one_shot_does(flux):
+def test_a_kustomization_fails_as_soon_as_a_one_shot_task_does(flux):
     flux.commit(shell_type("work", "exit 1", maxAttempts=1), task("task"))
     ready = flux.outcome()
     assert (ready["status"], ready["reason"]) == ("False", "HealthCheckFailed")

@@ -1,1 +1,1 @@
-"""What the cluster tests work with: a client, a namespace of their own, replicas and a faulty network."""
+"""Helpers for the cluster tests: an API client, test namespaces, local replicas and fault injection."""

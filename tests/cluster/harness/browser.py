@@ -1,4 +1,4 @@
-"""`treadle dashboard` as a local process, and a real browser to open it in."""
+"""Runs `treadle dashboard` as a local process, and opens it in a real browser."""
 
 import os
 import shutil
@@ -16,7 +16,7 @@ expect.set_options(timeout=90_000)
 
 @contextmanager
 def run_dashboard(*arguments, kubeconfig=KUBECONFIG):
-    """Gives the address that it prints."""
+    """Starts the dashboard, and yields the URL that it prints."""
     command = [sys.executable, "-m", "treadle", "dashboard", *arguments]
     env = os.environ | {"KUBECONFIG": str(kubeconfig)}
     with subprocess.Popen(command, env=env, stdout=subprocess.PIPE, text=True) as process:
@@ -30,14 +30,14 @@ def run_dashboard(*arguments, kubeconfig=KUBECONFIG):
 
 @contextmanager
 def browser_page(**options):
-    """It fails if a script throws, or if the page's own policy has to stop anything."""
+    """Yields a page. Fails afterwards if a script threw, or the Content Security Policy blocked anything."""
     found = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    assert found, "No browser. `make test` installs one, and so does hack/browser."
-    faults = []
+    assert found, "No browser was found. `make test` installs one, and so does hack/browser."
+    errors = []
     with sync_playwright() as playwright, playwright.chromium.launch(executable_path=found) as browser:
         page = browser.new_page(locale="en-GB", **options)
         page.set_default_timeout(90_000)
-        page.on("pageerror", lambda error: faults.append(error.stack))
-        page.on("console", lambda said: "Security Policy" in said.text and faults.append(said.text))
+        page.on("pageerror", lambda error: errors.append(error.stack))
+        page.on("console", lambda entry: "Security Policy" in entry.text and errors.append(entry.text))
         yield page
-    assert not faults, faults
+    assert not errors, errors

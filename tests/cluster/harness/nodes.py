@@ -1,25 +1,25 @@
-"""More nodes for the cluster, and ways to lose them."""
+"""Adds nodes to the cluster, and kills, disconnects, restores and removes them."""
 
 from tests.cluster.harness.cluster import api_path, run
 
-# kind cannot add nodes under other names than these.
+# These are the only node names that a kind cluster can add.
 EXTRA_NODES = ("treadle-worker", "treadle-worker2")
 
 
 def on_node(name):
-    """The part of a pod's spec that keeps it on that node."""
+    """Returns the part of a pod spec that pins the pod to this node."""
     return {"nodeSelector": {"kubernetes.io/hostname": name}}
 
 
 class Nodes:
-    """`names` starts with the node of the control plane, which cannot be lost."""
+    """The cluster's nodes. The first of `names` runs the control plane, and cannot be changed."""
 
     def __init__(self, api):
         self._api = api
         present = sorted(api.items("nodes", None), key=lambda node: node["metadata"]["creationTimestamp"])
         self.names = [present[0]["metadata"]["name"]]
         for name in EXTRA_NODES:
-            # A run that was interrupted may have left it.
+            # An interrupted test run may have left this node behind.
             run("hack/cluster", "node", "remove", name, check=False)
 
     def add(self, name):
@@ -47,5 +47,5 @@ class Nodes:
         for name in self.names[1:]:
             self.remove(name)
 
-    def _change(self, how, name):
-        run("hack/cluster", "node", how, name)
+    def _change(self, action, name):
+        run("hack/cluster", "node", action, name)

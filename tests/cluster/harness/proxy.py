@@ -1,4 +1,4 @@
-"""A proxy before the real API server that records requests, and delays, fails, alters or silences some."""
+"""A proxy in front of the real API server that records requests, and delays, fails or alters some."""
 
 import asyncio
 import ssl
@@ -23,7 +23,7 @@ _HOP_HEADERS = (
 
 
 @dataclass
-class Request:
+class ApiCall:
     method: str
     path: str
     query: dict
@@ -48,15 +48,17 @@ class Request:
 
 @dataclass
 class Fault:
+    """What the proxy does to matching requests. By default it holds them until the fault is removed."""
+
     matches: object
     status: int | None = None
-    """Answer with this. Without it the request is held until the fault is lifted."""
+    """Respond with this HTTP status."""
     delay: float | None = None
     """Hold each request for only this many seconds."""
     after: bool = False
-    """Let the API server act on the request first."""
+    """Forward the request first, so that the API server acts on it."""
     query: dict | None = None
-    """Pass the request on with these parameters changed, and do nothing else to it."""
+    """Forward the request with these query parameters changed, and do nothing else to it."""
     times: float = float("inf")
     hits: int = 0
     removed: threading.Event = field(default_factory=threading.Event)
@@ -67,7 +69,7 @@ class Fault:
 
 class FaultProxy:
     def __init__(self, configuration):
-        self.calls = []
+        self.requests = []
         self._faults = []
         self._stalls = []
         self._upstream = configuration.host
@@ -78,13 +80,15 @@ class FaultProxy:
         self._thread.start()
         self._ready.wait()
 
-    def inject(self, matches, **how):
-        self._faults.append(Fault(matches, **how))
+    def inject(self, matches, **options):
+        self._faults.append(Fault(matches, **options))
         return self._faults[-1]
 
     def stall_watches(self, plural, *, drop=False):
-        """Keeps back what watches of `plural` carry, until lifted. With `drop`, a watch that it touches
-        never speaks again, though its connection stays open."""
+        """Holds back the events of watches of `plural` until the fault is removed.
+
+        With `drop`, an affected watch never delivers another event, although its connection stays open.
+        """
         self._stalls.append(
             Fault(lambda call: call.is_watch and call.path.endswith(f"/{plural}"), after=drop)
         )
@@ -119,8 +123,8 @@ class FaultProxy:
             await server.cleanup()
 
     async def _handle(self, request):
-        call = Request(request.method, request.path, dict(request.query), await request.content.read())
-        self.calls.append(call)
+        call = ApiCall(request.method, request.path, dict(request.query), await request.content.read())
+        self.requests.append(call)
         if request.headers.get("Upgrade") == "websocket":
             return await self._relay_websocket(request)
         fault = next(
@@ -152,14 +156,20 @@ class FaultProxy:
 
     async def _relay_websocket(self, request):
         protocols = [request.headers["Sec-WebSocket-Protocol"]]
-        near = web.WebSocketResponse(protocols=protocols)
+        client_side = web.WebSocketResponse(protocols=protocols)
         try:
-            far = await self._session.ws_connect(self._upstream + request.raw_path, protocols=protocols)
+            server_side = await self._session.ws_connect(
+                self._upstream + request.raw_path, protocols=protocols
+            )
         except aiohttp.ClientError:
             return web.Response(status=502)
-        await near.prepare(request)
-        await asyncio.gather(_forward_frames(near, far), _forward_frames(far, near), return_exceptions=True)
-        return near
+        await client_side.prepare(request)
+        await asyncio.gather(
+            _forward_frames(client_side, server_side),
+            _forward_frames(server_side, client_side),
+            return_exceptions=True,
+        )
+        return client_side
 
     async def _wait_while_stalled(self, call):
         for mute in self._stalls:
@@ -186,7 +196,7 @@ async def _apply_fault(fault):
 
 
 async def _wait_for_thread_event(event):
-    while not event.is_set():  # noqa: ASYNC110 - it is set from another thread
+    while not event.is_set():  # noqa: ASYNC110 - another thread sets the event
         await asyncio.sleep(0.02)
 
 

@@ -1,6 +1,7 @@
 """Shares one cluster between tests that need the Helm release in different states.
 
-Tests that need the same state run side by side. One that needs another waits for them, and changes it.
+Tests that need the same state run at the same time. A test that needs another state waits for them to
+finish, and then changes it. The tests run in several processes, so file locks coordinate them.
 """
 
 import fcntl
@@ -13,6 +14,7 @@ from tests.cluster.harness.waiting import until
 VALUES = Path(__file__).with_name("values.yaml")
 OPERATOR_PODS = "app.kubernetes.io/name=treadle"
 
+# For each state, the number of replicas and the arguments for `helm upgrade`.
 _STATES = {
     "installed": (2, ("--values", VALUES)),
     "idle": (0, ("--set", "replicaCount=0")),
@@ -21,7 +23,7 @@ _STATES = {
 
 def deploy(api, replicas, *arguments):
     run("hack/deploy", *arguments)
-    until(lambda: len(operator_pods(api)) == replicas, "the old replicas to go")
+    until(lambda: len(operator_pods(api)) == replicas, "the old replicas to be deleted")
 
 
 def operator_pods(api):
@@ -30,18 +32,19 @@ def operator_pods(api):
 
 @contextmanager
 def hold_release(state, api, shared_folder, *, exclusive=False):
-    """A test that is `alone` may leave the release in any state."""
-    record = shared_folder / "release-state"
-    with (shared_folder / "turnstile").open("a") as turnstile, (shared_folder / "users").open("a") as users:
-        fcntl.flock(turnstile, fcntl.LOCK_EX)
-        wrong = not record.exists() or record.read_text() != state
-        fcntl.flock(users, fcntl.LOCK_EX if wrong or exclusive else fcntl.LOCK_SH)
-        if wrong:
-            record.write_text("")
+    """Puts the release in `state` and keeps it there. An `exclusive` holder may leave it in any state."""
+    state_file = shared_folder / "release-state"
+    # The entry lock keeps new tests out while one test waits for exclusive use, so that it cannot starve.
+    with (shared_folder / "entry").open("a") as entry_lock, (shared_folder / "users").open("a") as users_lock:
+        fcntl.flock(entry_lock, fcntl.LOCK_EX)
+        needs_deploy = not state_file.exists() or state_file.read_text() != state
+        fcntl.flock(users_lock, fcntl.LOCK_EX if needs_deploy or exclusive else fcntl.LOCK_SH)
+        if needs_deploy:
+            state_file.write_text("")
             replicas, arguments = _STATES[state]
             deploy(api, replicas, *arguments)
-        record.write_text("" if exclusive else state)
+        state_file.write_text("" if exclusive else state)
         if not exclusive:
-            fcntl.flock(users, fcntl.LOCK_SH)
-        fcntl.flock(turnstile, fcntl.LOCK_UN)
+            fcntl.flock(users_lock, fcntl.LOCK_SH)
+        fcntl.flock(entry_lock, fcntl.LOCK_UN)
         yield

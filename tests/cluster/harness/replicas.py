@@ -1,4 +1,4 @@
-"""Replicas as local processes, each behind its own proxy, serving one test's namespace."""
+"""Runs operator replicas as local processes, each behind its own proxy, to serve one test's namespace."""
 
 import json
 import os
@@ -19,7 +19,7 @@ from treadle.core.task_types.policy import QueueKey
 
 LEASE_SECONDS = 6
 SETTINGS = {"leaseDurationSeconds": LEASE_SECONDS, "queues": {"capacity": {"small": 4, "single": 2}}}
-# A zone far from UTC, so that any use of the machine's own would show.
+# The time zone is far from UTC, so that any use of the machine's local time fails a test.
 _ENVIRONMENT = {"TZ": "Asia/Tokyo", "TREADLE_WEBHOOK_TOKEN": "sesame"}
 
 _WITH_WRONG_CLOCK = """
@@ -28,7 +28,7 @@ from treadle.cli import main
 time_machine.travel(time.time() + float(sys.argv.pop(1))).start()
 main()
 """
-_WITH_A_STRAY_CANCEL = """
+_WITH_CANCEL_ON_SIGUSR1 = """
 import asyncio, signal, sys
 from treadle.cli import main
 part = sys.argv.pop(1)
@@ -113,12 +113,15 @@ class LocalReplicas:
         return self._proxies[-1]
 
     def launch(self, name="one", proxy=None, clock_error=0, task_to_cancel=None, also_serves=(), **settings):
-        """`fragile_part` is some of the repr of an asyncio task."""
+        """Starts a replica without waiting for it to be ready.
+
+        `cancel_asyncio_task` later cancels the asyncio tasks whose repr contains `task_to_cancel`.
+        """
         program = ["-m", "treadle"]
         if clock_error:
             program = ["-c", _WITH_WRONG_CLOCK, str(clock_error)]
         elif task_to_cancel:
-            program = ["-c", _WITH_A_STRAY_CANCEL, task_to_cancel]
+            program = ["-c", _WITH_CANCEL_ON_SIGUSR1, task_to_cancel]
         folder = self._folder / f"{len(self.started)}-{name}"
         folder.mkdir()
         (folder / "settings.yaml").write_text(yaml.safe_dump(SETTINGS | settings))
@@ -132,13 +135,13 @@ class LocalReplicas:
         return self.launch(*arguments, **options).wait_until_ready()
 
     def start_pair(self, queue="default", **settings):
-        """Two replicas that have agreed on a queue which is in use: its owner, and the other."""
+        """Starts two replicas. Returns the owner of `queue`, which must be in use, and then the other."""
         return self.wait_for_owner([self.launch(name, **settings) for name in ("one", "two")], queue)
 
-    def wait_for_owner(self, both, queue="default"):
-        for replica in both:
+    def wait_for_owner(self, pair, queue="default"):
+        for replica in pair:
             replica.wait_until_ready()
-        return until(lambda: self._owner_first(both, queue), f"an owner of queue {queue}")
+        return until(lambda: self._sort_by_ownership(pair, queue), f"an owner of queue {queue}")
 
     def leases(self, role):
         return self._namespace.api.items(
@@ -156,7 +159,7 @@ class LocalReplicas:
         )
 
     def wait_for_heartbeats(self, replica, count):
-        """Returns when the replica has sent so many more."""
+        """Waits until the replica has renewed its Lease `count` more times."""
 
         def sent():
             return sum(call.method == "PATCH" and "/leases/" in call.path for call in replica.proxy.calls)
@@ -171,9 +174,9 @@ class LocalReplicas:
         for proxy in self._proxies:
             proxy.close()
 
-    def _owner_first(self, both, queue):
+    def _sort_by_ownership(self, pair, queue):
         ids = [lease["metadata"]["name"] for lease in self.leases("replica")]
-        rightful = desired_owner(QueueKey(self._namespace.name, queue), map(Member, ids))
-        if len(ids) != len(both) or self.queue_holder(queue) != rightful:
+        expected_owner = desired_owner(QueueKey(self._namespace.name, queue), map(Member, ids))
+        if len(ids) != len(pair) or self.queue_holder(queue) != expected_owner:
             return None
-        return sorted(both, key=lambda replica: not rightful.startswith(replica.name))
+        return sorted(pair, key=lambda replica: not expected_owner.startswith(replica.name))

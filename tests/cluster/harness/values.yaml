@@ -1,4 +1,4 @@
-# The release that most tests run against.
+# The Helm values of the release that most tests run against.
 queues:
   capacity: {small: 4, single: 2}
   paused: [paused]

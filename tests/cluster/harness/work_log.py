@@ -1,11 +1,11 @@
-"""A folder on one node in which work keeps its own record, apart from anything that Treadle stores."""
+"""A log file on one node, in which handlers record what they do, independently of Treadle."""
 
 from tests.cluster.harness.nodes import on_node
-from tests.cluster.harness.workers import create_handlers_config_map
+from tests.cluster.harness.workers import create_handlers_config_map, handlers_pod_spec
 
 
 class WorkLog:
-    """Pods that are made from `pod_spec` have the folder at /record, and can import the test handlers."""
+    """Pods that are built from `pod_spec` have the log at /record/record, and can import the handlers."""
 
     def __init__(self, namespace):
         self._namespace = namespace
@@ -18,18 +18,14 @@ class WorkLog:
 
     def pod_spec(self, **container):
         folder = {"path": f"/run/treadle-records/{self._namespace.name}", "type": "DirectoryOrCreate"}
-        volumes = [
-            {"name": "record", "hostPath": folder},
-            {"name": "handlers", "configMap": {"name": "handlers"}},
-        ]
-        shared = {
-            "name": "task",
-            "env": [{"name": "PYTHONPATH", "value": "/handlers"}, {"name": "RECORD", "value": "/record"}],
-            "volumeMounts": [{"name": each["name"], "mountPath": f"/{each['name']}"} for each in volumes],
-            # At their usual size, a few workers fill a small node.
-            "resources": {"requests": {"cpu": "25m"}},
-        }
-        return {"containers": [shared | container], "volumes": volumes, **self._placement}
+        spec = handlers_pod_spec() | self._placement
+        spec["volumes"].append({"name": "record", "hostPath": folder})
+        (task,) = spec["containers"]
+        task["env"].append({"name": "RECORD", "value": "/record"})
+        task["volumeMounts"].append({"name": "record", "mountPath": "/record"})
+        # With their default request, a few workers would fill a small node.
+        task.update(resources={"requests": {"cpu": "25m"}}, **container)
+        return spec
 
     def read(self):
         return self._namespace.kubectl("exec", "recorder", "--", "cat", "/record/record").stdout

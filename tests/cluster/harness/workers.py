@@ -1,4 +1,4 @@
-"""Types whose work is one of the test handlers, and `treadle worker` as a local process."""
+"""Creates TaskTypes that run the handlers in tests/handlers, and runs `treadle worker` locally."""
 
 import os
 import subprocess
@@ -10,21 +10,15 @@ from tests.cluster.harness.nodes import on_node
 
 HANDLERS = ROOT / "tests/handlers"
 
-_IN_A_POD = {
-    "image": "treadle:dev",
-    "podTemplate": {
-        "spec": {
-            "containers": [
-                {
-                    "name": "task",
-                    "env": [{"name": "PYTHONPATH", "value": "/handlers"}],
-                    "volumeMounts": [{"name": "handlers", "mountPath": "/handlers"}],
-                }
-            ],
-            "volumes": [{"name": "handlers", "configMap": {"name": "handlers"}}],
-        }
-    },
-}
+
+def handlers_pod_spec():
+    """Returns a pod spec whose `task` container can import the handlers from their ConfigMap."""
+    container = {
+        "name": "task",
+        "env": [{"name": "PYTHONPATH", "value": "/handlers"}],
+        "volumeMounts": [{"name": "handlers", "mountPath": "/handlers"}],
+    }
+    return {"containers": [container], "volumes": [{"name": "handlers", "configMap": {"name": "handlers"}}]}
 
 
 def create_handlers_config_map(namespace):
@@ -34,22 +28,18 @@ def create_handlers_config_map(namespace):
 
 
 def create_handler_type(namespace, handler, runner="Pool", name="work", node=None, **spec):
+    """`handler` is `module:function`, or the name of a function in tests/handlers/cases.py."""
     if runner != "External":
         create_handlers_config_map(namespace)
-    if node:
-        spec["podTemplate"] = {"spec": _IN_A_POD["podTemplate"]["spec"] | on_node(node)}
-    own_pod = runner != "External" and "sharedWith" not in spec.get("pool", {})
-    if own_pod and runner == "Pool":
-        # A small pool, so that those of several tests fit on the node.
-        spec["pool"] = {"capacity": 4, "maxWorkers": 1} | spec.get("pool", {})
+    if runner != "External" and "sharedWith" not in spec.get("pool", {}):
+        pod_spec = handlers_pod_spec() | (on_node(node) if node else {})
+        spec = {"image": "treadle:dev", "podTemplate": {"spec": pod_spec}} | spec
+        if runner == "Pool":
+            # The pool is small, so that the pools of several tests fit on the node.
+            spec["pool"] = {"capacity": 4, "maxWorkers": 1} | spec.get("pool", {})
     reference = handler if ":" in handler else f"cases:{handler}"
     namespace.create(
-        "tasktypes",
-        manifest(
-            "TaskType",
-            name,
-            {"runner": runner, "handler": reference, **(_IN_A_POD if own_pod else {}), **spec},
-        ),
+        "tasktypes", manifest("TaskType", name, {"runner": runner, "handler": reference, **spec})
     )
 
 
@@ -75,6 +65,8 @@ def unblock_handler(namespace, name="task"):
 
 
 class ExternalWorkers:
+    """Runs `treadle worker` processes, and keeps their logs in `folder`."""
+
     def __init__(self, folder):
         self.folder = folder
         self._started = []

@@ -56,7 +56,7 @@ AT_ONCE = [ran("0", 0, 5), ran("1", 3, 4, host="other")]
         (judged([ran("1", 0, 1)], replica_exits={("pod", 0, "")}), {"replicas that stopped unasked"}),
     ],
 )
-def test_each_broken_promise_is_found_and_no_other(found, expected):
+def test_each_violation_is_found_and_no_other(found, expected):
     assert found == expected
 
 

@@ -17,7 +17,7 @@ def editor_accepts(manifest):
     return jsonschema_rs.is_valid(json.loads(schema.read_text()), manifest)
 
 
-def test_an_editor_accepts_the_examples():
+def test_the_editor_schema_accepts_the_examples():
     bodies = [
         each.body for file in list_manifest_files(str(ROOT / "examples")) for each in read_manifests(file)
     ]
@@ -27,11 +27,11 @@ def test_an_editor_accepts_the_examples():
 @pytest.mark.parametrize(
     "manifest", [task(timeOut="1m"), task(timeout="5 min"), task(cost="Huge"), task_type(runner="Pod")]
 )
-def test_an_editor_marks_a_slip(manifest):
+def test_the_editor_schema_rejects_mistakes(manifest):
     assert not editor_accepts(manifest)
 
 
-def test_the_flux_example_gives_the_chart_values_that_it_takes():
+def test_the_values_of_the_flux_example_are_valid_for_the_chart():
     _, release = (
         each.body["spec"] for each in read_manifests(str(ROOT / "deploy/flux/operator/release.yaml"))
     )
@@ -40,5 +40,5 @@ def test_the_flux_example_gives_the_chart_values_that_it_takes():
     assert jsonschema_rs.is_valid(json.loads((CHART / "values.schema.json").read_text()), values)
 
 
-def test_an_overlay_need_state_only_the_settings_that_it_changes():
+def test_the_kustomize_base_uses_the_default_settings():
     assert load_settings(ROOT / "deploy/kustomize/settings.yaml", None) == Settings()

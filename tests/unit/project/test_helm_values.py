@@ -14,7 +14,7 @@ VALUES = yaml.safe_load((CHART / "values.yaml").read_text())
 SETTING_NAMES = [field.alias for field in Settings.model_fields.values()]
 
 
-def test_the_charts_defaults_are_the_operators():
+def test_the_charts_defaults_match_the_operators_defaults():
     assert Settings.model_validate({name: VALUES[name] for name in SETTING_NAMES}) == Settings()
 
 
@@ -38,7 +38,7 @@ def test_the_chart_passes_on_every_setting():
     ],
     ids=str,
 )
-def test_the_schema_refuses_bad_values(bad):
+def test_the_schema_rejects_invalid_values(bad):
     schema = jsonschema_rs.validator_for(json.loads((CHART / "values.schema.json").read_text()), offline=True)
     assert schema.is_valid(VALUES)
     assert not schema.is_valid(VALUES | bad)

@@ -54,7 +54,7 @@ def wheel(tmp_path):
     return built
 
 
-def test_the_base_package_holds_every_file_and_runs_a_handler(install, wheel):
+def test_the_base_package_contains_every_file_and_runs_a_handler(install, wheel):
     with zipfile.ZipFile(wheel) as archive:
         assert files_under(ROOT / "operator") <= set(archive.namelist())
     installed = install(wheel)

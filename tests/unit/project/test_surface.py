@@ -10,11 +10,11 @@ from hack.surface.listing import command, python_object, schema_fields
 from tests import last_release
 
 
-def test_the_record_is_that_of_the_last_release():
+def test_the_recorded_surface_matches_the_last_release():
     assert RECORD.read_text() == listing_of(last_release.source_or_skip())
 
 
-def test_the_record_covers_each_part_of_the_surface():
+def test_the_recorded_surface_covers_each_kind_of_interface():
     assert {
         "python treadle.handler",
         "python treadle.Context.progress",
@@ -42,7 +42,7 @@ def test_the_record_covers_each_part_of_the_surface():
         (lambda name, wait=None, *, scope: None, ["newly required: f requires scope"]),
     ],
 )
-def test_changes_to_a_function(changed, expected):
+def test_incompatible_changes_to_a_function_are_found(changed, expected):
     released = set(python_object("f", lambda name, wait=None: None))
     assert incompatible_changes(released, set(python_object("f", changed))) == expected
 
@@ -56,13 +56,13 @@ def test_changes_to_a_function(changed, expected):
         ({}, [], ["removed: spec.mode", "removed: spec.mode = A", "removed: spec.mode = B"]),
     ],
 )
-def test_changes_to_a_schema(properties, required, expected):
+def test_incompatible_changes_to_a_schema_are_found(properties, required, expected):
     released = set(schema_fields("spec", {"properties": {"mode": {"enum": ["A", "B"]}}}, {}))
     current = set(schema_fields("spec", {"properties": properties, "required": required}, {}))
     assert incompatible_changes(released, current) == expected
 
 
-def test_changes_to_a_command():
+def test_incompatible_changes_to_a_command_are_found():
     def released(namespace: Annotated[str, typer.Option("--namespace", "-n")] = ""): ...
 
     def current(name: str, namespace: Annotated[str, typer.Option("--namespace")] = ""): ...
