@@ -25,7 +25,7 @@ COPY --from=dependencies /opt/treadle /opt/treadle
 COPY --from=package /package/opt/treadle /opt/treadle
 # Nothing can be compiled on a read-only root. Importing compiles what the operator and workers load
 # and no more; most of the kubernetes package is never used.
-RUN python -c 'import celpy, treadle.cli.app, treadle.controller.operator, treadle.worker.server, treadle.worker.zygote, treadle.worker.job'
+RUN python -c 'import celpy, treadle.cli.app, treadle.controller.operator, treadle.worker.server, treadle.worker.fork_server, treadle.worker.job'
 USER 65532:65532
 ENTRYPOINT ["treadle"]
 CMD ["operator"]

@@ -1,6 +1,8 @@
-"""Treadle: a task manager for Kubernetes that needs only the cluster.
+"""Treadle is a task manager for Kubernetes that needs only the cluster.
 
-These are the names that handlers use.
+This module exports what you need to write a handler: a function that takes a `Context` and returns a
+result. Use `treadle.client` to create and manage Tasks, and `treadle.testing` to test handlers without a
+cluster.
 """
 
 from treadle.sdk.context import Context

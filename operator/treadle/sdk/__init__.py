@@ -1,1 +1,4 @@
-"""What handlers are written with. It imports only the standard library, so that workers stay small."""
+"""The library that handlers are written with. Import its public names from `treadle`.
+
+Importing this package loads only the standard library, so that workers use little memory.
+"""

@@ -1,4 +1,4 @@
-"""What a handler is given."""
+"""The context object that a handler receives."""
 
 import logging
 import math
@@ -16,80 +16,107 @@ Params = TypeVar("Params", default=dict[str, Any])
 State = TypeVar("State", default=dict[str, Any])
 Hook = TypeVar("Hook", bound=Callable[[], object])
 
-_MAX_PROGRESS_MESSAGE = 256
+_MAX_PROGRESS_MESSAGE_LENGTH = 256
 
 
 @dataclass(frozen=True, slots=True)
 class Dependencies:
-    """How the Tasks in `dependsOn` ended."""
+    """The outcomes of the Tasks in `spec.dependsOn`."""
 
     total: int = 0
+    """The number of Tasks that this Task depended on, by name or by selector."""
     succeeded: int = 0
+    """The number of dependencies that succeeded."""
     failed: int = 0
+    """The number of dependencies that failed or were cancelled."""
     incomplete: bool = False
-    """Some are left out of `tasks`, which holds 256 KiB."""
+    """True if some dependencies were left out of `tasks`, which is limited to 256 KiB."""
     tasks: dict[str, dict[str, Any]] = field(default_factory=dict)
-    """The `phase`, `result` and `error` of each, by name."""
+    """The `phase`, `result` and `error` of each dependency, by Task name."""
 
     @property
     def results(self) -> dict[str, Any]:
-        """Of those that succeeded, by name."""
+        """The result of each dependency that succeeded, by Task name."""
         return {name: task["result"] for name, task in self.tasks.items() if task["phase"] == "Succeeded"}
 
 
 @dataclass(kw_only=True)
 class Context(Generic[Params, State]):
-    """Annotate it as `Context[MyParams, MyState]` to get pydantic models in place of dicts."""
+    """The only argument of a handler. It holds the input of the attempt, and methods to report on it.
+
+    By default `params` and `state` are dicts. If you annotate the argument as `Context[MyParams]` or
+    `Context[MyParams, MyState]`, they are parsed into those pydantic models. A value that does not match
+    its model fails the run without a retry.
+    """
 
     name: str
+    """The name of the Task."""
     namespace: str
+    """The namespace of the Task."""
     params: Params
+    """The input of the work, from `params` and `paramsFrom` in the Task or its current stage."""
     state: State
-    """What the last successful run left."""
+    """The state that the last successful run returned. The first run receives `spec.initialState`, or an
+    empty state, so give the fields of a state model defaults."""
     values: dict[str, Any]
-    """The TaskType's constants."""
+    """The constants in the TaskType's `spec.values`."""
     dependencies: Dependencies = field(default_factory=Dependencies)
+    """The outcomes of the Tasks in `spec.dependsOn`."""
     creator: str = ""
-    """The user who made the Task, if that is on record."""
+    """The name of the user who created the Task, or an empty string if it was not recorded."""
     stage: str | None = None
+    """The name of the current stage, or None if the Task has no stages."""
     index: int | None = None
-    """Under `forEach`, the item's place, from 0."""
+    """The zero-based index of the current `forEach` item, or None if there is no `forEach`."""
     item: Any = None
+    """The current `forEach` item. With `forEach.count`, it is the same as `index`."""
     run_id: str
-    """The same for all attempts of a run: a good idempotency key."""
+    """The ID of the run. It is the same for every attempt of the run, so it is a good idempotency key."""
     attempt: int
+    """The number of this attempt, starting at 1."""
     token: str
+    """A value that is unique to this attempt."""
     scheduled_at: datetime
-    """When the run became due."""
+    """The time at which the run became due. For a recurring Task, this is its scheduled time."""
     deadline: datetime
-    """The attempt is not stopped for its timeout before this."""
+    """The earliest time at which the attempt can be stopped for exceeding its timeout."""
     log: logging.LoggerAdapter[logging.Logger]
-    """A logger whose records carry `runId`, `task` and `attempt`."""
+    """A logger that adds `runId`, `task` and `attempt` to each record."""
     cancelled: threading.Event = field(default_factory=threading.Event)
-    """Set at a timeout, a cancel, a suspend or a shutdown. Whatever is returned after that is dropped."""
+    """Set when the attempt must stop, because it timed out, the Task was cancelled or suspended, or the
+    worker is shutting down. Anything that the handler returns after that is discarded."""
     result: Any = None
-    """What the handler returned, for middleware to read or replace afterwards."""
-    _report: Callable[[dict[str, Any]], None] = field(repr=False)
-    _add_hook: Callable[[Callable[[], object]], None] = field(repr=False)
+    """The value that the handler returned. Middleware can read or replace it after the handler has run."""
+    _on_progress: Callable[[dict[str, Any]], None] = field(repr=False)
+    _add_stop_hook: Callable[[Callable[[], object]], None] = field(repr=False)
 
     def progress(
         self, done: float | None = None, total: float | None = None, message: str | None = None
     ) -> None:
-        """Reports how far the work has got. Call it as often as you like: one report a second is kept."""
-        self._report(progress_report(done, total, message))
+        """Reports that `done` out of `total` units of work are complete. All arguments are optional.
+
+        You can call this as often as you like, because at most one report a second is passed on. It
+        appears in the Task's `status.progress`, or in the log if the handler runs in a Job. `message` is
+        truncated to 256 characters. Raises ValueError if a number is NaN or infinite.
+        """
+        self._on_progress(progress_report(done, total, message))
 
     def on_stop(self, hook: Hook) -> Hook:
-        """Registers a function, sync or async, to clean up if the attempt is stopped. Works as a decorator.
+        """Registers a sync or async function to call if the attempt is stopped. Can be used as a
+        decorator.
 
-        A sync hook runs in another thread, so it can break a wait that the handler is stuck in.
+        Hooks take no arguments, and run in reverse order of registration. They do not run if the handler
+        ends by itself. A sync hook runs in another thread, so it can interrupt a blocking call in the
+        handler, as in `ctx.on_stop(connection.cancel)`.
         """
-        self._add_hook(hook)
+        self._add_stop_hook(hook)
         return hook
 
 
 def progress_report(
     done: float | None = None, total: float | None = None, message: str | None = None
 ) -> dict[str, Any]:
+    """Validates a progress report and returns it as JSON data."""
     report: dict[str, Any] = {}
     for name, number in (("done", done), ("total", total)):
         if number is not None:
@@ -97,5 +124,5 @@ def progress_report(
                 raise ValueError(f"progress: {name} must be a finite number")
             report[name] = float(number)
     if message is not None:
-        report["message"] = truncate(str(message), _MAX_PROGRESS_MESSAGE)
+        report["message"] = truncate(str(message), _MAX_PROGRESS_MESSAGE_LENGTH)
     return report

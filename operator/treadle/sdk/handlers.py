@@ -1,4 +1,5 @@
-"""Handlers: finding one by name, and what its signature and decorator say about it."""
+"""The decorators for handlers and middleware, and the code that loads a handler and inspects its
+signature."""
 
 import importlib
 import inspect
@@ -9,22 +10,24 @@ from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar, get_args, get_origin
 
 from treadle.sdk.context import Context
-from treadle.sdk.outcomes import describe
+from treadle.sdk.outcomes import format_exception
 
 Middleware = Callable[[Context[Any, Any]], AbstractContextManager[Any] | AbstractAsyncContextManager[Any]]
 Function = TypeVar("Function", bound=Callable[..., Any])
 AnyMiddleware = TypeVar("AnyMiddleware", bound=Middleware)
 
-_MARK = "__treadle__"
-_for_all_handlers: list[Middleware] = []
+_OPTIONS_ATTRIBUTE = "__treadle__"
+_global_middleware: list[Middleware] = []
 
 
 class HandlerError(Exception):
-    """A handler cannot be found or imported, or is not one."""
+    """A handler cannot be found or imported, or does not have a valid signature."""
 
 
 @dataclass(frozen=True)
 class Declaration:
+    """The arguments that were passed to `@treadle.handler()`."""
+
     name: str | None = None
     middleware: Sequence[Middleware] = ()
     spec: Mapping[str, Any] = field(default_factory=dict)
@@ -33,25 +36,41 @@ class Declaration:
 def handler(
     name: str | None = None, *, middleware: Sequence[Middleware] = (), **spec: Any
 ) -> Callable[[Function], Function]:
-    """Optional. Gives a handler middleware, and its TaskType's name and fields for `treadle manifest`."""
-    if callable(name):
-        raise TypeError("write @treadle.handler(), with the parentheses")
+    """Returns a decorator that attaches options to a handler. Handlers also work without it.
 
-    def mark(function: Function) -> Function:
-        setattr(function, _MARK, Declaration(name, middleware, spec))
+    For example, `@treadle.handler("resize", cost="Large", max_attempts=5)`.
+
+    `name` is the name of the TaskType that `treadle manifest` generates, and defaults to the function's
+    name with hyphens for underscores. `middleware` wraps only this handler, inside any middleware from
+    `treadle.use`, and its first entry is the outermost. Any other keyword argument sets a field in the
+    spec of the generated TaskType.
+    """
+    if callable(name):
+        raise TypeError("treadle.handler must be called with parentheses, as @treadle.handler()")
+
+    def decorate(function: Function) -> Function:
+        setattr(function, _OPTIONS_ATTRIBUTE, Declaration(name, middleware, spec))
         return function
 
-    return mark
+    return decorate
 
 
 def use(middleware: AnyMiddleware) -> AnyMiddleware:
-    """Wraps every handler in this process in `middleware(ctx)`, a context manager. Works as a decorator."""
-    _for_all_handlers.append(middleware)
+    """Registers middleware for every handler in this process. Can be used as a decorator.
+
+    Middleware is a function that takes the context and returns a context manager, inside which the handler
+    runs. It can replace `ctx.params` before the handler runs, and `ctx.result` afterwards. An async
+    context manager works only with async handlers. The middleware that is registered first is the
+    outermost.
+    """
+    _global_middleware.append(middleware)
     return middleware
 
 
 @dataclass(frozen=True)
 class Handler:
+    """A handler function, with its options and the models in its `Context[Params, State]` annotation."""
+
     function: Callable[[Context[Any, Any]], Any]
     declared: Declaration | None
     params_type: Any = None
@@ -59,62 +78,71 @@ class Handler:
 
     @classmethod
     def of(cls, function: Any) -> Self:
+        """Inspects a function. Raises HandlerError if it cannot be called with one argument."""
         try:
             signature = inspect.signature(function)
             signature.bind(None)
         except (TypeError, ValueError):
-            raise HandlerError(
-                f"{function!r} must be a function that takes one argument, the context"
-            ) from None
-        annotation = _resolved(next(iter(signature.parameters.values())).annotation, function)
-        stated = get_args(annotation) if get_origin(annotation) is Context else ()
-        # Plain dicts need no validating, and so no pydantic in memory.
-        types = (None if kind in (Any, dict, dict[str, Any]) else kind for kind in stated)
-        return cls(function, getattr(function, _MARK, None), *types)
+            message = f"{function!r} must be a function that takes one argument, the context"
+            raise HandlerError(message) from None
+        annotation = _evaluate_annotation(next(iter(signature.parameters.values())).annotation, function)
+        type_arguments = get_args(annotation) if get_origin(annotation) is Context else ()
+        # Plain dicts need no validation, which spares the worker the memory that pydantic uses.
+        types = (None if model in (Any, dict, dict[str, Any]) else model for model in type_arguments)
+        return cls(function, getattr(function, _OPTIONS_ATTRIBUTE, None), *types)
 
     @classmethod
-    def load(cls, reference: str) -> Self:
-        """`reference` is `module:function`."""
-        module, _, path = reference.partition(":")
+    def load(cls, name: str) -> Self:
+        """Imports the handler named `module:function`. Raises HandlerError if that fails."""
+        module, _, path = name.partition(":")
         if not (module and path):
-            raise HandlerError(f"{reference!r} must name a handler as module:function")
-        found: Any = import_module(module)
-        for name in path.split("."):
-            if not hasattr(found, name):
-                raise HandlerError(f"Module {module} has no {path}")
-            found = getattr(found, name)
-        return cls.of(found)
+            raise HandlerError(f"{name!r} must name a handler as module:function")
+        target: Any = import_module(module)
+        for attribute in path.split("."):
+            if not hasattr(target, attribute):
+                raise HandlerError(f"Module {module} has no attribute {path}")
+            target = getattr(target, attribute)
+        return cls.of(target)
 
     @property
     def is_async(self) -> bool:
-        layers = (self.function, inspect.unwrap(self.function), type(self.function).__call__)
-        return any(map(inspect.iscoroutinefunction, layers))
+        candidates = (self.function, inspect.unwrap(self.function), type(self.function).__call__)
+        return any(map(inspect.iscoroutinefunction, candidates))
 
     @property
     def middleware(self) -> list[Middleware]:
-        return [*_for_all_handlers, *(self.declared.middleware if self.declared else ())]
+        """All the middleware that applies to this handler, outermost first."""
+        return [*_global_middleware, *(self.declared.middleware if self.declared else ())]
 
 
 def is_handler(function: Callable[..., Any]) -> bool:
-    """Whether a function looks meant as one. Middleware has the same signature, but yields."""
-    if hasattr(function, _MARK):
+    """Returns whether a function appears to be a handler, for `treadle manifest`.
+
+    Middleware has the same signature as a handler, but is recognised because it is a generator.
+    """
+    if hasattr(function, _OPTIONS_ATTRIBUTE):
         return True
-    parameters, inner = list(inspect.signature(function).parameters.values()), inspect.unwrap(function)
-    if function.__name__.startswith("_") or len(parameters) != 1 or function in _for_all_handlers:
+    parameters, unwrapped = list(inspect.signature(function).parameters.values()), inspect.unwrap(function)
+    if function.__name__.startswith("_") or len(parameters) != 1 or function in _global_middleware:
         return False
-    yields = inspect.isgeneratorfunction(inner) or inspect.isasyncgenfunction(inner)
-    return not yields and (parameters[0].name == "ctx" or "Context" in str(parameters[0].annotation))
+    is_generator = inspect.isgeneratorfunction(unwrapped) or inspect.isasyncgenfunction(unwrapped)
+    return not is_generator and (parameters[0].name == "ctx" or "Context" in str(parameters[0].annotation))
 
 
 def import_module(name: str) -> Any:
+    """Imports a user's module, and turns any failure into a HandlerError."""
     try:
         return importlib.import_module(name)
     except (Exception, SystemExit) as error:
-        raise HandlerError(f"Cannot import {name}: {describe(error)}") from error
+        raise HandlerError(f"Cannot import {name}: {format_exception(error)}") from error
 
 
-def _resolved(annotation: Any, function: Any) -> Any:
-    """Only this annotation is evaluated: others may name things imported for type checkers alone."""
+def _evaluate_annotation(annotation: Any, function: Any) -> Any:
+    """Evaluates a string annotation in the module of `function`.
+
+    `typing.get_type_hints` would evaluate every annotation of the function, and the others may use names
+    that are imported only for type checkers.
+    """
     if not isinstance(annotation, str):
         return annotation
     module = sys.modules.get(getattr(inspect.unwrap(function), "__module__", ""))
@@ -123,4 +151,4 @@ def _resolved(annotation: Any, function: Any) -> Any:
     except NameError as error:
         if "[" not in annotation:
             return None
-        raise HandlerError(f"The annotation {annotation} needs its types at run time: {error}") from None
+        raise HandlerError(f"The types in {annotation} must be importable at run time: {error}") from None

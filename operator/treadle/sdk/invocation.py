@@ -1,4 +1,4 @@
-"""One call of a handler, with its middleware and clean-up hooks. Every runner and test goes through here."""
+"""Calls a handler with its middleware and stop hooks. All runners and `treadle.testing` use this code."""
 
 import asyncio
 import inspect
@@ -11,184 +11,193 @@ from functools import cache
 from typing import Any
 
 from treadle.api.limits import compact_json
+from treadle.sdk import outcomes
 from treadle.sdk.context import Context, Dependencies
 from treadle.sdk.handlers import Handler
-from treadle.sdk.outcomes import (
-    Report,
-    RetryableError,
-    UnrecoverableError,
-    failure,
-    report_of_error,
-    report_of_return,
-)
-
-_STOPPED = "The attempt was stopped."
+from treadle.sdk.outcomes import Report, RetryableError, UnrecoverableError
 
 
-class Invocation:
+class HandlerInvocation:
+    """One call of a handler, which another thread can stop."""
+
     def __init__(
-        self, handler: Handler, facts: Mapping[str, Any], on_progress: Callable[[dict[str, Any]], None]
+        self, handler: Handler, context: Mapping[str, Any], on_progress: Callable[[dict[str, Any]], None]
     ) -> None:
-        """`facts` is the JSON that work in any language finds in its context file."""
+        """`context` is the JSON data that a command would find in its context file."""
         self.exception: BaseException | None = None
         self._handler = handler
-        self._hooks: list[Callable[[], object]] = []
-        self._to_await: list[Awaitable[object]] = []
-        self._stopping = threading.RLock()
-        self._over = False
+        self._stop_hooks: list[Callable[[], object]] = []
+        self._async_hook_results: list[Awaitable[object]] = []
+        self._stop_lock = threading.RLock()
+        self._finished = False
         self._cancel_coroutine: Callable[[], object] | None = None
         self.context: Context[Any, Any] = Context(
-            name=facts["name"],
-            namespace=facts["namespace"],
-            params=facts["params"],
-            state=facts["state"],
-            values=facts["values"],
-            dependencies=_dependencies(facts.get("dependencies") or {}),
-            creator=facts.get("creator", ""),
-            stage=facts.get("stage"),
-            index=facts.get("index"),
-            item=facts.get("item"),
-            run_id=facts["runId"],
-            attempt=facts["attempt"],
-            token=facts["token"],
-            scheduled_at=datetime.fromisoformat(facts["scheduledAt"]),
-            deadline=datetime.fromisoformat(facts["deadline"]),
-            log=_RunLogger(logging.getLogger("treadle.handler"), log_fields(facts)),
-            _report=on_progress,
-            _add_hook=self._add_hook,
+            name=context["name"],
+            namespace=context["namespace"],
+            params=context["params"],
+            state=context["state"],
+            values=context["values"],
+            dependencies=_parse_dependencies(context.get("dependencies") or {}),
+            creator=context.get("creator", ""),
+            stage=context.get("stage"),
+            index=context.get("index"),
+            item=context.get("item"),
+            run_id=context["runId"],
+            attempt=context["attempt"],
+            token=context["token"],
+            scheduled_at=datetime.fromisoformat(context["scheduledAt"]),
+            deadline=datetime.fromisoformat(context["deadline"]),
+            log=_RunLoggerAdapter(logging.getLogger("treadle.handler"), get_log_fields(context)),
+            _on_progress=on_progress,
+            _add_stop_hook=self._add_stop_hook,
         )
 
     def run(self, runner: asyncio.Runner | None = None) -> Report:
-        """`runner` lends an async handler a loop that outlives it, and with it any pooled connections."""
+        """Calls the handler, sync or async, and returns its report.
+
+        If `runner` is given, an async handler runs on its event loop. That loop outlives the attempt, so
+        connections that the handler has pooled stay usable.
+        """
+        run_coroutine = runner.run if runner else asyncio.run
         if self._handler.is_async:
-            return (runner.run if runner else asyncio.run)(self.run_async())
+            return run_coroutine(self.run_async())
         ctx = self.context
         try:
             with ExitStack() as stack:
-                self._validate()
+                self._parse_params_and_state()
                 for middleware in self._handler.middleware:
-                    if not isinstance(wrapper := middleware(ctx), AbstractContextManager):
+                    if not isinstance(manager := middleware(ctx), AbstractContextManager):
                         raise TypeError("middleware for a sync handler must be a sync context manager")
-                    stack.enter_context(wrapper)
+                    stack.enter_context(manager)
                 ctx.result = self._handler.function(ctx)
-                # An async function under a decorator that hides the fact.
+                # A decorator may have hidden that the function is async.
                 if inspect.isawaitable(ctx.result):
-                    ctx.result = (runner.run if runner else asyncio.run)(_awaited(ctx.result))
+                    ctx.result = run_coroutine(_await_if_needed(ctx.result))
         except BaseException as error:
             self.exception = error
-        return self._finish()
+        return self._build_report()
 
     async def run_async(self) -> Report:
-        others = asyncio.all_tasks()
-        call = asyncio.create_task(self._call_async())
+        """Calls an async handler on the running loop, and cancels the asyncio tasks that it leaves."""
+        tasks_before = asyncio.all_tasks()
+        call = asyncio.create_task(self._call_async_handler())
         self._cancel_coroutine = lambda: call.get_loop().call_soon_threadsafe(call.cancel)
         if self.context.cancelled.is_set():
             call.cancel()
         await asyncio.wait([call])
-        report = await asyncio.to_thread(self._finish) if self.context.cancelled.is_set() else self._finish()
-        for pending in self._to_await:
+        # After a stop, building the report waits for the hooks, which must not block the event loop.
+        stopped = self.context.cancelled.is_set()
+        report = await asyncio.to_thread(self._build_report) if stopped else self._build_report()
+        for result in self._async_hook_results:
             try:
-                await pending
+                await result
             except Exception:
-                self.context.log.exception("A clean-up hook failed")
-        for stray in (strays := asyncio.all_tasks() - others):
-            stray.cancel()
-        await asyncio.gather(*strays, return_exceptions=True)
+                self.context.log.exception("A stop hook failed")
+        for task in (leftover_tasks := asyncio.all_tasks() - tasks_before):
+            task.cancel()
+        await asyncio.gather(*leftover_tasks, return_exceptions=True)
         return report
 
     def stop(self) -> None:
-        """Tells the handler to stop, and runs its hooks. Call it from another thread."""
-        with self._stopping:
-            if self._over or self.context.cancelled.is_set():
+        """Asks the handler to stop, and runs its stop hooks. Call this from another thread."""
+        with self._stop_lock:
+            if self._finished or self.context.cancelled.is_set():
                 return
             self.context.cancelled.set()
             if self._cancel_coroutine:
                 self._cancel_coroutine()
-            self._run_hooks()
+            self._run_stop_hooks()
 
-    async def _call_async(self) -> None:
+    async def _call_async_handler(self) -> None:
         ctx = self.context
         try:
             async with AsyncExitStack() as stack:
-                self._validate()
+                self._parse_params_and_state()
                 for middleware in self._handler.middleware:
-                    if isinstance(wrapper := middleware(ctx), AbstractContextManager):
-                        stack.enter_context(wrapper)
+                    if isinstance(manager := middleware(ctx), AbstractContextManager):
+                        stack.enter_context(manager)
                     else:
-                        await stack.enter_async_context(wrapper)
-                ctx.result = await _awaited(self._handler.function(ctx))
+                        await stack.enter_async_context(manager)
+                ctx.result = await _await_if_needed(self._handler.function(ctx))
         except BaseException as error:
             self.exception = error
 
-    def _validate(self) -> None:
-        self.context.params = _validated(self._handler.params_type, self.context.params, "params")
-        self.context.state = _validated(self._handler.state_type, self.context.state, "state")
+    def _parse_params_and_state(self) -> None:
+        self.context.params = _parse_as_model(self._handler.params_type, self.context.params, "params")
+        self.context.state = _parse_as_model(self._handler.state_type, self.context.state, "state")
 
-    def _finish(self) -> Report:
-        # Waits for hooks that are running.
-        with self._stopping:
-            self._over = True
+    def _build_report(self) -> Report:
+        # Taking the lock waits for any stop hooks that are still running.
+        with self._stop_lock:
+            self._finished = True
         if self.context.cancelled.is_set():
-            return failure(_STOPPED)
-        if self.exception is None:
-            return report_of_return(self.context.result)
-        if not isinstance(self.exception, UnrecoverableError | RetryableError):
-            self.context.log.error("The handler failed", exc_info=self.exception)
-        return report_of_error(self.exception)
+            return outcomes.failure("The attempt was stopped.")
+        if self.exception is not None:
+            if not isinstance(self.exception, UnrecoverableError | RetryableError):
+                self.context.log.error("The handler failed", exc_info=self.exception)
+            return outcomes.report_of_error(self.exception)
+        try:
+            return outcomes.storable_report(self.context.result)
+        except ValueError as error:
+            return outcomes.failure(f"The handler's return value cannot be stored: {error}")
 
-    def _add_hook(self, hook: Callable[[], object]) -> None:
-        with self._stopping:
-            self._hooks.append(hook)
+    def _add_stop_hook(self, hook: Callable[[], object]) -> None:
+        with self._stop_lock:
+            self._stop_hooks.append(hook)
             if self.context.cancelled.is_set():
-                self._run_hooks()
+                self._run_stop_hooks()
 
-    def _run_hooks(self) -> None:
-        """The last registered first. What an async handler's hooks give to await is left for its own loop."""
-        while self._hooks:
+    def _run_stop_hooks(self) -> None:
+        """Runs the hooks in reverse order. An async handler's async hooks are awaited in `run_async`."""
+        while self._stop_hooks:
             try:
-                if inspect.isawaitable(pending := self._hooks.pop()()):
+                if inspect.isawaitable(result := self._stop_hooks.pop()()):
                     if self._cancel_coroutine:
-                        self._to_await.append(pending)
+                        self._async_hook_results.append(result)
                     else:
-                        asyncio.run(_awaited(pending))
+                        asyncio.run(_await_if_needed(result))
             except Exception:
-                self.context.log.exception("A clean-up hook failed")
+                self.context.log.exception("A stop hook failed")
 
 
-async def _awaited(value: Any) -> Any:
+async def _await_if_needed(value: Any) -> Any:
     return await value if inspect.isawaitable(value) else value
 
 
-def log_fields(facts: Mapping[str, Any]) -> dict[str, Any]:
-    fields = {"runId": facts["runId"], "task": facts["name"], "attempt": facts["attempt"]}
-    return fields | {key: facts[key] for key in ("stage", "index") if key in facts}
+def get_log_fields(context: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns the fields that identify an attempt in its log lines."""
+    fields = {"runId": context["runId"], "task": context["name"], "attempt": context["attempt"]}
+    return fields | {key: context[key] for key in ("stage", "index") if key in context}
 
 
-def _dependencies(told: Mapping[str, Any]) -> Dependencies:
-    """A newer operator may tell more."""
-    return Dependencies(**{field: told[field] for field in Dependencies.__match_args__ if field in told})
+def _parse_dependencies(data: Mapping[str, Any]) -> Dependencies:
+    # Unknown fields are ignored, because a newer operator may send more.
+    return Dependencies(**{field: data[field] for field in Dependencies.__match_args__ if field in data})
 
 
-class _RunLogger(logging.LoggerAdapter[logging.Logger]):
+class _RunLoggerAdapter(logging.LoggerAdapter[logging.Logger]):
+    """Adds the run's fields to each record, without discarding the caller's `extra`."""
+
     def process(self, msg: Any, kwargs: Any) -> tuple[Any, Any]:
         return msg, {**kwargs, "extra": {**kwargs.get("extra", {}), **(self.extra or {})}}
 
 
 @cache
-def type_adapter(kind: Any) -> Any:
+def type_adapter(model: Any) -> Any:
+    """Returns a pydantic TypeAdapter. pydantic is imported only when a handler uses a model."""
     from pydantic import TypeAdapter
 
-    return TypeAdapter(kind)
+    return TypeAdapter(model)
 
 
-def _validated(kind: Any, value: Any, what: str) -> Any:
-    if kind is None:
+def _parse_as_model(model: Any, value: Any, name: str) -> Any:
+    if model is None:
         return value
     from pydantic import ValidationError
 
     try:
-        # From JSON text, so that a strict model accepts times and enums as JSON can write them.
-        return type_adapter(kind).validate_json(compact_json(value))
+        # In JSON mode, even a strict model accepts times and enums that are written as strings.
+        return type_adapter(model).validate_json(compact_json(value))
     except ValidationError as error:
-        faults = (f"{'.'.join(map(str, (what, *fault['loc'])))}: {fault['msg']}" for fault in error.errors())
-        raise UnrecoverableError("; ".join(faults)) from error
+        problems = (f"{'.'.join(map(str, (name, *item['loc'])))}: {item['msg']}" for item in error.errors())
+        raise UnrecoverableError("; ".join(problems)) from error

@@ -1,4 +1,7 @@
-"""What a handler may return or raise, and the report that each becomes."""
+"""The values that a handler can return or raise, and their conversion to a report.
+
+A report is the JSON data that a command would write to its result file.
+"""
 
 import json
 import traceback
@@ -13,57 +16,65 @@ Report = dict[str, Any]
 
 @dataclass(frozen=True)
 class Result:
-    """Return this in place of a plain value to say more than the result."""
+    """The result of a handler, together with requests about the future of its Task.
+
+    Return this instead of a plain value when you need more than a result, for example
+    `treadle.Result({"sent": 3}, state={"cursor": 17})`.
+    """
 
     value: Any = None
+    """The result of the run: JSON data, a pydantic model or a dataclass, of at most 64 KiB as JSON."""
     _: KW_ONLY
     state: Any = None
-    """A dict or a model for the next run. None leaves the state as it is."""
+    """The state for the next run: a dict or a model, of at most 64 KiB as JSON. None keeps the current
+    state."""
     run_at: datetime | None = None
-    """Run the Task again at this time."""
+    """If set, the Task runs again at this time. The datetime must have a time zone."""
     schedule: Any = None
-    """The Task's schedule from now on, as in its spec: `{"interval": "5m"}`."""
+    """A new schedule for the Task, in the format of `spec.schedule`, such as `{"interval": "5m"}`. It
+    applies until `spec.schedule` is edited."""
     suspend: bool = False
-    """Hold the Task. Resuming it starts another run."""
+    """If true, the Task is suspended after this run. Resuming it starts another run."""
     delete: bool = False
-    """Delete the Task."""
+    """If true, the Task is deleted after this run."""
 
 
 class UnrecoverableError(Exception):
-    """Fails the run now, whatever attempts are left."""
+    """Raise this to fail the run immediately, even if it has attempts left.
+
+    The exception's message becomes the Task's `status.error`.
+    """
 
 
 class RetryableError(Exception):
-    """Fails the attempt, like any exception, and says when to make the next."""
+    """Raise this to fail the attempt and choose when the next one starts.
+
+    Pass either `at`, a datetime with a time zone, or `after`, a timedelta or a number of seconds. With
+    neither, the TaskType's `backoff` applies. As with any other exception, the attempt counts towards
+    `maxAttempts`.
+    """
 
     def __init__(
         self, message: str, *, at: datetime | None = None, after: timedelta | float | None = None
     ) -> None:
         super().__init__(message)
         if at is not None and after is not None:
-            raise TypeError("give RetryableError either `at` or `after`")
+            raise TypeError("RetryableError accepts either `at` or `after`, but not both")
         if after is not None:
             at = datetime.now(UTC) + (after if isinstance(after, timedelta) else timedelta(seconds=after))
-        self.at = _zoned(at, "at") if at else None
-
-
-def report_of_return(returned: Any) -> Report:
-    try:
-        return storable_report(returned)
-    except ValueError as error:
-        return failure(f"What the handler returned cannot be stored: {error}")
+        self.at = _require_time_zone(at, "at") if at else None
 
 
 def storable_report(returned: Any) -> Report:
-    """Raises a ValueError that says which part cannot be stored."""
-    said = returned if isinstance(returned, Result) else Result(returned)
+    """Returns the report for a handler's return value. Raises ValueError if a part of it cannot be stored."""
+    result = returned if isinstance(returned, Result) else Result(returned)
     report = {
-        "result": storable(said.value, "result"),
-        "state": storable(said.state, "state"),
-        "runAt": _zoned(said.run_at, "run_at").isoformat() if said.run_at else None,
-        "schedule": storable(said.schedule, "schedule"),
-        "suspend": bool(said.suspend) or None,
-        "delete": bool(said.delete) or None,
+        "result": storable(result.value, "result"),
+        "state": storable(result.state, "state"),
+        "runAt": _require_time_zone(result.run_at, "run_at").isoformat() if result.run_at else None,
+        "schedule": storable(result.schedule, "schedule"),
+        "suspend": bool(result.suspend) or None,
+        "delete": bool(result.delete) or None,
     }
     if not isinstance(report["state"], dict | None):
         raise ValueError("state must be a dict or a model")
@@ -71,44 +82,48 @@ def storable_report(returned: Any) -> Report:
 
 
 def report_of_error(error: BaseException) -> Report:
+    """Returns the report for an exception that a handler raised."""
     if isinstance(error, UnrecoverableError):
         return failure(str(error), retry=False)
     if isinstance(error, RetryableError):
         return failure(str(error), retry=error.at.isoformat() if error.at else True)
-    return failure(describe(error))
+    return failure(format_exception(error))
 
 
 def failure(message: str, *, retry: bool | str = True) -> Report:
+    """Returns the report of a failed attempt. `retry` is whether to retry, or an RFC 3339 time to do so."""
     return {"error": {"message": truncate(message) or "The handler failed.", "retry": retry}}
 
 
-def describe(error: BaseException) -> str:
+def format_exception(error: BaseException) -> str:
+    """Returns the type and the message of an exception, without its traceback."""
     return "".join(traceback.format_exception_only(error)).strip()
 
 
-def storable(value: Any, what: str) -> Any:
-    """`value` as plain JSON within the limits, or a ValueError that says why it is not."""
+def storable(value: Any, name: str) -> Any:
+    """Converts `value` to JSON data within the size limits, or raises a ValueError that mentions `name`."""
     if value is None:
         return None
     try:
-        plain = json.loads(json.dumps(value, default=_plain))
+        data = json.loads(json.dumps(value, default=_encode_model))
     except (TypeError, ValueError, RecursionError) as error:
-        raise ValueError(f"{what} is not JSON: {error}") from None
+        raise ValueError(f"{name} is not JSON: {error}") from None
     try:
-        return check_json_limits(plain)
+        return check_json_limits(data)
     except ValueError as error:
-        raise ValueError(f"{what} {error}") from None
+        raise ValueError(f"{name} {error}") from None
 
 
-def _plain(value: Any) -> Any:
+def _encode_model(value: Any) -> Any:
+    """Converts a pydantic model or a dataclass for `json.dumps`."""
     if hasattr(type(value), "model_dump"):
         return value.model_dump(mode="json", by_alias=True)
     if is_dataclass(value) and not isinstance(value, type):
         return asdict(value)
-    raise TypeError(f"it holds a value of type {type(value).__name__}; use JSON's types, or pydantic models")
+    raise TypeError(f"it holds a value of type {type(value).__name__}; use JSON types or pydantic models")
 
 
-def _zoned(time: datetime, what: str) -> datetime:
+def _require_time_zone(time: datetime, name: str) -> datetime:
     if not isinstance(time, datetime) or time.tzinfo is None:
-        raise ValueError(f"{what} must be a datetime with a time zone, such as datetime.now(UTC)")
+        raise ValueError(f"{name} must be a datetime with a time zone, such as datetime.now(UTC)")
     return time

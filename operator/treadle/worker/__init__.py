@@ -1,8 +1,13 @@
-"""What runs in task pods. It imports only the standard library, so that it starts fast and stays small.
+"""The code that runs in task pods, either as a Job's only process or as a pool's worker.
+
+This package imports only the standard library, so that workers start quickly and use little memory.
 
 A pool's worker is a tree of processes:
 
-    server       talks to the operator, and keeps the time of every attempt; runs no user code
-      zygote     one for each handler: imports it once, forks executors, kills what they leave behind
-        executor runs one attempt at a time, and is used again if the attempt left nothing running
+    worker server          Talks to the operator and enforces timeouts. It runs no user code.
+      fork server          One for each handler. It imports the handler once, forks attempt processes,
+                           and kills the processes that they leave behind.
+        attempt process    Runs one attempt at a time. It is reused if the attempt left nothing running.
+
+To follow one attempt, read `server`, `supervisor`, `process_pool`, `fork_server` and `attempt_process`.
 """

@@ -7,9 +7,9 @@ match sys.argv[1:]:
         from treadle.worker import server
 
         server.main()
-    case ["job", reference]:
+    case ["job", handler_name]:
         from treadle.worker import job
 
-        job.main(reference)
+        job.main(handler_name)
     case _:
         sys.exit(__doc__)

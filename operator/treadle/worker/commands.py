@@ -1,76 +1,78 @@
-"""Runs a type's `command` inside a worker, with the files and variables that it would have in a Job."""
+"""Runs a TaskType's `command` in a worker, with the files and variables that it would have in a Job."""
 
 import json
 import os
 import re
 import signal
 import subprocess
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from treadle.api.limits import MAX_OUTPUT_BYTES, compact_json
+from treadle.api.limits import MAX_OUTPUT_BYTES, as_env_value, compact_json
 from treadle.sdk.outcomes import failure
-from treadle.worker import items
 
-_CANNOT_RUN = 128
+_CANNOT_START_EXIT_CODE = 128
 
 
-class Command:
-    def __init__(
-        self, words: Sequence[str], facts: Mapping[str, Any], params: Mapping[str, str], folder: Path
-    ) -> None:
-        self._words = words
-        self._facts = facts
-        self._params = params
-        self._folder = folder
+class CommandInvocation:
+    """One execution of the command in a `run` message."""
+
+    def __init__(self, request: Mapping[str, Any], context: Mapping[str, Any]) -> None:
+        self._request = request
+        self._context = context
         self._process: subprocess.Popen[bytes] | None = None
-        self._stopped = False
+        self._stop_requested = False
 
     def run(self) -> tuple[int, bytes]:
-        """Returns the exit code and the result file."""
-        context, result = self._folder / "context.json", self._folder / "result.json"
-        context.write_bytes(compact_json(self._facts).encode())
-        result.unlink(missing_ok=True)
-        env = {
-            **self._params,
-            **os.environ,
-            **items.variables(self._facts),
-            "TREADLE_CONTEXT_FILE": str(context),
-            "TREADLE_RESULT_FILE": str(result),
-        }
+        """Runs the command, and returns its exit code and the contents of its result file."""
+        directory = Path(self._request["directory"])
+        context_file, result_file = directory / "context.json", directory / "result.json"
+        context_file.write_bytes(compact_json(self._context).encode())
+        result_file.unlink(missing_ok=True)
+        env = {**self._request["params"], **os.environ, **_build_item_env(self._context)}
+        env |= {"TREADLE_CONTEXT_FILE": str(context_file), "TREADLE_RESULT_FILE": str(result_file)}
+        command = [expand_env_references(argument, env) for argument in self._request["command"]]
         try:
-            self._process = subprocess.Popen(
-                [expand(word, env) for word in self._words], env=env, process_group=0
-            )
+            self._process = subprocess.Popen(command, env=env, process_group=0)
         except (OSError, ValueError) as error:
-            return _CANNOT_RUN, json.dumps(failure(f"Cannot start the command: {error}")).encode()
-        if self._stopped:
+            report = failure(f"Cannot start the command: {error}")
+            return _CANNOT_START_EXIT_CODE, json.dumps(report).encode()
+        if self._stop_requested:
             self.stop()
-        return exit_code(self._process.wait()), _read(result)
+        return to_shell_exit_code(self._process.wait()), _read_result_file(result_file)
 
     def stop(self) -> None:
-        self._stopped = True
+        """Sends SIGTERM to the command's process group, now or as soon as the command starts."""
+        self._stop_requested = True
         if self._process:
             with suppress(ProcessLookupError):
                 os.killpg(self._process.pid, signal.SIGTERM)
 
 
-def expand(word: str, env: Mapping[str, str]) -> str:
-    """As the kubelet does it: `$(NAME)` where NAME is set, and `$$` for a dollar. Values stay as they are."""
-    return re.sub(
-        r"\$\$|\$\(([^)]*)\)", lambda found: "$" if found[1] is None else env.get(found[1], found[0]), word
-    )
+def expand_env_references(text: str, env: Mapping[str, str]) -> str:
+    """Expands `$(NAME)` and `$$` as the kubelet does. A reference to an unset variable is left unchanged."""
+    pattern = r"\$\$|\$\(([^)]*)\)"
+    return re.sub(pattern, lambda match: "$" if match[1] is None else env.get(match[1], match[0]), text)
 
 
-def exit_code(status: int) -> int:
-    """A shell's and a container's way of writing death by a signal, for Python's."""
-    return 128 - status if status < 0 else status
+def to_shell_exit_code(returncode: int) -> int:
+    """Converts Python's negative code for death by a signal to the 128 + N that shells and containers use."""
+    return 128 - returncode if returncode < 0 else returncode
 
 
-def _read(result: Path) -> bytes:
-    if not result.is_file():
+def _build_item_env(context: Mapping[str, Any]) -> dict[str, str]:
+    """Returns the variables of a `forEach` item. Only a short scalar item gets `TREADLE_ITEM`."""
+    if "index" not in context:
+        return {}
+    text = as_env_value(context["item"])
+    return {"TREADLE_INDEX": str(context["index"])} | ({} if text is None else {"TREADLE_ITEM": text})
+
+
+def _read_result_file(path: Path) -> bytes:
+    if not path.is_file():
         return b""
-    with result.open("rb") as file:
+    with path.open("rb") as file:
+        # The extra byte lets the operator see that the file is over the limit.
         return file.read(MAX_OUTPUT_BYTES + 1)

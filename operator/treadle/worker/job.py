@@ -1,4 +1,7 @@
-"""Runs a handler as a Job's one process, through the same two files as work in any other language."""
+"""Runs a handler as the only process of a Job.
+
+Like a command in any other language, it reads `TREADLE_CONTEXT_FILE` and writes `TREADLE_RESULT_FILE`.
+"""
 
 import _thread
 import json
@@ -10,37 +13,37 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from treadle.sdk.handlers import Handler, HandlerError
-from treadle.sdk.invocation import Invocation, log_fields
+from treadle.sdk.invocation import HandlerInvocation, get_log_fields
 from treadle.sdk.outcomes import Report, failure
 from treadle.worker import logs
-from treadle.worker.throttle import Throttle
+from treadle.worker.progress import ProgressThrottle
 
 log = logging.getLogger(__name__)
 
 
-def main(reference: str) -> NoReturn:
-    facts = json.loads(Path(os.environ["TREADLE_CONTEXT_FILE"]).read_bytes())
-    logs.configure().run = log_fields(facts)
+def main(handler_name: str) -> NoReturn:
+    context = json.loads(Path(os.environ["TREADLE_CONTEXT_FILE"]).read_bytes())
+    logs.configure().run_fields = get_log_fields(context)
     try:
-        report = _invoke(Handler.load(reference), facts)
+        report = _run_handler(Handler.load(handler_name), context)
     except HandlerError as error:
         log.exception("Cannot load the handler")
         report = failure(str(error))
     Path(os.environ["TREADLE_RESULT_FILE"]).write_text(json.dumps(report))
     sys.stdout.flush()
-    # A thread that the handler left running must not keep the attempt open.
+    # A normal exit would wait for any threads that the handler left running.
     os._exit(1 if "error" in report else 0)
 
 
-def _invoke(handler: Handler, facts: dict[str, Any]) -> Report:
-    progress = Throttle(_log_progress)
-    invocation = Invocation(handler, facts, progress.offer)
-    # A bare thread, because the signal may arrive while this one holds any of `threading`'s locks.
+def _run_handler(handler: Handler, context: dict[str, Any]) -> Report:
+    progress = ProgressThrottle(_log_progress)
+    invocation = HandlerInvocation(handler, context, progress.submit)
+    # `threading` could deadlock here, because the signal may arrive while this thread holds one of its locks.
     signal.signal(signal.SIGTERM, lambda *_: _thread.start_new_thread(invocation.stop, ()))
     os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
     report = invocation.run()
-    if last := progress.close():
-        _log_progress(last)
+    if last_progress := progress.close():
+        _log_progress(last_progress)
     return report
 
 

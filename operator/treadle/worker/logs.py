@@ -1,4 +1,4 @@
-"""JSON log lines that carry the `runId`, so that one run can be picked out of a shared worker's log."""
+"""Formats logs as JSON lines with a `runId`, so that one run can be found in a shared worker's log."""
 
 import json
 import logging
@@ -7,35 +7,32 @@ from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import Any
 
-_STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime"}
+_STANDARD_RECORD_FIELDS = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 
 
-def line(message: str, fields: Mapping[str, Any], at: datetime | None = None) -> str:
-    entry = {
-        "time": (at or datetime.now(UTC)).isoformat(timespec="milliseconds"),
-        **fields,
-        "message": message,
-    }
-    return json.dumps(entry, default=str)
+def format_log_line(message: str, fields: Mapping[str, Any], time: datetime | None = None) -> str:
+    timestamp = (time or datetime.now(UTC)).isoformat(timespec="milliseconds")
+    return json.dumps({"time": timestamp, **fields, "message": message}, default=str)
 
 
-class RunFormatter(logging.Formatter):
-    """Puts the fields of the run in hand on every record, whichever library's logger made it."""
+class JsonLogFormatter(logging.Formatter):
+    """Formats a record from any logger as JSON, and adds the fields that identify the current run."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.run: Mapping[str, Any] = {}
+        self.run_fields: Mapping[str, Any] = {}
 
     def format(self, record: logging.LogRecord) -> str:
-        extra = {key: value for key, value in vars(record).items() if key not in _STANDARD}
-        fields = {"level": record.levelname, "logger": record.name, **extra, **self.run}
+        extra = {key: value for key, value in vars(record).items() if key not in _STANDARD_RECORD_FIELDS}
+        fields = {"level": record.levelname, "logger": record.name, **extra, **self.run_fields}
         if record.exc_info:
             fields["exc_info"] = self.formatException(record.exc_info)
-        return line(record.getMessage(), fields, datetime.fromtimestamp(record.created, UTC))
+        return format_log_line(record.getMessage(), fields, datetime.fromtimestamp(record.created, UTC))
 
 
-def configure() -> RunFormatter:
-    formatter, stream = RunFormatter(), logging.StreamHandler(sys.stderr)
+def configure() -> JsonLogFormatter:
+    """Sends the logs of this process to stderr as JSON lines, and returns their formatter."""
+    formatter, stream = JsonLogFormatter(), logging.StreamHandler(sys.stderr)
     stream.setFormatter(formatter)
     logging.basicConfig(level=logging.INFO, handlers=[stream])
     return formatter

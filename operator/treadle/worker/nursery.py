@@ -1,4 +1,4 @@
-"""The server's side of one zygote and its executors."""
+"""The worker server's view of one fork server and of the attempt processes that it has forked."""
 
 import asyncio
 import json
@@ -10,47 +10,46 @@ import time
 from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import NamedTuple
 
 from treadle.api.limits import MAX_OUTPUT_BYTES
 from treadle.api.reasons import Reason
-from treadle.worker.commands import exit_code
-from treadle.worker.output import Output
+from treadle.worker.commands import to_shell_exit_code
+from treadle.worker.output import OutputForwarder
 from treadle.worker.processes import kill_session
-
-Message = dict[str, Any]
-
-_KILLED = exit_code(-signal.SIGKILL)
+from treadle.worker.protocol import Message
 
 
 class StartError(Exception):
-    """No executor can be had. `reason` is the cause in one word."""
+    """No attempt process could be started. `reason` becomes the reason in the Task's status."""
 
     def __init__(self, reason: str, message: str) -> None:
         super().__init__(message)
         self.reason = reason
 
 
-class ExecutorProcess:
-    def __init__(self, pid: int, channel: socket.socket, output: int) -> None:
+class AttemptProcessHandle:
+    """Sends work to one attempt process, and receives its progress, output and outcome."""
+
+    def __init__(self, pid: int, channel: socket.socket, output_fd: int) -> None:
         self.pid = pid
-        self.output = Output(output)
+        self.output = OutputForwarder(output_fd)
         self.exited: asyncio.Future[int] = asyncio.Future()
+        self.reply: asyncio.Future[Message] = asyncio.Future()
+        """The `done` message for the work that was sent last."""
         self.idle_since = 0.0
-        self._answer: asyncio.Future[Message] = asyncio.Future()
         self._on_progress: Callable[[Message], None] = lambda _: None
         self._outbox: asyncio.Queue[Message] = asyncio.Queue()
-        self._talking = asyncio.create_task(self._talk(channel))
+        self._connection_task = asyncio.create_task(self._exchange_messages(channel))
 
-    def begin(self, order: Message, on_progress: Callable[[Message], None]) -> asyncio.Future[Message]:
-        self._answer, self._on_progress = asyncio.Future(), on_progress
-        self._outbox.put_nowait(order)
-        return self._answer
+    def send_work(self, request: Message, on_progress: Callable[[Message], None]) -> None:
+        self.reply, self._on_progress = asyncio.Future(), on_progress
+        self._outbox.put_nowait(request)
 
-    def ask_to_stop(self) -> None:
+    def request_stop(self) -> None:
         self._outbox.put_nowait({"stop": True})
 
-    def ask_to_halt(self) -> None:
+    def request_stop_after_current_item(self) -> None:
         self._outbox.put_nowait({"halt": True})
 
     def kill(self) -> None:
@@ -58,103 +57,114 @@ class ExecutorProcess:
             with suppress(ProcessLookupError):
                 os.kill(self.pid, signal.SIGKILL)
 
-    def mourn(self, code: int) -> None:
+    def mark_exited(self, exit_code: int) -> None:
         self.output.close()
-        self._talking.cancel()
-        self.exited.set_result(code)
+        self._connection_task.cancel()
+        self.exited.set_result(exit_code)
 
-    async def _talk(self, channel: socket.socket) -> None:
+    async def _exchange_messages(self, channel: socket.socket) -> None:
         with channel:
             reader, writer = await asyncio.open_unix_connection(sock=channel, limit=2 * MAX_OUTPUT_BYTES)
-            sending = asyncio.create_task(self._send(writer))
+            sender = asyncio.create_task(self._send_queued_messages(writer))
             try:
                 async for line in reader:
                     message = json.loads(line)
                     if "done" in message:
-                        self._answer.set_result(message)
+                        self.reply.set_result(message)
                     else:
                         self._on_progress(message["progress"])
             except (OSError, ValueError):
                 self.kill()
             finally:
-                sending.cancel()
+                sender.cancel()
                 writer.transport.abort()
 
-    async def _send(self, writer: asyncio.StreamWriter) -> None:
+    async def _send_queued_messages(self, writer: asyncio.StreamWriter) -> None:
         while True:
             writer.write(json.dumps(await self._outbox.get()).encode() + b"\n")
 
 
-class Nursery:
+class _PendingFork(NamedTuple):
+    """A request for a new process that the fork server has not answered yet."""
+
+    result: asyncio.Future[AttemptProcessHandle | StartError]
+    channel: socket.socket
+    output_fd: int
+
+    def fail(self, cause: str) -> None:
+        self.channel.close()
+        os.close(self.output_fd)
+        if not self.result.cancelled():
+            error = StartError(Reason.WORKER_ERROR, f"The worker cannot start a process: {cause}")
+            self.result.set_result(error)
+
+
+class ProcessPool:
+    """The attempt processes for one handler. If `handler` is empty, the processes run commands."""
+
     def __init__(self, handler: str, env: Mapping[str, str]) -> None:
-        """An empty `handler` gives executors for commands."""
-        self.ready: asyncio.Future[StartError | None] = asyncio.Future()
-        self.used_at = time.monotonic()
+        self.imported: asyncio.Future[StartError | None] = asyncio.Future()
+        """Completes when the fork server has imported the handler, with the error if the import failed."""
+        self._last_used_at = time.monotonic()
         self._handler = handler
-        self._env = env
-        self._control, self._theirs = socket.socketpair()
-        self._processes: dict[int, ExecutorProcess] = {}
-        self._idle: list[ExecutorProcess] = []
-        self._expected: deque[tuple[asyncio.Future[ExecutorProcess | StartError], socket.socket, int]] = (
-            deque()
-        )
-        self._running = asyncio.create_task(self._run())
+        self._control, child_control = socket.socketpair()
+        self._processes: dict[int, AttemptProcessHandle] = {}
+        self._idle: list[AttemptProcessHandle] = []
+        self._pending_forks: deque[_PendingFork] = deque()
+        self._fork_server_task = asyncio.create_task(self._run_fork_server(child_control, env))
 
     @property
     def closed(self) -> bool:
-        return self._running.done()
+        return self._fork_server_task.done()
 
-    @property
-    def at_rest(self) -> bool:
-        return (
-            self.ready.done()
-            and not self._expected
-            and all(process in self._idle for process in self._processes.values())
-        )
+    def is_unused_for(self, seconds: float) -> bool:
+        busy = self._pending_forks or any(process not in self._idle for process in self._processes.values())
+        return self.imported.done() and not busy and time.monotonic() - self._last_used_at > seconds
 
-    def take_idle(self) -> ExecutorProcess | None:
+    def take_idle_process(self) -> AttemptProcessHandle | None:
         while self._idle:
             if not (process := self._idle.pop()).exited.done():
                 return process
         return None
 
-    async def spawn(self) -> ExecutorProcess:
-        if error := await asyncio.shield(self.ready):
-            raise error
-        spawned: asyncio.Future[ExecutorProcess | StartError] = asyncio.Future()
-        (channel, theirs), (output, their_output) = socket.socketpair(), os.pipe()
-        self._expected.append((spawned, channel, output))
+    async def fork_process(self) -> AttemptProcessHandle:
+        """Waits for the handler to be imported and returns a new process, or raises StartError."""
+        if import_error := await asyncio.shield(self.imported):
+            raise import_error
+        (channel, child_channel), (output_fd, child_output_fd) = socket.socketpair(), os.pipe()
+        self._pending_forks.append(fork := _PendingFork(asyncio.Future(), channel, output_fd))
         try:
-            socket.send_fds(self._control, [b"!"], [theirs.fileno(), their_output])
-        except OSError as failure:
-            self._refuse(self._expected.pop(), str(failure))
+            socket.send_fds(self._control, [b"!"], [child_channel.fileno(), child_output_fd])
+        except OSError as error:
+            self._pending_forks.pop().fail(str(error))
         finally:
-            theirs.close()
-            os.close(their_output)
-        if isinstance(process := await spawned, StartError):
-            raise process
-        return process
+            child_channel.close()
+            os.close(child_output_fd)
+        if isinstance(result := await fork.result, StartError):
+            raise result
+        return result
 
-    def give_back(self, process: ExecutorProcess) -> None:
-        self.used_at = process.idle_since = time.monotonic()
+    def release_process(self, process: AttemptProcessHandle) -> None:
+        """Makes the process available for the next attempt."""
+        self._last_used_at = process.idle_since = time.monotonic()
         self._idle.append(process)
 
-    def thin_out(self, idle_for: float) -> None:
-        """Ends executors that have had nothing to do, all but one."""
-        while len(self._idle) > 1 and time.monotonic() - self._idle[0].idle_since > idle_for:
+    def kill_idle_processes(self, idle_seconds: float) -> None:
+        """Kills the processes that have been idle for this long, but always keeps one."""
+        while len(self._idle) > 1 and time.monotonic() - self._idle[0].idle_since > idle_seconds:
             self._idle.pop(0).kill()
 
     async def close(self) -> None:
-        self._running.cancel()
-        await asyncio.wait([self._running])
+        self._fork_server_task.cancel()
+        await asyncio.wait([self._fork_server_task])
 
-    async def _run(self) -> None:
-        fd = self._theirs.fileno()
-        with self._theirs:
-            zygote = await asyncio.create_subprocess_exec(
-                *(sys.executable, "-u", "-m", "treadle.worker.zygote", str(fd), self._handler),
+    async def _run_fork_server(self, child_control: socket.socket, env: Mapping[str, str]) -> None:
+        fd = child_control.fileno()
+        with child_control:
+            fork_server = await asyncio.create_subprocess_exec(
+                *(sys.executable, "-u", "-m", "treadle.worker.fork_server", str(fd), self._handler),
                 stdin=asyncio.subprocess.DEVNULL,
-                env={**os.environ, **self._env},
+                env={**os.environ, **env},
                 pass_fds=[fd],
                 start_new_session=True,
             )
@@ -162,49 +172,39 @@ class Nursery:
         try:
             with suppress(ConnectionError):
                 async for line in reader:
-                    self._on_message(json.loads(line))
+                    self._on_fork_server_message(json.loads(line))
         finally:
             writer.transport.abort()
             self._control.close()
-            if not self.ready.done():
-                # An import that hangs would not notice the closed socket.
+            if not self.imported.done():
+                # A fork server that hangs in an import would not notice that its socket is closed.
                 with suppress(ProcessLookupError):
-                    zygote.kill()
-            self._abandon(exit_code(await zygote.wait()))
+                    fork_server.kill()
+            self._on_fork_server_exit(to_shell_exit_code(await fork_server.wait()))
 
-    def _on_message(self, message: Message) -> None:
+    def _on_fork_server_message(self, message: Message) -> None:
         if "ready" in message:
-            self.ready.set_result(
-                None if message["ready"] else StartError(Reason.HANDLER_IMPORT_FAILED, message["why"])
-            )
+            error = None if message["ready"] else StartError(Reason.HANDLER_IMPORT_FAILED, message["error"])
+            self.imported.set_result(error)
         elif "exited" in message:
-            self._processes.pop(message["exited"]).mourn(message["code"])
-        elif (pid := message["spawned"]) is None:
-            self._refuse(self._expected.popleft(), message["why"])
+            self._processes.pop(message["exited"]).mark_exited(message["code"])
+        elif (pid := message["forked"]) is None:
+            self._pending_forks.popleft().fail(message["error"])
         else:
-            spawned, channel, output = self._expected.popleft()
-            self._processes[pid] = process = ExecutorProcess(pid, channel, output)
-            if spawned.cancelled():
-                self.give_back(process)
+            fork = self._pending_forks.popleft()
+            self._processes[pid] = process = AttemptProcessHandle(pid, fork.channel, fork.output_fd)
+            if fork.result.cancelled():
+                self.release_process(process)
             else:
-                spawned.set_result(process)
+                fork.result.set_result(process)
 
-    def _refuse(
-        self, expected: tuple[asyncio.Future[ExecutorProcess | StartError], socket.socket, int], why: str
-    ) -> None:
-        spawned, channel, output = expected
-        channel.close()
-        os.close(output)
-        if not spawned.cancelled():
-            spawned.set_result(StartError(Reason.WORKER_ERROR, f"The worker cannot start a process: {why}"))
-
-    def _abandon(self, code: int) -> None:
-        if not self.ready.done():
-            why = f"Importing {self._handler or 'the worker'} ended the interpreter with exit code {code}"
-            self.ready.set_result(StartError(Reason.HANDLER_IMPORT_FAILED, why))
-        while self._expected:
-            self._refuse(self._expected.pop(), f"its parent exited with code {code}")
+    def _on_fork_server_exit(self, exit_code: int) -> None:
+        if not self.imported.done():
+            message = f"Python exited with code {exit_code} while importing {self._handler or 'the worker'}"
+            self.imported.set_result(StartError(Reason.HANDLER_IMPORT_FAILED, message))
+        while self._pending_forks:
+            self._pending_forks.pop().fail(f"its fork server exited with code {exit_code}")
         while self._processes:
             pid, process = self._processes.popitem()
             kill_session(pid)
-            process.mourn(_KILLED)
+            process.mark_exited(to_shell_exit_code(-signal.SIGKILL))

@@ -1,4 +1,4 @@
-"""Copies what an attempt prints into the worker's log, marked with its run."""
+"""Copies what an attempt prints to the worker's log, as JSON lines that identify its run."""
 
 import asyncio
 import json
@@ -8,55 +8,57 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from treadle.worker import logs
+from treadle.worker.logs import format_log_line
 
-_LONGEST_LINE = _PIPE_SIZE = 64 * 1024
-# Little at a time, so that a flood of output slows the attempt that makes it and not the heartbeats.
-_SIP = 2048
+_MAX_LINE_BYTES = _PIPE_BUFFER_BYTES = 64 * 1024
+# Reads are small, so that a flood of output slows down the attempt rather than the worker's heartbeats.
+_READ_BYTES = 2048
 
 
-class Output:
+class OutputForwarder:
+    """Reads the pipe that is the stdout and stderr of one attempt process."""
+
     def __init__(self, fd: int) -> None:
         self._fd: int | None = fd
-        self._run: Mapping[str, Any] = {}
-        self._unfinished = b""
+        self._run_fields: Mapping[str, Any] = {}
+        self._partial_line = b""
         os.set_blocking(fd, False)
-        asyncio.get_running_loop().add_reader(fd, self._read)
+        asyncio.get_running_loop().add_reader(fd, self._read_pipe)
 
-    def mark_as(self, run: Mapping[str, Any]) -> None:
-        """What has been printed so far keeps the old mark."""
-        self._read(_PIPE_SIZE)
-        if self._unfinished:
-            self._write([self._unfinished])
-        self._run, self._unfinished = run, b""
+    def set_run_fields(self, fields: Mapping[str, Any]) -> None:
+        """Adds these fields to future lines. What has already been printed is flushed with the old fields."""
+        self._read_pipe(_PIPE_BUFFER_BYTES)
+        if self._partial_line:
+            self._write_lines([self._partial_line])
+        self._run_fields, self._partial_line = fields, b""
 
     def close(self) -> None:
-        self.mark_as({})
-        self._stop_reading()
+        self.set_run_fields({})
+        self._close_pipe()
 
-    def _read(self, most: int = _SIP) -> None:
+    def _read_pipe(self, max_bytes: int = _READ_BYTES) -> None:
         if self._fd is None:
             return
         with suppress(BlockingIOError):
-            if not (chunk := os.read(self._fd, most)):
-                self._stop_reading()
-            *lines, self._unfinished = (self._unfinished + chunk).split(b"\n")
-            if len(self._unfinished) >= _LONGEST_LINE:
-                lines, self._unfinished = [*lines, self._unfinished], b""
-            self._write(lines)
+            if not (data := os.read(self._fd, max_bytes)):
+                self._close_pipe()
+            *lines, self._partial_line = (self._partial_line + data).split(b"\n")
+            if len(self._partial_line) >= _MAX_LINE_BYTES:
+                lines, self._partial_line = [*lines, self._partial_line], b""
+            self._write_lines(lines)
 
-    def _write(self, lines: list[bytes]) -> None:
-        mark = f'"runId": "{self._run.get("runId")}"'
-        texts = (line.decode(errors="replace") for line in lines)
-        start = logs.line("", self._run).removesuffix('""}')
-        marked = (
-            text if text.startswith('{"time"') and mark in text else f"{start}{json.dumps(text)}}}"
-            for text in texts
-        )
-        sys.stdout.buffer.write("".join(f"{text}\n" for text in marked).encode())
+    def _write_lines(self, lines: list[bytes]) -> None:
+        run_id_field = f'"runId": "{self._run_fields.get("runId")}"'
+        # Everything up to the value of "message" is the same for all lines, so it is formatted only once.
+        prefix = format_log_line("", self._run_fields).removesuffix('""}')
+        output = []
+        for text in (line.decode(errors="replace") for line in lines):
+            already_formatted = text.startswith('{"time"') and run_id_field in text
+            output.append(f"{text}\n" if already_formatted else f"{prefix}{json.dumps(text)}}}\n")
+        sys.stdout.buffer.write("".join(output).encode())
         sys.stdout.buffer.flush()
 
-    def _stop_reading(self) -> None:
+    def _close_pipe(self) -> None:
         if self._fd is not None:
             asyncio.get_running_loop().remove_reader(self._fd)
             os.close(self._fd)

@@ -1,4 +1,7 @@
-"""The wire between the operator and a pool's worker. docs/reference/worker-protocol.md is its specification."""
+"""The protocol between the operator and a pool's worker.
+
+The specification is in docs/reference/worker-protocol.md.
+"""
 
 import asyncio
 import hmac
@@ -11,7 +14,7 @@ from typing import Any
 
 Message = dict[str, Any]
 
-# An operator keeps speaking the versions of the release before it.
+# The operator must also support every version that the previous release supported.
 VERSIONS = (1,)
 PORT = 7420
 
@@ -24,78 +27,84 @@ DRAIN_VARIABLE = "TREADLE_WORKER_DRAIN"
 SCRATCH_VARIABLE = "TREADLE_SCRATCH"
 IMPORT_FAILED_EXIT_CODE = 3
 
-# A stranger may send only this much before it has shown that it knows the secret.
-_MAX_GREETING = 1024
-_MAX_FRAME = 4 * 1024 * 1024
-_LENGTH = struct.Struct(">I")
+# A peer may send only small frames until it has proved that it knows the secret.
+_MAX_HANDSHAKE_BYTES = 1024
+_MAX_FRAME_BYTES = 4 * 1024 * 1024
+_LENGTH_PREFIX = struct.Struct(">I")
 _MAC_BYTES = 32
 
 
 class How(StrEnum):
-    """How an attempt ended."""
+    """How an attempt ended. This is the `how` field of the `ended` message."""
 
     RETURNED = "returned"
+    """The work ended by itself, whether it succeeded or failed."""
     TIMED_OUT = "timedOut"
+    """The worker stopped the work at its timeout."""
     STOPPED = "stopped"
+    """The worker stopped the work because it received a `stop` message."""
     HALTED = "halted"
+    """A chunk was stopped early, and its current item counts as not attempted."""
     ABANDONED = "abandoned"
+    """The worker gave up on the work, for example because its time to drain ran out."""
     REFUSED = "refused"
+    """The work never started, so it can be queued again."""
     UNSTARTABLE = "unstartable"
+    """No process could be started for the work."""
 
 
 class ProtocolError(ConnectionError):
-    pass
+    """The peer violated the protocol, failed to authenticate, or closed the connection."""
 
 
 class Channel:
-    """Frames of JSON. After the greetings each is signed and numbered, so none can be forged or replayed."""
+    """Sends and receives JSON messages as length-prefixed frames.
+
+    After the handshake, each frame is numbered and signed, so it cannot be forged or replayed.
+    """
 
     def __init__(self, reader: asyncio.StreamReader, write: Callable[[bytes], None]) -> None:
         self._reader = reader
         self._write = write
         self._key = b""
-        self._sides = b"", b""
-        self._sent = self._received = 0
+        self._own_side = self._peer_side = b""
+        self._frames_sent = self._frames_received = 0
 
     async def greet_as_worker(self, secret: str, worker: str) -> Message:
-        """Returns the operator's first signed message."""
+        """Performs the worker's side of the handshake, and returns the operator's first signed message."""
         nonce = secrets.token_hex(16)
         self.send({"type": "hello", "versions": VERSIONS, "nonce": nonce})
-        answer = await self.receive(_MAX_GREETING)
-        if answer.get("version") not in VERSIONS:
-            raise ProtocolError("the peer chose no version that this worker speaks")
-        self._key, self._sides = (
-            _session_key(secret, answer["version"], worker, nonce, answer.get("nonce")),
-            (b"w", b"o"),
-        )
-        return await self.receive(_MAX_GREETING)
+        hello = await self.receive(_MAX_HANDSHAKE_BYTES)
+        if hello.get("version") not in VERSIONS:
+            raise ProtocolError("the peer did not choose a protocol version that this worker supports")
+        self._key = _derive_session_key(secret, hello["version"], worker, nonce, hello.get("nonce"))
+        self._own_side, self._peer_side = b"w", b"o"
+        return await self.receive(_MAX_HANDSHAKE_BYTES)
 
-    async def greet_as_operator(self, secret: str, worker: str, first: Message) -> Message:
-        """Returns the worker's first signed message."""
-        hello = await self.receive(_MAX_GREETING)
+    async def greet_as_operator(self, secret: str, worker: str, first_message: Message) -> Message:
+        """Performs the operator's side of the handshake, and returns the worker's first signed message."""
+        hello = await self.receive(_MAX_HANDSHAKE_BYTES)
         offered = hello.get("versions")
         common = [version for version in VERSIONS if isinstance(offered, list) and version in offered]
         if not common:
-            raise ProtocolError(f"the worker speaks protocol {offered}, and this operator {list(VERSIONS)}")
+            raise ProtocolError(f"the worker supports protocol versions {offered}, not {list(VERSIONS)}")
         nonce = secrets.token_hex(16)
         self.send({"type": "hello", "version": max(common), "nonce": nonce})
-        self._key, self._sides = (
-            _session_key(secret, max(common), worker, hello.get("nonce"), nonce),
-            (b"o", b"w"),
-        )
-        self.send(first)
+        self._key = _derive_session_key(secret, max(common), worker, hello.get("nonce"), nonce)
+        self._own_side, self._peer_side = b"o", b"w"
+        self.send(first_message)
         return await self.receive()
 
     def send(self, message: Message) -> None:
         body = json.dumps(message, separators=(",", ":")).encode()
         if self._key:
-            body = self._mac(self._sides[0], self._sent, body) + body
-            self._sent += 1
-        self._write(_LENGTH.pack(len(body)) + body)
+            body = self._sign(self._own_side, self._frames_sent, body) + body
+            self._frames_sent += 1
+        self._write(_LENGTH_PREFIX.pack(len(body)) + body)
 
-    async def receive(self, limit: int = _MAX_FRAME) -> Message:
+    async def receive(self, limit: int = _MAX_FRAME_BYTES) -> Message:
         try:
-            (length,) = _LENGTH.unpack(await self._reader.readexactly(_LENGTH.size))
+            (length,) = _LENGTH_PREFIX.unpack(await self._reader.readexactly(_LENGTH_PREFIX.size))
             if length > limit:
                 raise ProtocolError(f"a frame of {length} bytes is over the limit of {limit}")
             body = await self._reader.readexactly(length)
@@ -103,23 +112,23 @@ class Channel:
             raise ProtocolError("the connection was closed") from None
         if self._key:
             mac, body = body[:_MAC_BYTES], body[_MAC_BYTES:]
-            if not hmac.compare_digest(mac, self._mac(self._sides[1], self._received, body)):
+            if not hmac.compare_digest(mac, self._sign(self._peer_side, self._frames_received, body)):
                 raise ProtocolError("the peer does not know the pool's secret")
-            self._received += 1
+            self._frames_received += 1
         try:
             message = json.loads(body)
         except (ValueError, RecursionError):
             message = None
         if not isinstance(message, dict):
-            raise ProtocolError("a frame does not hold a JSON object")
+            raise ProtocolError("a frame does not contain a JSON object")
         return message
 
-    def _mac(self, side: bytes, number: int, body: bytes) -> bytes:
-        return hmac.digest(self._key, side + number.to_bytes(8, "big") + body, "sha256")
+    def _sign(self, side: bytes, sequence_number: int, body: bytes) -> bytes:
+        return hmac.digest(self._key, side + sequence_number.to_bytes(8, "big") + body, "sha256")
 
 
-def _session_key(
+def _derive_session_key(
     secret: str, version: int, worker: str, worker_nonce: object, operator_nonce: object
 ) -> bytes:
-    about = f"treadle {version} {worker} {worker_nonce} {operator_nonce}"
-    return hmac.digest(secret.encode(), about.encode(errors="replace"), "sha256")
+    handshake = f"treadle {version} {worker} {worker_nonce} {operator_nonce}"
+    return hmac.digest(secret.encode(), handshake.encode(errors="replace"), "sha256")

@@ -1,4 +1,4 @@
-"""Runs each attempt in a process of its own, and ends it on time, whatever it does."""
+"""Runs each attempt in a separate process, and stops it at its timeout even if it does not cooperate."""
 
 import asyncio
 import base64
@@ -12,157 +12,153 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from treadle.api.reasons import Reason
-from treadle.sdk.invocation import log_fields
+from treadle.sdk.invocation import get_log_fields
 from treadle.sdk.outcomes import failure
-from treadle.worker.journal import Journal
-from treadle.worker.nursery import ExecutorProcess, Nursery, StartError
-from treadle.worker.protocol import SCRATCH_VARIABLE, How
+from treadle.worker.chunks import ChunkPosition
+from treadle.worker.nursery import AttemptProcessHandle, ProcessPool, StartError
+from treadle.worker.protocol import SCRATCH_VARIABLE, How, Message
 
-Message = dict[str, Any]
+# Completes, with the reason, when the attempt is asked to stop.
+_StopFuture = asyncio.Future[How]
+_OnProgress = Callable[[Message], None]
 
-_Key = tuple[str, frozenset[tuple[str, str]]]
-
-_KEEP_IDLE_FOR = 30
-_KEEP_IMPORTED_FOR = 600
-# A process in an uninterruptible wait cannot be reaped, but with SIGKILL pending it will never run again.
-_LONGEST_DEATH = 15
+_IDLE_PROCESS_SECONDS = 30
+_UNUSED_POOL_SECONDS = 600
+# A process in uninterruptible sleep cannot be reaped, but it never runs again once SIGKILL is pending.
+_KILL_WAIT_SECONDS = 15
 
 
 class Supervisor:
-    def __init__(self, grace: float) -> None:
-        """`grace` is the seconds between asking an attempt to stop and killing it."""
-        self._grace = grace
-        self._nurseries: dict[_Key, Nursery] = {}
-        self._kept_warm: set[_Key] = set()
+    """Runs attempts in process pools, for both pool workers and `treadle worker`."""
+
+    def __init__(self, grace_seconds: float) -> None:
+        """`grace_seconds` is the time between asking an attempt to stop and killing it."""
+        self._grace_seconds = grace_seconds
+        self._pools: dict[tuple[str, frozenset[tuple[str, str]]], ProcessPool] = {}
+        self._preloaded_handlers: set[str] = set()
 
     async def prepare(self, handler: str) -> None:
-        """Has an executor wait for the first attempt. Raises StartError if the handler cannot be imported."""
-        self._kept_warm.add((handler, frozenset()))
-        nursery = self._nursery(handler, {})
-        nursery.give_back(await nursery.spawn())
+        """Imports the handler and forks a process for its first attempt. Raises StartError if that fails."""
+        self._preloaded_handlers.add(handler)
+        pool = self._get_or_create_pool(handler, {})
+        pool.release_process(await pool.fork_process())
 
-    async def run(
-        self, order: Message, stop: asyncio.Future[How], on_progress: Callable[[Message], None]
-    ) -> Message:
-        """Carries out a `run` message of the protocol, and returns the fields of its `ended`."""
-        if order.get("handler") and "items" not in order:
-            return await self._run(order, stop, on_progress)
-        with TemporaryDirectory(dir=os.environ.get(SCRATCH_VARIABLE), ignore_cleanup_errors=True) as folder:
-            return await self._run({"params": {}, **order, "folder": folder}, stop, on_progress)
+    async def run(self, request: Message, stop: _StopFuture, on_progress: _OnProgress) -> Message:
+        """Carries out a `run` message of the protocol, and returns the fields of its `ended` message."""
+        if request.get("handler") and "items" not in request:
+            return await self._run_in_pool(request, stop, on_progress)
+        # Commands and chunks need a directory for their files.
+        with TemporaryDirectory(dir=os.environ.get(SCRATCH_VARIABLE), ignore_cleanup_errors=True) as path:
+            return await self._run_in_pool({"params": {}, **request, "directory": path}, stop, on_progress)
 
-    async def _run(
-        self, order: Message, stop: asyncio.Future[How], on_progress: Callable[[Message], None]
-    ) -> Message:
-        nursery = self._nursery(order.get("handler") or "", order.get("env") or {})
+    async def _run_in_pool(self, request: Message, stop: _StopFuture, on_progress: _OnProgress) -> Message:
+        pool = self._get_or_create_pool(request.get("handler") or "", request.get("env") or {})
         try:
-            process = nursery.take_idle() or await self._spawn(nursery, stop, order["startTimeout"])
+            process = pool.take_idle_process() or await _wait_for_fork(pool, stop, request["startTimeout"])
         except StartError as error:
             return {"how": How.UNSTARTABLE, "reason": error.reason, "message": str(error)}
         if process is None or stop.done():
             if process:
-                nursery.give_back(process)
+                pool.release_process(process)
             return {"how": How.REFUSED}
 
-        process.output.mark_as(log_fields(order["context"]))
-        if "items" in order:
-            return await self._run_chunk(order, nursery, process, stop)
-        answer = process.begin(order, on_progress)
-        await _first(answer, process.exited, stop, seconds=order["timeout"])
-        return await self._end(nursery, process, answer, stop.result() if stop.done() else How.TIMED_OUT)
+        process.output.set_run_fields(get_log_fields(request["context"]))
+        if "items" in request:
+            return await self._run_chunk(request, pool, process, stop)
+        process.send_work(request, on_progress)
+        await _wait_for_any(process.reply, process.exited, stop, seconds=request["timeout"])
+        return await self._collect_or_kill(pool, process, stop.result() if stop.done() else How.TIMED_OUT)
 
     async def _run_chunk(
-        self, order: Message, nursery: Nursery, process: ExecutorProcess, stop: asyncio.Future[How]
+        self, request: Message, pool: ProcessPool, process: AttemptProcessHandle, stop: _StopFuture
     ) -> Message:
-        """The fields say how the last item ended, and `done` how many succeeded before it."""
-        journal, began = Journal(order["folder"], new=True), time.monotonic()
-        journal.begin(0)
-        answer = process.begin(order, lambda _: None)
+        """Returns how the last item ended, with the number of items that succeeded before it in `done`."""
+        position, started_at = ChunkPosition(request["directory"], create=True), time.monotonic()
+        position.start_item(0)
+        process.send_work(request, lambda _: None)
+        # The timeout applies to each item, so the remaining time is recomputed whenever a wait ends.
         while True:
-            done, left = journal.done, order["timeout"] - journal.seconds_in_hand
-            if left <= 0 or answer.done() or process.exited.done() or stop.done():
+            items_done, remaining = position.items_done, request["timeout"] - position.seconds_on_current_item
+            if remaining <= 0 or process.reply.done() or process.exited.done() or stop.done():
                 break
-            await _first(answer, process.exited, stop, seconds=left)
-        if stop.done() and not answer.done():
-            # An item that is let finish need not be repeated.
-            process.ask_to_halt()
-            await _first(answer, process.exited, seconds=min(self._grace, max(left, 0)))
-        abandoned = stop.done() and stop.result() is How.ABANDONED
-        how = How.ABANDONED if abandoned else How.HALTED if stop.done() else How.TIMED_OUT
-        ended = await self._end(nursery, process, answer, how)
-        if ended["how"] is How.TIMED_OUT and journal.done != done:
-            # The late one finished after all, and the next is not to blame.
+            await _wait_for_any(process.reply, process.exited, stop, seconds=remaining)
+        if stop.done() and not process.reply.done():
+            # If the current item finishes within the grace period, it does not have to be repeated.
+            process.request_stop_after_current_item()
+            seconds = min(self._grace_seconds, max(remaining, 0))
+            await _wait_for_any(process.reply, process.exited, seconds=seconds)
+        how = How.TIMED_OUT
+        if stop.done():
+            how = How.ABANDONED if stop.result() is How.ABANDONED else How.HALTED
+        ended = await self._collect_or_kill(pool, process, how)
+        if ended["how"] is How.TIMED_OUT and position.items_done != items_done:
+            # The slow item finished after all, and the timeout must not count against the next item.
             ended = {"how": How.HALTED}
-        return ended | {"done": journal.done, "seconds": time.monotonic() - began}
+        return ended | {"done": position.items_done, "seconds": time.monotonic() - started_at}
 
-    async def _end(
-        self, nursery: Nursery, process: ExecutorProcess, answer: asyncio.Future[Message], otherwise: How
-    ) -> Message:
-        if answer.done():
-            ended = {"how": How.RETURNED, **answer.result()["done"]}
-            if answer.result()["clean"]:
-                process.output.mark_as({})
-                nursery.give_back(process)
+    async def _collect_or_kill(self, pool: ProcessPool, process: AttemptProcessHandle, how: How) -> Message:
+        """Returns the outcome of finished work. Work that is still running is stopped, and ends as `how`."""
+        if process.reply.done():
+            ended = {"how": How.RETURNED, **process.reply.result()["done"]}
+            if process.reply.result()["reusable"]:
+                process.output.set_run_fields({})
+                pool.release_process(process)
                 return ended
         elif process.exited.done():
-            return _crashed(process.exited.result())
+            return _build_crash_outcome(process.exited.result())
         else:
-            ended = {"how": otherwise}
-            process.ask_to_stop()
-            await _first(answer, process.exited, seconds=self._grace)
+            ended = {"how": how}
+            process.request_stop()
+            await _wait_for_any(process.reply, process.exited, seconds=self._grace_seconds)
         process.kill()
-        await _first(process.exited, seconds=_LONGEST_DEATH)
+        await _wait_for_any(process.exited, seconds=_KILL_WAIT_SECONDS)
         return ended
 
     async def tend(self) -> None:
-        """Gives back the memory of a burst once it is over."""
+        """Frees memory after a burst of work by removing idle processes and pools. Runs until cancelled."""
         while True:
-            await asyncio.sleep(_KEEP_IDLE_FOR / 3)
-            for key, nursery in list(self._nurseries.items()):
-                nursery.thin_out(_KEEP_IDLE_FOR)
-                if (
-                    key not in self._kept_warm
-                    and nursery.at_rest
-                    and time.monotonic() - nursery.used_at > _KEEP_IMPORTED_FOR
-                ):
-                    await self._nurseries.pop(key).close()
+            await asyncio.sleep(_IDLE_PROCESS_SECONDS / 3)
+            for (handler, env), pool in list(self._pools.items()):
+                pool.kill_idle_processes(_IDLE_PROCESS_SECONDS)
+                preloaded = handler in self._preloaded_handlers and not env
+                if not preloaded and pool.is_unused_for(_UNUSED_POOL_SECONDS):
+                    await self._pools.pop((handler, env)).close()
 
     async def close(self) -> None:
-        await asyncio.gather(*(nursery.close() for nursery in self._nurseries.values()))
+        await asyncio.gather(*(pool.close() for pool in self._pools.values()))
 
-    def _nursery(self, handler: str, env: dict[str, str]) -> Nursery:
-        """A module may read its variables as it is imported, so each set of them has an import of its own."""
+    def _get_or_create_pool(self, handler: str, env: dict[str, str]) -> ProcessPool:
+        # A module may read environment variables when it is imported, so each environment has its own pool.
         key = handler, frozenset(env.items())
-        if key not in self._nurseries or self._nurseries[key].closed:
-            self._nurseries[key] = Nursery(handler, env)
-        return self._nurseries[key]
-
-    async def _spawn(
-        self, nursery: Nursery, stop: asyncio.Future[How], seconds: float
-    ) -> ExecutorProcess | None:
-        spawning = asyncio.create_task(nursery.spawn())
-        await _first(spawning, stop, seconds=seconds)
-        if spawning.done():
-            return spawning.result()
-        spawning.cancel()
-        if stop.done():
-            return None
-        if not nursery.ready.done():
-            await nursery.close()
-        raise StartError(Reason.START_TIMEOUT, f"The handler was not imported within {seconds:g}s")
+        if key not in self._pools or self._pools[key].closed:
+            self._pools[key] = ProcessPool(handler, env)
+        return self._pools[key]
 
 
-async def _first(*futures: asyncio.Future[Any], seconds: float) -> None:
+async def _wait_for_fork(pool: ProcessPool, stop: _StopFuture, seconds: float) -> AttemptProcessHandle | None:
+    """Returns a new process, or None if the attempt is stopped first. Raises StartError after `seconds`."""
+    fork = asyncio.create_task(pool.fork_process())
+    await _wait_for_any(fork, stop, seconds=seconds)
+    if fork.done():
+        return fork.result()
+    fork.cancel()
+    if stop.done():
+        return None
+    if not pool.imported.done():
+        await pool.close()
+    raise StartError(Reason.START_TIMEOUT, f"The handler was not imported within {seconds:g}s")
+
+
+async def _wait_for_any(*futures: asyncio.Future[Any], seconds: float) -> None:
     await asyncio.wait(futures, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
 
 
-def _crashed(code: int) -> Message:
-    cause = ""
+def _build_crash_outcome(exit_code: int) -> Message:
+    """Returns the fields of the `ended` message for a process that exited without a reply."""
+    signal_name = ""
     with suppress(ValueError):
-        cause = f" ({signal.Signals(code - 128).name})"
-    hint = " The worker may have run out of memory." if code == 128 + signal.SIGKILL else ""
-    report = failure(f"The work's process exited with code {code}{cause} and gave no result.{hint}")
-    return {
-        "how": How.RETURNED,
-        "exitCode": code,
-        "output": base64.b64encode(json.dumps(report).encode()).decode(),
-    }
+        signal_name = f" ({signal.Signals(exit_code - 128).name})"
+    hint = " The worker may have run out of memory." if exit_code == 128 + signal.SIGKILL else ""
+    message = f"The work's process exited with code {exit_code}{signal_name} and gave no result.{hint}"
+    output = base64.b64encode(json.dumps(failure(message)).encode()).decode()
+    return {"how": How.RETURNED, "exitCode": exit_code, "output": output}

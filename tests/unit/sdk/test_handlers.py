@@ -16,7 +16,7 @@ import treadle
 from treadle import testing
 from treadle.sdk import handlers
 from treadle.sdk.handlers import HandlerError
-from treadle.worker.throttle import Throttle
+from treadle.worker.progress import ProgressThrottle
 
 
 class Order(BaseModel):
@@ -94,7 +94,7 @@ def test_what_cannot_be_stored_fails_the_attempt(value, complaint):
 
 
 def test_middleware_wraps_the_handler_outermost_first(monkeypatch):
-    monkeypatch.setattr(handlers, "_for_all_handlers", [])
+    monkeypatch.setattr(handlers, "_global_middleware", [])
     seen = []
 
     @treadle.use
@@ -184,9 +184,9 @@ def test_hooks_do_not_run_after_success_and_stray_tasks_are_cancelled():
 
 def test_a_flood_of_progress_is_passed_on_as_its_latest():
     sent, done = [], threading.Event()
-    throttle = Throttle(lambda report: (sent.append(report), report == {"done": 999} and done.set()))
+    throttle = ProgressThrottle(lambda report: (sent.append(report), report == {"done": 999} and done.set()))
     for count in range(1000):
-        throttle.offer({"done": count})
+        throttle.submit({"done": count})
     assert done.wait(60)
     assert len(sent) < 10
     assert throttle.close() == {"done": 999}
@@ -197,7 +197,7 @@ def test_a_flood_of_progress_is_passed_on_as_its_latest():
     [
         ("json", "module:function"),
         ("no_such:run", "No module named"),
-        ("json:nothing", "has no nothing"),
+        ("json:nothing", "has no attribute nothing"),
         ("os:getpid", "one argument"),
     ],
 )
@@ -265,9 +265,7 @@ def test_treadle_manifest_prints_a_type_for_each_handler(cli):
 
 
 def test_a_worker_imports_nothing_heavy():
-    program = (
-        "import sys, treadle.worker.server, treadle.worker.zygote, treadle.worker.job; print(*sys.modules)"
-    )
+    program = "import sys, treadle.worker.server, treadle.worker.fork_server, treadle.worker.job; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", program], capture_output=True, text=True, check=True
     ).stdout
