@@ -1,8 +1,8 @@
-# Run by `make check`, with promtool. Each case has series that must set its alert off, and some that must not.
+# `make check` runs these tests with promtool. Each has series that must fire its alert, and series that must not.
 rule_files: [../charts/treadle/files/alerts.yaml]
 evaluation_interval: 1m
 tests:
-  - name: one serving replica is enough, and another installation's is not
+  - name: one serving replica is enough, unless it belongs to another installation
     interval: 1m
     input_series:
       - {series: 'treadle_replica_serving{job="treadle", instance="a"}', values: 0x40}
@@ -17,11 +17,11 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations:
-              summary: No replica of Treadle is serving, so no Task starts.
-              description: Every replica is down, unready, cordoned or not scraped. Look at the operator's pods, and run `treadle replicas`.
+              summary: No Treadle replica is serving, so no Task can start.
+              description: Every replica is down, not ready, cordoned or not being scraped. Check the operator's pods, and run `treadle replicas`.
       - {<<: *down, eval_time: 60m}
 
-  - name: API errors count unless they are rare, or about one Task
+  - name: API errors count unless they are rare or concern a single Task
     interval: 1m
     input_series:
       - {series: 'treadle_api_requests_total{job="treadle", instance="throttled"}', values: 0+100x20}
@@ -37,10 +37,10 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: throttled}
             exp_annotations:
-              summary: 20% of the requests of replica throttled fail.
-              description: The API server is away, overloaded or throttling Treadle. The replica's log has the errors.
+              summary: 20% of the API requests from replica throttled are failing.
+              description: The API server is unreachable, overloaded or throttling Treadle. Check the replica's log for the errors.
 
-  - name: Tasks stay overdue when their queue moves, and a burst passes
+  - name: overdue Tasks fire the alert even if their queue changes owner, but a short burst does not
     interval: 1m
     input_series:
       - {series: 'treadle_overdue_tasks{job="treadle", instance="a", namespace="shop", queue="q", type="mail"}', values: 3x8 stale}
@@ -54,9 +54,9 @@ tests:
           - exp_labels: {severity: warning, namespace: shop, queue: q, type: mail}
             exp_annotations:
               summary: Tasks of type shop/mail have been overdue for 15 minutes.
-              description: "`treadle health -n shop` names the limit that holds them back."
+              description: "Run `treadle health -n shop` to see which limit is delaying them."
 
-  - name: drift is high when a fifth start late, and not when a twentieth do
+  - name: drift is high when 20% of the work starts late, but not when 5% does
     interval: 1m
     input_series:
       - {series: 'treadle_drift_seconds_bucket{job="treadle", namespace="shop", queue="late", le="60.0"}', values: 0+80x30}
@@ -71,8 +71,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, namespace: shop, queue: late}
             exp_annotations:
-              summary: A tenth of the work in queue shop/late starts over a minute late.
-              description: Raise the queue's capacity or its types' limits, or spread schedules with jitter.
+              summary: At least 10% of the work in queue shop/late starts more than a minute late.
+              description: Raise the queue's capacity or the limits of its TaskTypes, or add jitter to spread out their schedules.
 
   - name: a queue is saturated only if it is full and Tasks wait
     interval: 1m
@@ -80,11 +80,11 @@ tests:
       - {series: 'treadle_queue_capacity{job="treadle", namespace="shop", queue="full"}', values: 80x40}
       - {series: 'treadle_queue_load{job="treadle", namespace="shop", queue="full"}', values: 78x40}
       - {series: 'treadle_backlog_tasks{job="treadle", namespace="shop", queue="full", type="mail"}', values: 5x40}
-      - {series: 'treadle_queue_capacity{job="treadle", namespace="shop", queue="snug"}', values: 80x40}
-      - {series: 'treadle_queue_load{job="treadle", namespace="shop", queue="snug"}', values: 80x40}
-      - {series: 'treadle_queue_capacity{job="treadle", namespace="shop", queue="rated"}', values: 80x40}
-      - {series: 'treadle_queue_load{job="treadle", namespace="shop", queue="rated"}', values: 2x40}
-      - {series: 'treadle_backlog_tasks{job="treadle", namespace="shop", queue="rated", type="sms"}', values: 5x40}
+      - {series: 'treadle_queue_capacity{job="treadle", namespace="shop", queue="no-backlog"}', values: 80x40}
+      - {series: 'treadle_queue_load{job="treadle", namespace="shop", queue="no-backlog"}', values: 80x40}
+      - {series: 'treadle_queue_capacity{job="treadle", namespace="shop", queue="rate-limited"}', values: 80x40}
+      - {series: 'treadle_queue_load{job="treadle", namespace="shop", queue="rate-limited"}', values: 2x40}
+      - {series: 'treadle_backlog_tasks{job="treadle", namespace="shop", queue="rate-limited", type="sms"}', values: 5x40}
     alert_rule_test:
       - {alertname: TreadleQueueSaturated, eval_time: 20m}
       - alertname: TreadleQueueSaturated
@@ -93,9 +93,9 @@ tests:
           - exp_labels: {severity: info, namespace: shop, queue: full}
             exp_annotations:
               summary: Queue shop/full has been full for 30 minutes, with Tasks waiting.
-              description: Unless it is working off a burst, raise the Helm value queues.capacity for it.
+              description: If this is not a temporary burst, raise the queue's capacity in the Helm value queues.capacity.
 
-  - name: failures count when they are many of enough runs
+  - name: failures fire the alert only if both their share and the number of runs are high
     interval: 1m
     input_series:
       - {series: 'treadle_runs_total{job="treadle", namespace="shop", type="bad", outcome="Failed"}', values: 0+1x30}
@@ -112,17 +112,17 @@ tests:
           - exp_labels: {severity: warning, namespace: shop, type: bad}
             exp_annotations:
               summary: 25% of the runs of shop/bad failed in the last hour.
-              description: "`treadle describe` shows the errors of a Task's runs."
+              description: "Run `treadle describe` on a failed Task to see the errors of its runs."
           - exp_labels: {severity: warning, namespace: shop}
             exp_annotations:
               summary: 100% of the runs of shop/workflows failed in the last hour.
-              description: "`treadle describe` shows the errors of a Task's runs."
+              description: "Run `treadle describe` on a failed Task to see the errors of its runs."
 
-  - name: a type stays broken, and another is mended
+  - name: a TaskType that stays broken fires the alert, but one that is fixed does not
     interval: 1m
     input_series:
       - {series: 'treadle_type_ready{job="treadle", namespace="shop", type="broken"}', values: 0x20}
-      - {series: 'treadle_type_ready{job="treadle", namespace="shop", type="mended"}', values: 0x5 1x14}
+      - {series: 'treadle_type_ready{job="treadle", namespace="shop", type="fixed"}', values: 0x5 1x14}
     alert_rule_test:
       - alertname: TreadleTypeNotReady
         eval_time: 15m
@@ -130,18 +130,18 @@ tests:
           - exp_labels: {severity: warning, namespace: shop, type: broken}
             exp_annotations:
               summary: TaskType shop/broken is invalid, or its workers cannot start.
-              description: "`kubectl describe ttype -n shop broken` says why."
+              description: "Run `kubectl describe ttype -n shop broken` to see the cause."
 
-  - name: a few conflicts are normal
+  - name: frequent claim conflicts fire the alert, but occasional ones do not
     interval: 1m
     input_series:
-      - {series: 'treadle_claim_conflicts_total{job="treadle", namespace="shop", type="fought"}', values: 0+60x30}
+      - {series: 'treadle_claim_conflicts_total{job="treadle", namespace="shop", type="contended"}', values: 0+60x30}
       - {series: 'treadle_claim_conflicts_total{job="treadle", namespace="shop", type="calm"}', values: 0+2x30}
     alert_rule_test:
       - alertname: TreadleClaimConflicts
         eval_time: 30m
         exp_alerts:
-          - exp_labels: {severity: info, namespace: shop, type: fought}
+          - exp_labels: {severity: info, namespace: shop, type: contended}
             exp_annotations:
-              summary: Claims of Tasks of type shop/fought keep meeting other writes.
+              summary: Claims of Tasks of type shop/contended keep conflicting with other writes.
               description: Look for a controller that edits these Tasks, or a second installation that serves the namespace.

@@ -9,16 +9,16 @@ image:
 imagePullSecrets: []
 
 crds:
-  # The CRDs are upgraded with the chart and outlive it. A second installation turns this off.
+  # The CRDs are upgraded with the chart and kept when it is uninstalled. Set this to false for a second installation.
   install: true
 
-# The namespaces to serve. Empty means all.
+# The namespaces whose Tasks the operator runs. If the list is empty, it serves all namespaces.
 namespaces: []
 
-# Start nothing at all. Running attempts go on.
+# If true, no new attempt starts. Running attempts continue.
 paused: false
 
-# What a TaskType gets for the fields that it leaves out.
+# The default values of the fields that a TaskType does not set.
 defaults:
   queue: default
   cost: Normal
@@ -32,15 +32,15 @@ defaults:
   pool: {minWorkers: 0, maxWorkers: 4, capacity: 20, idleTimeout: 5m, gracePeriod: 3s}
   podTemplate: {}
 
-# The most that a Task may ask for itself: timeout, maxAttempts, cost, priority.
+# The highest timeout, maxAttempts, cost and priority that a Task may set for itself.
 ceilings: {}
 
-# Replaces a type's cost, by `type` or `namespace/type`.
+# Costs that replace those of individual TaskTypes. Each key is `type` or `namespace/type`.
 costOverrides: {}
 
 queues:
   defaultCapacity: 80
-  # By `queue` or `namespace/queue`.
+  # The capacities of individual queues. Each key is `queue` or `namespace/queue`.
   capacity: {}
   paused: []
 
@@ -50,17 +50,17 @@ costUnit:
   memoryLimitFactor: 4
 
 jobs:
-  # Finished Jobs stay for their logs: this many of each type, for this long.
+  # How many finished Jobs to keep for each TaskType, and for how long, so that you can read their logs.
   keep: 20
   keepFor: 1h
-  # The container in each task pod that hands over the result file.
+  # The container in each Job's pod that passes the result file to the operator.
   collector:
     image: busybox:1.35
     resources:
       requests: {cpu: 1m, memory: 4Mi}
       limits: {memory: 32Mi}
 
-# Posts a CloudEvent for each finished run of the Tasks that the label selector picks.
+# Posts a CloudEvent for each finished run of the Tasks that match the label selector.
 runWebhook:
   url: ""
   selector: {}
@@ -76,22 +76,22 @@ resources:
   limits: {memory: 512Mi}
 
 admission:
-  # Refuses bad params, schedules and expressions at `kubectl apply`, and records each Task's creator.
+  # Rejects invalid params, schedules and expressions at `kubectl apply`, and records each Task's creator.
   webhook:
     enabled: true
     namespaceSelector: {}
-  # Makes suspend, resume, run-now, cancel and send verbs of their own, and keeps users to their own Tasks.
+  # Requires separate RBAC verbs for suspend, resume, run-now, cancel and send, and for changing another user's Task.
   permissions:
     enabled: false
     namespaceSelector: {}
 
-# ClusterRoles for people, which become part of Kubernetes' view, edit and admin.
+# ClusterRoles for users, which are aggregated into the built-in view, edit and admin roles.
 userRoles:
   enabled: true
   aggregate: true
 
 networkPolicy:
-  # Lets only the operator connect to pools' workers, in these namespaces or else those served.
+  # Allows only the operator to connect to pool workers. `namespaces` defaults to the top-level list.
   enabled: false
   namespaces: []
 
@@ -111,7 +111,7 @@ monitoring:
     enabled: false
     labels: {grafana_dashboard: "1"}
 
-# Gives heartbeats the API server's priority for leader election.
+# Gives the operator's Lease requests the API server's leader-election priority level.
 flowSchema:
   enabled: true
 

@@ -1,4 +1,5 @@
-# Health checks for Tasks and TaskTypes. This is a patch: applied whole, it would replace Argo CD's settings.
+# Argo CD health checks for Tasks and TaskTypes. Use this file as a patch, because applying it would replace
+# all of Argo CD's other settings.
 #   kubectl patch configmap argocd-cm -n argocd --type merge --patch-file deploy/argocd/health.yaml
 apiVersion: v1
 kind: ConfigMap
@@ -7,47 +8,47 @@ metadata:
 data:
   resource.customizations.health.treadle.dev_Task: |
     local status = obj.status or {}
-    local function verdict(health, message)
+    local function report(health, message)
       return {status = health, message = message or status.message or ""}
     end
 
     if (status.observedGeneration or -1) < (obj.metadata.generation or 0) then
-      -- A queued Task is not written to, and its default message says so.
+      -- The operator does not write the status of a new Task while it is queued. The default message explains that.
       local queued = status.observedGeneration == -1 and status.message
-      return verdict("Progressing", queued or "Waiting for the operator to see the change.")
+      return report("Progressing", queued or "Waiting for the operator to see the change.")
     end
 
-    local settled = {Succeeded = "Healthy", Failed = "Degraded", Cancelled = "Degraded", Suspended = "Suspended"}
-    if settled[status.phase] then
-      return verdict(settled[status.phase])
+    local healthByPhase = {Succeeded = "Healthy", Failed = "Degraded", Cancelled = "Degraded", Suspended = "Suspended"}
+    if healthByPhase[status.phase] then
+      return report(healthByPhase[status.phase])
     end
 
     if status.phase == "Blocked" then
-      -- The rest of a sync may mend these.
-      local passing = {TaskTypeNotFound = true, WaitingForDependencies = true, WaitingForBatch = true}
-      return verdict(passing[status.reason] and "Progressing" or "Degraded")
+      -- These reasons may clear when the rest of the sync is applied.
+      local temporary = {TaskTypeNotFound = true, WaitingForDependencies = true, WaitingForBatch = true}
+      return report(temporary[status.reason] and "Progressing" or "Degraded")
     end
 
-    local holds = {}
+    local conditions = {}
     for _, condition in ipairs(status.conditions or {}) do
-      holds[condition.type] = condition.status
+      conditions[condition.type] = condition.status
     end
-    -- Of the unfinished, only a recurring Task is Ready.
-    if holds.Ready ~= "True" then
-      return verdict("Progressing")
+    -- An unfinished Task is Ready only if it is recurring.
+    if conditions.Ready ~= "True" then
+      return report("Progressing")
     end
-    local last = (status.history or {})[1]
-    if holds.Succeeded == "False" and last then
-      return verdict("Degraded", "The last run did not succeed: " .. (last.error or last.outcome))
+    local lastRun = (status.history or {})[1]
+    if conditions.Succeeded == "False" and lastRun then
+      return report("Degraded", "The last run did not succeed: " .. (lastRun.error or lastRun.outcome))
     end
-    return verdict("Healthy")
+    return report("Healthy")
   resource.customizations.health.treadle.dev_TaskType: |
     local status = obj.status or {}
     if (status.observedGeneration or -1) >= (obj.metadata.generation or 0) then
       for _, condition in ipairs(status.conditions or {}) do
         if condition.type == "Ready" then
-          local held = condition.reason == "Suspended" or condition.reason == "Paused"
-          local health = condition.status ~= "True" and "Degraded" or held and "Suspended" or "Healthy"
+          local suspended = condition.reason == "Suspended" or condition.reason == "Paused"
+          local health = condition.status ~= "True" and "Degraded" or suspended and "Suspended" or "Healthy"
           return {status = health, message = condition.message or ""}
         end
       end

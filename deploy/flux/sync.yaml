@@ -1,4 +1,5 @@
-# For the cluster's folder in the repository that Flux follows. Copy operator/ to infrastructure/treadle there.
+# Put this file in your cluster's folder in the repository that Flux syncs, and copy operator/ to
+# infrastructure/treadle in the same repository.
 apiVersion: kustomize.toolkit.fluxcd.io/v1
 kind: Kustomization
 metadata: {name: treadle, namespace: flux-system}
@@ -13,7 +14,7 @@ apiVersion: kustomize.toolkit.fluxcd.io/v1
 kind: Kustomization
 metadata: {name: task-types, namespace: flux-system}
 spec:
-  # The CRDs must be there first.
+  # The CRDs must be installed first.
   dependsOn: [{name: treadle}]
   interval: 10m
   sourceRef: {kind: GitRepository, name: flux-system}
@@ -26,13 +27,13 @@ apiVersion: kustomize.toolkit.fluxcd.io/v1
 kind: Kustomization
 metadata: {name: tasks, namespace: flux-system}
 spec:
-  # If a commit changes a Task and its type, the Task must not run again before the type has changed.
+  # If a commit changes a Task and its TaskType, the TaskType must be updated before the Task runs again.
   dependsOn: [{name: task-types}]
   interval: 10m
   sourceRef: {kind: GitRepository, name: flux-system}
   path: ./apps/tasks
   targetNamespace: default
   prune: true
-  # Ready once each one-shot has succeeded and each recurring Task is scheduled.
+  # The Kustomization is ready when every one-shot Task has succeeded and every recurring Task is scheduled.
   wait: true
   timeout: 15m

@@ -1,1 +1,1 @@
-"""Writes the files that follow from the pydantic models: CRDs, the values schema and reference tables."""
+"""Generates the CRDs, schemas, kustomize base, Grafana dashboard and reference pages. Run `make generate`."""

@@ -1,4 +1,4 @@
-"""The CustomResourceDefinitions."""
+"""Builds the CustomResourceDefinitions of Task and TaskType from their models."""
 
 from typing import Any
 
@@ -11,25 +11,25 @@ from treadle.api.task_status import DEFAULT_STATUS, TaskStatus
 from treadle.api.task_type import TaskTypeSpec, TaskTypeStatus
 
 
-def definitions() -> list[Schema]:
-    task = _definition(
+def build_crds() -> list[Schema]:
+    task = _build_crd(
         "Task",
         "ttask",
-        "One piece of background work, which Treadle runs as its TaskType says.",
+        "A Task is one piece of background work. Its TaskType defines how Treadle runs it.",
         TaskSpec,
         TaskStatus,
-        unseen=DEFAULT_STATUS.manifest(),
+        default_status=DEFAULT_STATUS.manifest(),
         columns=[
-            _column("Type", ".spec.taskType"),
-            _column("Phase", ".status.phase"),
-            _column("Attempts", ".status.attempts", "integer"),
-            # A date column would show a time to come as <invalid>.
-            _column("Next run", ".status.runAt"),
-            _column("Reason", ".status.reason"),
-            _AGE,
-            _column("Message", ".status.message", priority=1),
+            _printer_column("Type", ".spec.taskType"),
+            _printer_column("Phase", ".status.phase"),
+            _printer_column("Attempts", ".status.attempts", "integer"),
+            # A date column would show a future time as <invalid>.
+            _printer_column("Next run", ".status.runAt"),
+            _printer_column("Reason", ".status.reason"),
+            _AGE_COLUMN,
+            _printer_column("Message", ".status.message", priority=1),
         ],
-        selectable=[
+        selectable_fields=[
             ".spec.taskType",
             ".status.phase",
             ".status.reason",
@@ -39,57 +39,59 @@ def definitions() -> list[Schema]:
             ".status.claim.taskType",
         ],
     )
-    task_type = _definition(
+    task_type = _build_crd(
         "TaskType",
         "ttype",
-        "How a kind of work runs. Writing one is as powerful as creating a pod.",
+        "A TaskType defines how Tasks of one type run. Permission to write one is as powerful as permission "
+        "to create a pod.",
         TaskTypeSpec,
         TaskTypeStatus,
-        unseen={"observedGeneration": TaskTypeStatus().observed_generation},
+        default_status={"observedGeneration": TaskTypeStatus().observed_generation},
         columns=[
-            _column("Ready", '.status.conditions[?(@.type=="Ready")].status'),
-            _column("Runner", ".spec.runner"),
-            _column("Workers", ".status.workers.ready", "integer"),
-            _column("Pending", ".status.tasks.Pending", "integer"),
-            _column("Running", ".status.tasks.Running", "integer"),
-            _column("Succeeded", ".status.tasks.Succeeded", "integer"),
-            _column("Failed", ".status.tasks.Failed", "integer"),
-            _column("Waiting for", ".status.waiting.reason"),
-            _AGE,
-            _column("Category", ".spec.category", priority=1),
-            _column("Title", ".spec.title", priority=1),
+            _printer_column("Ready", '.status.conditions[?(@.type=="Ready")].status'),
+            _printer_column("Runner", ".spec.runner"),
+            _printer_column("Workers", ".status.workers.ready", "integer"),
+            _printer_column("Pending", ".status.tasks.Pending", "integer"),
+            _printer_column("Running", ".status.tasks.Running", "integer"),
+            _printer_column("Succeeded", ".status.tasks.Succeeded", "integer"),
+            _printer_column("Failed", ".status.tasks.Failed", "integer"),
+            _printer_column("Waiting for", ".status.waiting.reason"),
+            _AGE_COLUMN,
+            _printer_column("Category", ".spec.category", priority=1),
+            _printer_column("Title", ".spec.title", priority=1),
         ],
-        selectable=[".spec.category"],
+        selectable_fields=[".spec.category"],
     )
     return [task, task_type]
 
 
-def _without(node: Any, keyword: str) -> Any:
+def _remove_keyword(node: Any, keyword: str) -> Any:
+    """Returns a copy of a schema without `keyword` at any depth."""
     if not isinstance(node, dict):
         return node
-    return {key: _without(value, keyword) for key, value in node.items() if key != keyword}
+    return {key: _remove_keyword(value, keyword) for key, value in node.items() if key != keyword}
 
 
-def _column(name: str, path: str, kind: str = "string", **more: int) -> Schema:
-    return {"name": name, "type": kind, "jsonPath": path, **more}
+def _printer_column(name: str, path: str, column_type: str = "string", **options: int) -> Schema:
+    return {"name": name, "type": column_type, "jsonPath": path, **options}
 
 
-_AGE = _column("Age", ".metadata.creationTimestamp", "date")
+_AGE_COLUMN = _printer_column("Age", ".metadata.creationTimestamp", "date")
 
 
-def _definition(
+def _build_crd(
     kind: str,
     short_name: str,
     description: str,
     spec: type[BaseModel],
     status: type[BaseModel],
     *,
-    unseen: Schema,
+    default_status: Schema,
     columns: list[Schema],
-    selectable: list[str],
+    selectable_fields: list[str],
 ) -> Schema:
     plural = f"{kind.lower()}s"
-    default = {field: value for field, value in unseen.items() if value != []}
+    default = {field: value for field, value in default_status.items() if value != []}
     schema = {
         "description": description,
         "type": "object",
@@ -98,9 +100,9 @@ def _definition(
             "apiVersion": {"type": "string"},
             "kind": {"type": "string"},
             "metadata": {"type": "object"},
-            "spec": _without(to_structural_schema(spec), "x-levels"),
-            # A program writes status whole, so CEL rules and field owners would only slow each write.
-            "status": _without(to_structural_schema(status), "x-kubernetes-validations")
+            "spec": _remove_keyword(to_structural_schema(spec), "x-levels"),
+            # Treadle always replaces the entire status, so CEL rules and field ownership would only slow it.
+            "status": _remove_keyword(to_structural_schema(status), "x-kubernetes-validations")
             | {"default": default, "x-kubernetes-map-type": "atomic"},
         },
     }
@@ -126,7 +128,7 @@ def _definition(
                     "storage": True,
                     "subresources": {"status": {}},
                     "additionalPrinterColumns": columns,
-                    "selectableFields": [{"jsonPath": path} for path in selectable],
+                    "selectableFields": [{"jsonPath": path} for path in selectable_fields],
                     "schema": {"openAPIV3Schema": schema},
                 }
             ],

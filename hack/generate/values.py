@@ -11,7 +11,7 @@ from treadle.api.openapi import Schema, to_json_schema, to_structural_schema
 from treadle.api.settings import Settings
 
 
-class Image(Model):
+class ImageValues(Model):
     repository: Annotated[str, Field(min_length=1)]
     """The repository of the operator's image, without a tag."""
     tag: str = ""
@@ -20,24 +20,24 @@ class Image(Model):
     """The pull policy of the operator's image."""
 
 
-class Crds(Model):
+class CrdValues(Model):
     install: bool = True
     """Whether to install and upgrade the CRDs. They are kept when the release is uninstalled. Set this to
     false for a second installation in the same cluster."""
 
 
-class DisruptionBudget(Model):
+class DisruptionBudgetValues(Model):
     enabled: bool = True
     """Whether to create a PodDisruptionBudget, so that only one operator replica is evicted at a time."""
 
 
-class FlowSchema(Model):
+class FlowSchemaValues(Model):
     enabled: bool = True
     """Whether to create a FlowSchema that gives the operator's Lease requests the API server's
     `leader-election` priority level."""
 
 
-class NetworkPolicy(Model):
+class NetworkPolicyValues(Model):
     enabled: bool = False
     """Whether to create NetworkPolicies that allow only the operator to connect to pool workers."""
     namespaces: list[DnsLabel] = Field(default_factory=list)
@@ -45,7 +45,7 @@ class NetworkPolicy(Model):
     the two lists must be set."""
 
 
-class Webhook(Model):
+class WebhookValues(Model):
     enabled: bool = True
     """Whether to install the admission webhook. It rejects invalid params, schedules and expressions at
     `kubectl apply`, and records the creator of each Task."""
@@ -54,7 +54,7 @@ class Webhook(Model):
     serves."""
 
 
-class Permissions(Model):
+class PermissionsValues(Model):
     enabled: bool = False
     """Whether to require the RBAC verbs `suspend`, `resume`, `run-now`, `cancel` and `send` for those
     actions, and the verb `administer` for changing another user's Task. Requires the admission webhook."""
@@ -63,26 +63,26 @@ class Permissions(Model):
     serves."""
 
 
-class Admission(Model):
-    webhook: Webhook = Webhook()
+class AdmissionValues(Model):
+    webhook: WebhookValues = WebhookValues()
     """Settings of the admission webhook."""
-    permissions: Permissions = Permissions()
+    permissions: PermissionsValues = PermissionsValues()
     """Settings of the ValidatingAdmissionPolicy that enforces fine-grained permissions on Tasks."""
 
 
-class UserRoles(Model):
+class UserRolesValues(Model):
     enabled: bool = True
     """Whether to install the ClusterRoles for viewers, editors and administrators of Tasks."""
     aggregate: bool = True
     """Whether to aggregate Treadle's ClusterRoles into the built-in `view`, `edit` and `admin` roles."""
 
 
-class MetricsService(Model):
+class MetricsServiceValues(Model):
     annotations: dict[str, str] = Field(default_factory=dict)
     """Annotations to add to the metrics Service, for a Prometheus that discovers targets by annotation."""
 
 
-class ServiceMonitor(Model):
+class ServiceMonitorValues(Model):
     enabled: bool = False
     """Whether to create a ServiceMonitor. Requires the CRDs of the Prometheus Operator."""
     interval: Annotated[str, Field(pattern=r"^[1-9][0-9]*[smh]$")] = "30s"
@@ -91,7 +91,7 @@ class ServiceMonitor(Model):
     """Labels to add to the ServiceMonitor, so that your Prometheus selects it."""
 
 
-class PrometheusRule(Model):
+class PrometheusRuleValues(Model):
     enabled: bool = False
     """Whether to create a PrometheusRule with Treadle's alerts. The alerts use the metrics that the
     ServiceMonitor scrapes."""
@@ -101,7 +101,7 @@ class PrometheusRule(Model):
     """Labels to add to the PrometheusRule, so that your Prometheus selects it."""
 
 
-class GrafanaDashboard(Model):
+class GrafanaDashboardValues(Model):
     enabled: bool = False
     """Whether to create a ConfigMap that contains the Grafana dashboard."""
     namespace: DnsLabel | None = None
@@ -110,37 +110,37 @@ class GrafanaDashboard(Model):
     """Labels to add to the dashboard's ConfigMap, so that Grafana's sidecar finds it."""
 
 
-class Monitoring(Model):
-    service: MetricsService = MetricsService()
+class MonitoringValues(Model):
+    service: MetricsServiceValues = MetricsServiceValues()
     """Settings of the Service that exposes the metrics of the operator replicas."""
-    service_monitor: ServiceMonitor = ServiceMonitor()
+    service_monitor: ServiceMonitorValues = ServiceMonitorValues()
     """Settings of the ServiceMonitor, for the Prometheus Operator."""
-    prometheus_rule: PrometheusRule = PrometheusRule()
+    prometheus_rule: PrometheusRuleValues = PrometheusRuleValues()
     """Settings of the PrometheusRule, for the Prometheus Operator."""
-    grafana_dashboard: GrafanaDashboard = GrafanaDashboard()
+    grafana_dashboard: GrafanaDashboardValues = GrafanaDashboardValues()
     """Settings of the Grafana dashboard."""
 
 
 class Values(Settings):
     replica_count: Annotated[int, Field(ge=0)] = 2
     """The number of operator replicas. All replicas are active, and the queues are divided among them."""
-    image: Image
+    image: ImageValues
     """The operator's container image."""
     image_pull_secrets: list[JsonObject] = Field(default_factory=list)
     """References to the Secrets that are needed to pull the operator's image."""
-    crds: Crds = Crds()
+    crds: CrdValues = CrdValues()
     """Settings of the CustomResourceDefinitions."""
-    admission: Admission = Admission()
+    admission: AdmissionValues = AdmissionValues()
     """Settings of admission control for Tasks and TaskTypes."""
-    user_roles: UserRoles = UserRoles()
+    user_roles: UserRolesValues = UserRolesValues()
     """Settings of the ClusterRoles for users."""
-    network_policy: NetworkPolicy = NetworkPolicy()
+    network_policy: NetworkPolicyValues = NetworkPolicyValues()
     """Settings of the NetworkPolicy for pool workers."""
-    monitoring: Monitoring = Monitoring()
+    monitoring: MonitoringValues = MonitoringValues()
     """Settings of metrics, alerts and the Grafana dashboard."""
-    flow_schema: FlowSchema = FlowSchema()
+    flow_schema: FlowSchemaValues = FlowSchemaValues()
     """Settings of the FlowSchema, for API Priority and Fairness."""
-    pod_disruption_budget: DisruptionBudget = DisruptionBudget()
+    pod_disruption_budget: DisruptionBudgetValues = DisruptionBudgetValues()
     """Settings of the operator's PodDisruptionBudget."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     """The lowest severity of the messages that the operator logs."""
@@ -162,8 +162,8 @@ class Values(Settings):
     """The affinity of the operator's pods. If it is empty, the pods prefer to run on separate nodes."""
 
 
-def schema() -> Schema:
-    converted = to_json_schema(to_structural_schema(Values))
-    # Helm adds these when the chart is a dependency of another.
-    converted["properties"] |= {"global": {"type": "object"}, "enabled": {"type": "boolean"}}
-    return {"$schema": "http://json-schema.org/draft-07/schema#", **converted}
+def build_values_schema() -> Schema:
+    schema = to_json_schema(to_structural_schema(Values))
+    # Helm adds these values when the chart is a dependency of another chart.
+    schema["properties"] |= {"global": {"type": "object"}, "enabled": {"type": "boolean"}}
+    return {"$schema": "http://json-schema.org/draft-07/schema#", **schema}

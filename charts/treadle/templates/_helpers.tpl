@@ -2,18 +2,18 @@
 {{- ternary .Release.Name (printf "%s-treadle" .Release.Name) (contains "treadle" .Release.Name) | trunc 48 | trimSuffix "-" -}}
 {{- end }}
 
-{{/* For what is outside the release's namespace, where two releases of one name would clash. */}}
-{{- define "treadle.sharedName" -}}
+{{/* The name for objects outside the release's namespace, where two releases with the same name would clash. */}}
+{{- define "treadle.qualifiedName" -}}
 {{ include "treadle.name" . }}:{{ .Release.Namespace }}
 {{- end }}
 
-{{- define "treadle.webhook" -}}
+{{- define "treadle.webhookName" -}}
 {{ include "treadle.name" . }}-webhook
 {{- end }}
 
-{{/* The namespaces that are served, as a label selector, narrowed by .more. */}}
-{{- define "treadle.served" -}}
-{{- $selector := deepCopy (.more | default dict) }}
+{{/* A label selector for the namespaces that the operator serves, combined with the selector in .extra. */}}
+{{- define "treadle.namespaceSelector" -}}
+{{- $selector := deepCopy (.extra | default dict) }}
 {{- with .root.Values.namespaces }}
 {{- $listed := dict "key" "kubernetes.io/metadata.name" "operator" "In" "values" (uniq .) }}
 {{- $_ := set $selector "matchExpressions" (append ($selector.matchExpressions | default list) $listed) }}
@@ -21,12 +21,12 @@
 {{- toJson $selector }}
 {{- end }}
 
-{{- define "treadle.selector" -}}
+{{- define "treadle.selectorLabels" -}}
 app.kubernetes.io/name: treadle
 app.kubernetes.io/instance: {{ .Release.Name | quote }}
 {{- end }}
 
-{{- define "treadle.provenance" -}}
+{{- define "treadle.chartLabels" -}}
 app.kubernetes.io/part-of: treadle
 app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
 app.kubernetes.io/managed-by: {{ .Release.Service }}
@@ -34,8 +34,8 @@ helm.sh/chart: {{ printf "%s-%s" .Chart.Name .Chart.Version | replace "+" "_" }}
 {{- end }}
 
 {{- define "treadle.labels" -}}
-{{ include "treadle.selector" . }}
-{{ include "treadle.provenance" . }}
+{{ include "treadle.selectorLabels" . }}
+{{ include "treadle.chartLabels" . }}
 {{- end }}
 
 {{- define "treadle.settings" -}}
@@ -46,14 +46,14 @@ helm.sh/chart: {{ printf "%s-%s" .Chart.Name .Chart.Version | replace "+" "_" }}
 {{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
 {{- end }}
 
-{{- define "treadle.containerSecurity" -}}
+{{- define "treadle.containerSecurityContext" -}}
 allowPrivilegeEscalation: false
 readOnlyRootFilesystem: true
 capabilities: {drop: [ALL]}
 {{- end }}
 
-{{/* Where and how a pod of Treadle's own image runs. */}}
-{{- define "treadle.placement" -}}
+{{/* The pod spec fields that the operator's pods and the Helm test's pod share. */}}
+{{- define "treadle.commonPodSpec" -}}
 enableServiceLinks: false
 securityContext: {{ toJson .Values.podSecurityContext }}
 {{- range $field := list "imagePullSecrets" "priorityClassName" "nodeSelector" "tolerations" }}
@@ -63,8 +63,8 @@ securityContext: {{ toJson .Values.podSecurityContext }}
 {{- end }}
 {{- end }}
 
-{{/* What the operator may do in each namespace that it serves. docs/reference/permissions.md gives the reasons. */}}
-{{- define "treadle.rules" -}}
+{{/* The operator's permissions in each namespace that it serves. docs/reference/permissions.md explains them. */}}
+{{- define "treadle.operatorRules" -}}
 - apiGroups: [treadle.dev]
   resources: [tasks]
   verbs: [get, list, watch, delete, administer]
@@ -91,8 +91,8 @@ securityContext: {{ toJson .Values.podSecurityContext }}
   verbs: [list, watch, create]
 {{- end }}
 
-{{/* The webhook and the workers' protocol authenticate themselves, and a mesh's proxy would break both. */}}
-{{- define "treadle.aroundMeshes" -}}
+{{/* The webhook and the worker protocol do their own authentication, and a service mesh's proxy would break both. */}}
+{{- define "treadle.meshBypassAnnotations" -}}
 traffic.sidecar.istio.io/excludeInboundPorts: "10250"
 traffic.sidecar.istio.io/excludeOutboundPorts: "7420"
 config.linkerd.io/skip-outbound-ports: "7420"

@@ -8,7 +8,7 @@ spec:
   failurePolicy: Fail
   matchConstraints:
     matchPolicy: Equivalent
-    namespaceSelector: {{ include "treadle.served" (dict "root" .) }}
+    namespaceSelector: {{ include "treadle.namespaceSelector" (dict "root" .) }}
     objectSelector: {}
     resourceRules:
       - apiGroups: [treadle.dev]
@@ -16,16 +16,16 @@ spec:
         operations: [CREATE, UPDATE]
         resources: [tasks]
         scope: Namespaced
-  # The API server checks this itself, so it holds while the webhook is down.
+  # The API server evaluates this policy itself, so it is enforced even while the webhook is down.
   variables:
     - name: creator
       expression: object.metadata.?annotations['treadle.dev/creator']
   validations:
     - expression: oldObject != null || variables.creator.orValue(request.userInfo.username) == request.userInfo.username
-      message: the annotation treadle.dev/creator must be your own user name; leave it out
+      message: the annotation treadle.dev/creator must be your own user name; omit it and Treadle will set it
       reason: Forbidden
     - expression: oldObject == null || variables.creator == oldObject.metadata.?annotations['treadle.dev/creator']
-      message: the annotation treadle.dev/creator cannot be added, changed or removed; leave it as it is
+      message: the annotation treadle.dev/creator cannot be added, changed or removed after the Task is created
       reason: Forbidden
 ---
 apiVersion: admissionregistration.k8s.io/v1

@@ -9,17 +9,17 @@ spec:
   strategy:
     rollingUpdate: {maxSurge: 100%, maxUnavailable: 0}
   selector:
-    matchLabels: {{- include "treadle.selector" . | nindent 6 }}
+    matchLabels: {{- include "treadle.selectorLabels" . | nindent 6 }}
   template:
     metadata:
       labels:
         {{- merge (include "treadle.labels" . | fromYaml) .Values.podLabels | toYaml | nindent 8 }}
       annotations:
         treadle.dev/settings-checksum: {{ include "treadle.settings" . | sha256sum }}
-        {{- merge (deepCopy .Values.podAnnotations) (include "treadle.aroundMeshes" . | fromYaml) | toYaml | nindent 8 }}
+        {{- merge (deepCopy .Values.podAnnotations) (include "treadle.meshBypassAnnotations" . | fromYaml) | toYaml | nindent 8 }}
     spec:
       serviceAccountName: {{ include "treadle.name" . }}
-      {{- include "treadle.placement" . | nindent 6 }}
+      {{- include "treadle.commonPodSpec" . | nindent 6 }}
       affinity:
         {{- if .Values.affinity }}
         {{- toYaml .Values.affinity | nindent 8 }}
@@ -30,7 +30,7 @@ spec:
               podAffinityTerm:
                 topologyKey: kubernetes.io/hostname
                 labelSelector:
-                  matchLabels: {{- include "treadle.selector" . | nindent 20 }}
+                  matchLabels: {{- include "treadle.selectorLabels" . | nindent 20 }}
         {{- end }}
       containers:
         - name: operator
@@ -44,7 +44,7 @@ spec:
             - --health-address=
             - --health-port=8080
             {{- if .Values.admission.webhook.enabled }}
-            - --webhook-service={{ include "treadle.webhook" . }}
+            - --webhook-service={{ include "treadle.webhookName" . }}
             {{- end }}
             - --log-level={{ .Values.logLevel }}
           env:
@@ -71,7 +71,7 @@ spec:
             periodSeconds: 2
             timeoutSeconds: 2
           resources: {{ toJson .Values.resources }}
-          securityContext: {{- include "treadle.containerSecurity" . | nindent 12 }}
+          securityContext: {{- include "treadle.containerSecurityContext" . | nindent 12 }}
           volumeMounts:
             - {name: settings, mountPath: /etc/treadle, readOnly: true}
       volumes:

@@ -9,5 +9,5 @@ spec:
   maxUnavailable: 1
   unhealthyPodEvictionPolicy: AlwaysAllow
   selector:
-    matchLabels: {{- include "treadle.selector" . | nindent 6 }}
+    matchLabels: {{- include "treadle.selectorLabels" . | nindent 6 }}
 {{- end }}

@@ -1,5 +1,5 @@
 {{- if .Values.flowSchema.enabled }}
-# The API server queues by user, so without this a heartbeat waits behind the operator's own bulk writes.
+# The API server queues requests by user. Without this, Lease renewals would wait behind the operator's other writes.
 apiVersion: flowcontrol.apiserver.k8s.io/v1
 kind: FlowSchema
 metadata:

@@ -1,4 +1,4 @@
-# Headless, since each replica reports only its own queues and so each must be scraped.
+# The Service is headless because each replica reports only its own queues, so every replica must be scraped.
 apiVersion: v1
 kind: Service
 metadata:
@@ -13,6 +13,6 @@ metadata:
 spec:
   clusterIP: None
   publishNotReadyAddresses: true
-  selector: {{- include "treadle.selector" . | nindent 4 }}
+  selector: {{- include "treadle.selectorLabels" . | nindent 4 }}
   ports:
     - {name: metrics, port: 8080, targetPort: http}

@@ -1,6 +1,6 @@
 {{- $name := include "treadle.name" . }}
 {{- $labels := include "treadle.labels" . | fromYaml }}
-{{- /* Unique in the cluster, so that one installation's alerts never read another's series. */}}
+{{- /* The job name is unique in the cluster, so that the alerts of one installation never match the series of another. */}}
 {{- $job := printf "%s/%s" .Release.Namespace $name }}
 
 {{- with .Values.monitoring.serviceMonitor }}
@@ -15,13 +15,13 @@ metadata:
 spec:
   selector:
     matchLabels:
-      {{- include "treadle.selector" $ | nindent 6 }}
+      {{- include "treadle.selectorLabels" $ | nindent 6 }}
       app.kubernetes.io/component: metrics
   endpoints:
     - port: metrics
       path: /metrics
       interval: {{ quote .interval }}
-      # Without it, the operator's namespace would replace the Tasks' in the label of that name.
+      # Otherwise Prometheus would overwrite the Tasks' namespace label with the operator's namespace.
       honorLabels: true
       relabelings:
         - {action: replace, targetLabel: job, replacement: {{ quote $job }}}
@@ -32,18 +32,18 @@ spec:
 {{- if .enabled }}
 {{- $file := $.Files.Get "files/alerts.yaml" | replace "job=\"treadle\"" (printf "job=%q" $job) | fromYaml }}
 {{- $group := first $file.groups }}
-{{- $known := list }}
+{{- $alertNames := list }}
 {{- $rules := list }}
 {{- $disabled := .disabled }}
 {{- range $group.rules }}
-{{- $known = append $known .alert }}
+{{- $alertNames = append $alertNames .alert }}
 {{- if not (has .alert $disabled) }}
 {{- $rules = append $rules . }}
 {{- end }}
 {{- end }}
 {{- range $disabled }}
-{{- if not (has . $known) }}
-{{- fail (printf "monitoring.prometheusRule.disabled: there is no alert %s. Choose from %s" . (join ", " $known)) }}
+{{- if not (has . $alertNames) }}
+{{- fail (printf "monitoring.prometheusRule.disabled: there is no alert %s. Choose from %s" . (join ", " $alertNames)) }}
 {{- end }}
 {{- end }}
 ---

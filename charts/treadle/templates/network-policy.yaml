@@ -1,7 +1,7 @@
 {{- if .Values.networkPolicy.enabled }}
 {{- $namespaces := .Values.networkPolicy.namespaces | default .Values.namespaces | uniq }}
 {{- if not $namespaces }}
-{{- fail "networkPolicy.enabled needs networkPolicy.namespaces or namespaces: a policy covers one namespace" }}
+{{- fail "networkPolicy.enabled requires networkPolicy.namespaces or namespaces, because a NetworkPolicy applies to only one namespace" }}
 {{- end }}
 {{- range $namespaces }}
 ---
@@ -24,6 +24,6 @@ spec:
             matchLabels:
               kubernetes.io/metadata.name: {{ $.Release.Namespace | quote }}
           podSelector:
-            matchLabels: {{- include "treadle.selector" $ | nindent 14 }}
+            matchLabels: {{- include "treadle.selectorLabels" $ | nindent 14 }}
 {{- end }}
 {{- end }}

@@ -1,6 +1,6 @@
 {{- if .Values.admission.permissions.enabled }}
 {{- if not .Values.admission.webhook.enabled }}
-{{- fail "admission.permissions.enabled needs admission.webhook.enabled, which records whose Task is whose" }}
+{{- fail "admission.permissions.enabled requires admission.webhook.enabled, because the webhook records the creator of each Task" }}
 {{- end }}
 {{- $name := printf "%s-permissions.%s" (include "treadle.name" .) .Release.Namespace }}
 apiVersion: admissionregistration.k8s.io/v1
@@ -12,7 +12,7 @@ spec:
   failurePolicy: Fail
   matchConstraints:
     matchPolicy: Equivalent
-    namespaceSelector: {{ include "treadle.served" (dict "root" . "more" .Values.admission.permissions.namespaceSelector) }}
+    namespaceSelector: {{ include "treadle.namespaceSelector" (dict "root" . "extra" .Values.admission.permissions.namespaceSelector) }}
     objectSelector: {}
     resourceRules:
       - apiGroups: [treadle.dev]
@@ -21,57 +21,57 @@ spec:
         resources: [tasks]
         scope: Namespaced
   matchConditions:
-    # They delete a namespace's Tasks, and those whose owner has gone.
+    # These controllers must be able to delete the Tasks of a deleted namespace or owner.
     - name: is-not-a-controller-of-kubernetes
       expression: >-
         !(request.userInfo.username in ['system:kube-controller-manager',
         'system:serviceaccount:kube-system:namespace-controller',
         'system:serviceaccount:kube-system:generic-garbage-collector'])
   variables:
-    - {name: edits, expression: request.operation == 'UPDATE'}
+    - {name: isUpdate, expression: request.operation == 'UPDATE'}
     - {name: new, expression: "object == null ? oldObject : object"}
     - {name: old, expression: "oldObject == null ? object : oldObject"}
-    - {name: newNotes, expression: "variables.new.metadata.?annotations.orValue({})"}
-    - {name: oldNotes, expression: "oldObject == null ? {} : oldObject.metadata.?annotations.orValue({})"}
-    - name: notesChanged
+    - {name: newAnnotations, expression: "variables.new.metadata.?annotations.orValue({})"}
+    - {name: oldAnnotations, expression: "oldObject == null ? {} : oldObject.metadata.?annotations.orValue({})"}
+    - name: changedAnnotations
       expression: >-
-        variables.newNotes.filter(k, variables.oldNotes[?k] != variables.newNotes[?k])
-        + variables.oldNotes.filter(k, !(k in variables.newNotes))
-    - name: fieldsChanged
+        variables.newAnnotations.filter(k, variables.oldAnnotations[?k] != variables.newAnnotations[?k])
+        + variables.oldAnnotations.filter(k, !(k in variables.newAnnotations))
+    - name: changedFields
       expression: >-
         variables.new.spec.filter(k, !(k in variables.old.spec) || variables.old.spec[k] != variables.new.spec[k])
         + variables.old.spec.filter(k, !(k in variables.new.spec))
     - {name: wasSuspended, expression: "variables.old.spec.?suspend.orValue(false)"}
     - {name: isSuspended, expression: "variables.new.spec.?suspend.orValue(false)"}
-    - name: messages
-      expression: variables.notesChanged.filter(k, k.startsWith('message.treadle.dev/') || k.startsWith('message-id.treadle.dev/'))
-    - name: needed
+    - name: changedMessages
+      expression: variables.changedAnnotations.filter(k, k.startsWith('message.treadle.dev/') || k.startsWith('message-id.treadle.dev/'))
+    - name: requiredVerbs
       expression: >-
         (variables.isSuspended && !variables.wasSuspended ? ['suspend'] : [])
         + (variables.wasSuspended && !variables.isSuspended
-        || variables.edits && 'treadle.dev/resume' in variables.notesChanged ? ['resume'] : [])
-        + (variables.edits && variables.notesChanged.exists(k, k in ['treadle.dev/run-now', 'treadle.dev/reset'])
-        || has(variables.new.spec.triggers) && (oldObject == null || 'triggers' in variables.fieldsChanged) ? ['run-now'] : [])
-        + ('cancel' in variables.fieldsChanged ? ['cancel'] : [])
-        + (size(variables.messages) > 0 ? ['send'] : [])
-        + (variables.edits && (variables.fieldsChanged.exists(k, !(k in ['suspend', 'cancel']))
-        || variables.notesChanged.exists(k, !(k in variables.messages) && !(k in ['treadle.dev/run-now', 'treadle.dev/resume']))
+        || variables.isUpdate && 'treadle.dev/resume' in variables.changedAnnotations ? ['resume'] : [])
+        + (variables.isUpdate && variables.changedAnnotations.exists(k, k in ['treadle.dev/run-now', 'treadle.dev/reset'])
+        || has(variables.new.spec.triggers) && (oldObject == null || 'triggers' in variables.changedFields) ? ['run-now'] : [])
+        + ('cancel' in variables.changedFields ? ['cancel'] : [])
+        + (size(variables.changedMessages) > 0 ? ['send'] : [])
+        + (variables.isUpdate && (variables.changedFields.exists(k, !(k in ['suspend', 'cancel']))
+        || variables.changedAnnotations.exists(k, !(k in variables.changedMessages) && !(k in ['treadle.dev/run-now', 'treadle.dev/resume']))
         || object.metadata.?labels != oldObject.metadata.?labels
         || object.metadata.?finalizers != oldObject.metadata.?finalizers
         || object.metadata.?ownerReferences != oldObject.metadata.?ownerReferences) ? ['update'] : [])
-    - name: task
+    - name: taskAuthorizer
       expression: authorizer.group('treadle.dev').resource('tasks').namespace(request.namespace).name(variables.new.metadata.name)
-  # An expression's cost limit allows two checks, so each verb has an expression of its own.
+  # The CEL cost limit allows only two authorization checks in an expression, so each verb has its own.
   validations:
     {{- range list "suspend" "resume" "run-now" "cancel" "send" "update" }}
-    - expression: "!('{{ . }}' in variables.needed) || variables.task.check('{{ . }}').allowed()"
-      message: this change needs the verb {{ . }} on tasks.treadle.dev; ask your administrator for it
+    - expression: "!('{{ . }}' in variables.requiredVerbs) || variables.taskAuthorizer.check('{{ . }}').allowed()"
+      message: this change requires the RBAC verb {{ . }} on tasks.treadle.dev; ask your administrator to grant it
       reason: Forbidden
     {{- end }}
     - expression: >-
-        oldObject == null || variables.oldNotes[?'treadle.dev/creator'] == optional.of(request.userInfo.username)
-        || variables.task.check('administer').allowed()
-      message: this Task is not yours; changing it needs the verb administer on tasks.treadle.dev
+        oldObject == null || variables.oldAnnotations[?'treadle.dev/creator'] == optional.of(request.userInfo.username)
+        || variables.taskAuthorizer.check('administer').allowed()
+      message: this Task is not yours; changing another user's Task requires the RBAC verb administer on tasks.treadle.dev
       reason: Forbidden
 ---
 apiVersion: admissionregistration.k8s.io/v1

@@ -20,7 +20,7 @@ rules:
     verbs: [create]
   - apiGroups: [""]
     resources: [secrets]
-    resourceNames: [treadle-pool-key, {{ include "treadle.webhook" . }}]
+    resourceNames: [treadle-pool-key, {{ include "treadle.webhookName" . }}]
     verbs: [get]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -32,33 +32,33 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ include "treadle.name" . }}-own}
 subjects:
   - {kind: ServiceAccount, name: {{ include "treadle.name" . }}, namespace: {{ .Release.Namespace | quote }}}
-{{- /* A Role in each listed namespace, or with none listed one ClusterRole. */}}
+{{- /* Creates a Role in each listed namespace, or one ClusterRole if no namespaces are listed. */}}
 {{- range $namespace := .Values.namespaces | uniq | default (list "") }}
 {{- $kind := ternary "ClusterRole" "Role" (empty $namespace) }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: {{ $kind }}
 metadata:
-  name: {{ include "treadle.sharedName" $ }}
+  name: {{ include "treadle.qualifiedName" $ }}
   {{- with $namespace }}
   namespace: {{ quote . }}
   {{- end }}
   labels: {{- include "treadle.labels" $ | nindent 4 }}
-rules: {{- include "treadle.rules" $ | nindent 2 }}
+rules: {{- include "treadle.operatorRules" $ | nindent 2 }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: {{ $kind }}Binding
 metadata:
-  name: {{ include "treadle.sharedName" $ }}
+  name: {{ include "treadle.qualifiedName" $ }}
   {{- with $namespace }}
   namespace: {{ quote . }}
   {{- end }}
   labels: {{- include "treadle.labels" $ | nindent 4 }}
-roleRef: {apiGroup: rbac.authorization.k8s.io, kind: {{ $kind }}, name: {{ include "treadle.sharedName" $ | quote }}}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: {{ $kind }}, name: {{ include "treadle.qualifiedName" $ | quote }}}
 subjects:
   - {kind: ServiceAccount, name: {{ include "treadle.name" $ }}, namespace: {{ $.Release.Namespace | quote }}}
 ---
-# For you to bind to an external worker's account. Whoever has it is trusted throughout the namespace.
+# Bind this role to the account of an external worker. It allows writing the status of every Task in the namespace.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: {{ $kind }}
 metadata:

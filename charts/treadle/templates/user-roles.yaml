@@ -2,14 +2,14 @@
 {{- $write := list "create" "update" "patch" "delete" "deletecollection" }}
 {{- $read := dict "apiGroups" (list "treadle.dev") "resources" (list "tasks" "tasktypes" "tasks/status" "tasktypes/status") "verbs" (list "get" "list" "watch") }}
 {{- $tasks := dict "apiGroups" (list "treadle.dev") "resources" (list "tasks") "verbs" (concat $write (list "suspend" "resume" "run-now" "cancel" "send")) }}
-{{- $others := dict "apiGroups" (list "treadle.dev") "resources" (list "tasks") "verbs" (list "administer") }}
-{{- $types := dict "apiGroups" (list "treadle.dev") "resources" (list "tasktypes") "verbs" $write }}
-{{- range $role, $rules := dict "view" (list $read) "edit" (list $read $tasks) "admin" (list $read $tasks $others $types) }}
+{{- $administer := dict "apiGroups" (list "treadle.dev") "resources" (list "tasks") "verbs" (list "administer") }}
+{{- $taskTypes := dict "apiGroups" (list "treadle.dev") "resources" (list "tasktypes") "verbs" $write }}
+{{- range $role, $rules := dict "view" (list $read) "edit" (list $read $tasks) "admin" (list $read $tasks $administer $taskTypes) }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
-  {{- /* Only an installation with listed namespaces can have a namesake. */}}
+  {{- /* Only an installation that lists its namespaces can share the cluster with another of the same name. */}}
   name: {{ include "treadle.name" $ }}-{{ $role }}{{ if $.Values.namespaces }}.{{ $.Release.Namespace }}{{ end }}
   labels:
     {{- include "treadle.labels" $ | nindent 4 }}

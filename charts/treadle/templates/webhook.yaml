@@ -1,5 +1,5 @@
 {{- if .Values.admission.webhook.enabled }}
-{{- $service := include "treadle.webhook" . }}
+{{- $service := include "treadle.webhookName" . }}
 {{- $name := printf "%s.%s" $service .Release.Namespace }}
 apiVersion: v1
 kind: Service
@@ -8,18 +8,18 @@ metadata:
   namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "treadle.labels" . | nindent 4 }}
 spec:
-  selector: {{- include "treadle.selector" . | nindent 4 }}
+  selector: {{- include "treadle.selectorLabels" . | nindent 4 }}
   ports:
     - {name: https, port: 443, targetPort: webhook}
 ---
-# The operator fills in caBundle, so nothing here differs from one rendering to the next.
+# The operator fills in caBundle at run time, so the chart renders the same manifest every time.
 apiVersion: admissionregistration.k8s.io/v1
 kind: MutatingWebhookConfiguration
 metadata:
   name: {{ $name }}
   labels: {{- include "treadle.labels" . | nindent 4 }}
   annotations:
-    # Or AKS rewrites the selector, and the next server-side apply conflicts with it.
+    # Otherwise AKS rewrites the namespace selector, which causes a conflict in the next server-side apply.
     admissions.enforcer/disabled: "true"
 webhooks:
   - name: admission.treadle.dev
@@ -29,7 +29,7 @@ webhooks:
     timeoutSeconds: 3
     clientConfig:
       service: {name: {{ $service }}, namespace: {{ .Release.Namespace | quote }}, path: /review, port: 443}
-    namespaceSelector: {{ include "treadle.served" (dict "root" . "more" .Values.admission.webhook.namespaceSelector) }}
+    namespaceSelector: {{ include "treadle.namespaceSelector" (dict "root" . "extra" .Values.admission.webhook.namespaceSelector) }}
     rules:
       - apiGroups: [treadle.dev]
         apiVersions: [v1alpha1]

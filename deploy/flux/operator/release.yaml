@@ -1,4 +1,4 @@
-# Treadle, from the chart in a Git repository. Put in your own URL and registry.
+# Installs Treadle from the chart in a Git repository. Replace the URL and the image registry with your own.
 apiVersion: source.toolkit.fluxcd.io/v1
 kind: GitRepository
 metadata: {name: treadle, namespace: flux-system}
