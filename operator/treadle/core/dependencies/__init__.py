@@ -1,1 +1,1 @@
-"""Dependencies between Tasks: `dependsOn`, selectors, batches and cycles."""
+"""Tracks dependencies between Tasks: `dependsOn`, selectors, batches and cycles."""

@@ -1,4 +1,7 @@
-"""Finds what lies on a cycle, by Tarjan's method, without recursion."""
+"""Finds the cycles in a directed graph with Tarjan's algorithm.
+
+The search is iterative, because a chain of dependencies can be longer than Python's recursion limit.
+"""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import TypeVar
@@ -9,33 +12,33 @@ N = TypeVar("N", bound=Hashable)
 def strongly_connected_components(
     roots: Iterable[N], successors: Callable[[N], Iterable[N]]
 ) -> Iterator[list[N]]:
-    """The largest sets, among all that `roots` lead to, in which each leads to each."""
-    lowest: dict[N, int] = {}
-    placed: set[N] = set()
-    open_nodes: list[N] = []
+    """Groups the nodes that are reachable from `roots` into sets whose nodes can all reach one another."""
+    low_link: dict[N, int] = {}
+    assigned: set[N] = set()
+    stack: list[N] = []
     path: list[tuple[N, int, Iterator[N]]] = []
 
-    def enter(node: N) -> None:
-        lowest[node] = len(open_nodes)
-        path.append((node, len(open_nodes), iter(successors(node))))
-        open_nodes.append(node)
+    def visit(node: N) -> None:
+        low_link[node] = len(stack)
+        path.append((node, len(stack), iter(successors(node))))
+        stack.append(node)
 
     for root in roots:
-        if root not in lowest:
-            enter(root)
+        if root not in low_link:
+            visit(root)
         while path:
-            node, place, ahead = path[-1]
-            for following in ahead:
-                if following not in lowest:
-                    enter(following)
+            node, index, remaining_successors = path[-1]
+            for successor in remaining_successors:
+                if successor not in low_link:
+                    visit(successor)
                     break
-                if following not in placed:
-                    lowest[node] = min(lowest[node], lowest[following])
+                if successor not in assigned:
+                    low_link[node] = min(low_link[node], low_link[successor])
             else:
                 path.pop()
-                if lowest[node] == place:
-                    component, open_nodes[place:] = open_nodes[place:], []
-                    placed.update(component)
+                if low_link[node] == index:
+                    component, stack[index:] = stack[index:], []
+                    assigned.update(component)
                     yield component
                 else:
-                    lowest[path[-1][0]] = min(lowest[path[-1][0]], lowest[node])
+                    low_link[path[-1][0]] = min(low_link[path[-1][0]], low_link[node])

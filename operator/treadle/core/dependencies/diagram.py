@@ -1,4 +1,4 @@
-"""Tasks and the links between them, for drawing."""
+"""Builds the nodes and edges that `treadle graph` and the dashboard draw."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -13,17 +13,20 @@ from treadle.api.workflow import Require
 
 class EdgeType(StrEnum):
     SUCCEEDED = "succeeded"
+    """The target depends on the source, which must succeed."""
     FINISHED = "finished"
-    """These two are what the later Task requires of the earlier."""
+    """The target depends on the source, which must finish."""
     MATCHES = "matches"
+    """The target is a selector that matches the source."""
     TRIGGERS = "triggers"
+    """The source has the target in `spec.triggers`."""
 
 
 @dataclass(frozen=True, slots=True)
 class DiagramNode:
-    """A Task, one that is named and does not exist, or a selector.
+    """A Task, a reference to a Task that does not exist, or a selector.
 
-    A selector is a node of its own, so that many waiting for many is no edge for each pair.
+    A selector is a node too, so that M Tasks that wait for N others need M + N edges instead of M x N.
     """
 
     namespace: str
@@ -38,9 +41,10 @@ class DiagramNode:
 
 @dataclass(frozen=True, slots=True)
 class DiagramEdge:
+    """An arrow from the ID of the node that runs first (the source) to the ID of the next (the target)."""
+
     earlier: str
     later: str
-    """Both are nodes' ids."""
     link: EdgeType
     optional: bool = False
 
@@ -48,68 +52,70 @@ class DiagramEdge:
 @dataclass(frozen=True, slots=True)
 class Diagram:
     nodes: dict[str, DiagramNode]
-    """By id."""
+    """The nodes by ID."""
     edges: list[DiagramEdge]
 
     @classmethod
     def of(cls, tasks: Iterable[Task]) -> Self:
-        """They may be from several namespaces."""
-        present = [DiagramNode(task.metadata.namespace, task.metadata.name, task) for task in tasks]
-        nodes = {node.id: node for node in present}
+        """Builds the diagram of the given Tasks, which may be in several namespaces."""
+        task_nodes = [DiagramNode(task.metadata.namespace, task.metadata.name, task) for task in tasks]
+        nodes = {node.id: node for node in task_nodes}
         edges, selectors = [], {}
-        for node in present:
-            for other, edge, selector in _stated_links(node):
+        for node in task_nodes:
+            for other, edge, selector in _edges_from_spec(node):
                 nodes.setdefault(other.id, other)
                 edges.append(edge)
                 if selector:
                     selectors[other.id] = selector
-        labelled = defaultdict(list)
-        for node in present if selectors else ():
+        # The label None indexes all the Tasks of a namespace, for selectors without `matchLabels`.
+        by_label = defaultdict(list)
+        for node in task_nodes if selectors else ():
             assert node.task
             for label in (None, *node.task.labels.items()):
-                labelled[node.namespace, label].append((node.id, node.task.labels))
-        for key, selector in selectors.items():
-            wanted = (None, *selector.match_labels.items())
-            near = min((labelled[nodes[key].namespace, label] for label in wanted), key=len)
-            edges += [
-                DiagramEdge(each, key, EdgeType.MATCHES) for each, labels in near if selector.matches(labels)
-            ]
+                by_label[node.namespace, label].append((node.id, node.task.labels))
+        for selector_id, selector in selectors.items():
+            required = (None, *selector.match_labels.items())
+            candidates = min((by_label[nodes[selector_id].namespace, label] for label in required), key=len)
+            matches = (task_id for task_id, labels in candidates if selector.matches(labels))
+            edges += [DiagramEdge(task_id, selector_id, EdgeType.MATCHES) for task_id in matches]
         # A Task that matches its own selector does not wait for itself.
-        waits = {(edge.later, edge.earlier) for edge in edges if edge.earlier in selectors}
-        return cls(nodes, [edge for edge in dict.fromkeys(edges) if (edge.earlier, edge.later) not in waits])
+        loops = {(edge.later, edge.earlier) for edge in edges if edge.earlier in selectors}
+        return cls(nodes, [edge for edge in dict.fromkeys(edges) if (edge.earlier, edge.later) not in loops])
 
     def linked(self) -> Self:
-        """Without the Tasks that stand alone."""
-        return self._only({end for edge in self.edges for end in (edge.earlier, edge.later)})
+        """Returns the diagram without the nodes that have no edges."""
+        return self._subgraph({node_id for edge in self.edges for node_id in (edge.earlier, edge.later)})
 
     def around(self, ids: Iterable[str]) -> Self:
-        """These nodes, with all that comes before them and all that comes after."""
+        """Returns the diagram of the given nodes, their ancestors and their descendants."""
         start = self.nodes.keys() & set(ids)
-        forwards = [(edge.earlier, edge.later) for edge in self.edges]
-        return self._only(_reached(start, forwards) | _reached(start, [(b, a) for a, b in forwards]))
+        descendants = _reachable_nodes(start, ((edge.earlier, edge.later) for edge in self.edges))
+        ancestors = _reachable_nodes(start, ((edge.later, edge.earlier) for edge in self.edges))
+        return self._subgraph(ancestors | descendants)
 
-    def _only(self, ids: set[str]) -> Self:
-        nodes = {key: node for key, node in self.nodes.items() if key in ids}
+    def _subgraph(self, ids: set[str]) -> Self:
+        nodes = {node_id: node for node_id, node in self.nodes.items() if node_id in ids}
         return type(self)(nodes, [edge for edge in self.edges if edge.earlier in ids and edge.later in ids])
 
 
-def _stated_links(node: DiagramNode) -> Iterator[tuple[DiagramNode, DiagramEdge, Selector | None]]:
+def _edges_from_spec(node: DiagramNode) -> Iterator[tuple[DiagramNode, DiagramEdge, Selector | None]]:
+    """Yields the other node, the edge and any selector for every entry in `dependsOn` and `triggers`."""
     assert node.task
     for entry in node.task.spec.depends_on or ():
         other = DiagramNode(node.namespace, entry.name or str(entry.selector), is_selector=entry.name is None)
-        link = EdgeType.SUCCEEDED if entry.require is Require.SUCCEEDED else EdgeType.FINISHED
-        yield other, DiagramEdge(other.id, node.id, link, entry.optional), entry.selector
+        edge_type = EdgeType.SUCCEEDED if entry.require is Require.SUCCEEDED else EdgeType.FINISHED
+        yield other, DiagramEdge(other.id, node.id, edge_type, entry.optional), entry.selector
     for name in node.task.spec.triggers or ():
         other = DiagramNode(node.namespace, name)
         yield other, DiagramEdge(node.id, other.id, EdgeType.TRIGGERS), None
 
 
-def _reached(start: set[str], steps: list[tuple[str, str]]) -> set[str]:
-    following = defaultdict(list)
-    for origin, target in steps:
-        following[origin].append(target)
-    reached, edge = set(start), start
-    while edge:
-        edge = {target for origin in edge for target in following[origin]} - reached
-        reached |= edge
+def _reachable_nodes(start: set[str], edges: Iterable[tuple[str, str]]) -> set[str]:
+    successors = defaultdict(list)
+    for source, target in edges:
+        successors[source].append(target)
+    reached, frontier = set(start), start
+    while frontier:
+        frontier = {target for source in frontier for target in successors[source]} - reached
+        reached |= frontier
     return reached

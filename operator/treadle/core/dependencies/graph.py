@@ -1,238 +1,238 @@
-"""Who waits for whom in one namespace. A change costs in proportion to those that it concerns."""
+"""Tracks which Tasks wait for which in one namespace.
+
+The graph is updated incrementally, so the cost of a change depends only on how many Tasks it affects.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from functools import partial
-from itertools import islice
+from itertools import chain, islice
 
 from treadle.api.base import copy_with
 from treadle.api.task import Task
 from treadle.api.workflow import Dependency, Require
-from treadle.api.workflow_status import DependencyResults
+from treadle.core.dependencies import relations, selector_index
 from treadle.core.dependencies.cycles import strongly_connected_components
-from treadle.core.dependencies.relations import (
-    CYCLE_SHOWN,
-    NAMES_SHOWN,
-    DependencyState,
-    TaskRelations,
-    collect_dependency_results,
-    dependency_state_of,
-)
-from treadle.core.dependencies.selector_index import SelectorGroup, SelectorIndex, discard
+from treadle.core.dependencies.relations import DependencyState, TaskRelations, dependency_state_of
+from treadle.core.dependencies.selector_index import SelectorGroup, SelectorIndex, TaskGetter, TaskLister
 
-_UNRELATED = TaskRelations()
+_NO_RELATIONS = TaskRelations()
 
 
 @dataclass(slots=True)
-class _Dependant:
-    named: dict[str, Dependency] = field(default_factory=dict)
-    selected: list[tuple[Dependency, SelectorGroup]] = field(default_factory=list)
+class _TaskDependencies:
+    """The entries of one Task's `dependsOn`. `unmet` and `failed` are subsets of the keys of `by_name`."""
+
+    by_name: dict[str, Dependency] = field(default_factory=dict)
+    by_selector: list[tuple[Dependency, SelectorGroup]] = field(default_factory=list)
     unmet: set[str] = field(default_factory=set)
     failed: set[str] = field(default_factory=set)
-    """Both of these are among `named`."""
 
 
 @dataclass(slots=True)
-class _Batch:
-    members: set[str] = field(default_factory=set)
+class _BatchMembers:
+    existing: set[str] = field(default_factory=set)
     started: set[str] = field(default_factory=set)
     waiting: set[str] = field(default_factory=set)
 
+    def summarize(self, size: int) -> tuple[bool, bool, bool]:
+        """Returns the facts that require every member to be reconciled when they change."""
+        return len(self.existing) >= size, bool(self.started), bool(self.waiting)
+
 
 class DependencyGraph:
-    def __init__(
-        self,
-        tasks: Callable[[], Iterable[Task]],
-        named: Callable[[str], Task | None],
-        concerns: Callable[[str], None],
-    ) -> None:
-        """`concerns` is told the name of each Task whose relations may have changed."""
-        self._named = named
-        self._concerns = concerns
-        self._groups = SelectorIndex(tasks, named)
-        self._dependants: dict[str, _Dependant] = {}
-        self._dependants_of: dict[str, set[str]] = {}
-        self._batches: dict[str, _Batch] = {}
+    def __init__(self, list_tasks: TaskLister, get_task: TaskGetter, notify: Callable[[str], None]) -> None:
+        """`notify` is called with the name of every Task whose relations may have changed."""
+        self._get_task = get_task
+        self._notify = notify
+        self._selectors = SelectorIndex(list_tasks, get_task)
+        self._dependencies: dict[str, _TaskDependencies] = {}
+        self._dependants: dict[str, set[str]] = {}
+        """Maps a Task to the Tasks that depend on it by name. `_selectors` has the others."""
+        self._batches: dict[str, _BatchMembers] = {}
         self._cycles: dict[str, tuple[str, ...]] = {}
-        self._unsettled: set[str] = set()
+        self._needs_cycle_check: set[str] = set()
 
     def __bool__(self) -> bool:
-        return bool(self._dependants or self._batches)
+        return bool(self._dependencies or self._batches)
 
     def update(self, old: Task | None, new: Task | None) -> None:
-        """Call it when `tasks` and `named` give the new one already."""
+        """Records a change to a Task. `list_tasks` and `get_task` must already reflect the change."""
         task = new or old
         assert task
         name = task.metadata.name
-        seen_change = not (
-            old and new and (dependency_state_of(old), old.labels) == (dependency_state_of(new), new.labels)
-        )
-        if seen_change:
-            self._tell_dependants(name, old, new)
-        rewired = (old and old.spec.depends_on) != (new and new.spec.depends_on)
-        if (
-            old
-            and old.spec.depends_on
-            and (rewired or (new and new.status.phase.finished > old.status.phase.finished))
-        ):
-            self._release_dependencies(name)
-        if rewired:
-            self._rewire(name, new)
-        if rewired or seen_change or _is_waiting(old) != _is_waiting(new):
-            wanted = name in self._dependants and (name in self._dependants_of or self._groups.matching(task))
-            self._unsettled.update(self._cycles.get(name) or ([name] if wanted else ()))
-        if _in_batch(old) != _in_batch(new):
-            self._rebatch(name, old, new)
+        affects_dependants = _state_and_labels(old) != _state_and_labels(new)
+        if affects_dependants:
+            self._update_dependants(name, old, new)
+        edges_changed = (old and old.spec.depends_on) != (new and new.spec.depends_on)
+        just_finished = old and new and new.status.phase.finished and not old.status.phase.finished
+        if old and old.spec.depends_on and (edges_changed or just_finished):
+            self._notify_deletable_dependencies(name)
+        if edges_changed:
+            self._replace_edges(name, new)
+        if edges_changed or affects_dependants or _is_waiting_to_start(old) != _is_waiting_to_start(new):
+            if name in self._cycles:
+                self._needs_cycle_check.update(self._cycles[name])
+            elif name in self._dependencies and self._has_dependants(task):
+                self._needs_cycle_check.add(name)
+        if _batch_membership(old) != _batch_membership(new):
+            self._update_batches(name, old, new)
 
     def find_cycles(self) -> None:
-        """Looks for cycles through what has changed. Doing so for many changes at once is cheaper."""
-        roots: list[str | SelectorGroup] = [*self._unsettled]
-        self._unsettled.clear()
-        for component in strongly_connected_components(roots, self._waited_for):
+        """Looks for cycles through the Tasks that changed. One search for many changes is cheaper."""
+        roots: list[str | SelectorGroup] = [*self._needs_cycle_check]
+        self._needs_cycle_check.clear()
+        for component in strongly_connected_components(roots, self._blocking_nodes):
             names = sorted(node for node in component if isinstance(node, str))
-            closed = len(names) > 1 or any(name in self._waited_for(name) for name in names)
-            cycle = tuple(names) if closed else ()
+            is_cycle = len(names) > 1 or any(name in self._blocking_nodes(name) for name in names)
+            cycle = tuple(names) if is_cycle else ()
             for name in names:
-                if self._cycles.pop(name, ())[:CYCLE_SHOWN] != cycle[:CYCLE_SHOWN]:
-                    self._concerns(name)
+                if (
+                    self._cycles.pop(name, ())[: relations.MAX_CYCLE_SHOWN]
+                    != cycle[: relations.MAX_CYCLE_SHOWN]
+                ):
+                    self._notify(name)
                 if cycle:
                     self._cycles[name] = cycle
 
     def relations(self, task: Task) -> TaskRelations:
-        name, batch = task.metadata.name, task.spec.batch
-        members = self._batches[batch.name] if batch else None
-        complete = not (batch and members) or bool(members.started) or len(members.members) >= batch.size
-        held = bool(members and len(members.waiting) > (name in members.waiting)) or self._is_awaited(task)
-        if (dependant := self._dependants.get(name)) is None:
-            return (
-                _UNRELATED if complete and not held else TaskRelations(batch_complete=complete, awaited=held)
-            )
-        unmet = (
-            (group.selector, entry.count or 0)
-            for entry, group in dependant.selected
-            if not group.is_met(entry.require, 0 if entry.optional else entry.count or 0, but=name)
+        name, complete, other_members_waiting = task.metadata.name, True, False
+        if task.spec.batch:
+            batch = self._batches[task.spec.batch.name]
+            complete = bool(batch.started) or len(batch.existing) >= task.spec.batch.size
+            other_members_waiting = len(batch.waiting) > (1 if name in batch.waiting else 0)
+        needed = other_members_waiting or self._has_unfinished_dependant(task)
+        if (dependencies := self._dependencies.get(name)) is None:
+            if complete and not needed:
+                return _NO_RELATIONS
+            return TaskRelations(batch_complete=complete, awaited=needed)
+        unmet_names = sorted(islice(dependencies.unmet, relations.MAX_DEPENDENCIES_SHOWN + 1))
+        unmet_selectors = (
+            (group.selector, dependency.count or 0)
+            for dependency, group in dependencies.by_selector
+            if not group.satisfies(dependency, name)
         )
         return TaskRelations(
-            failed=min(self._failures(name, dependant), default=None),
-            cycle=self._cycles.get(name, ())[:CYCLE_SHOWN],
-            unmet_names=tuple(
-                (each, self._named(each) is not None)
-                for each in sorted(islice(dependant.unmet, NAMES_SHOWN + 1))
-            ),
-            unmet_selector=next(unmet, None),
+            failed_dependency=min(self._failed_dependencies(name), default=None),
+            cycle=self._cycles.get(name, ())[: relations.MAX_CYCLE_SHOWN],
+            unmet_names=tuple((other, self._get_task(other) is not None) for other in unmet_names),
+            unmet_selector=next(unmet_selectors, None),
             batch_complete=complete,
-            awaited=held,
-            gather=partial(self._gather, name, dependant),
+            awaited=needed,
+            gather=lambda: relations.collect_dependency_results(self._dependency_tasks(name, dependencies)),
         )
 
-    def _tell_dependants(self, name: str, old: Task | None, new: Task | None) -> None:
-        for dependant in self._dependants_of.get(name, ()):
-            self._reckon(self._dependants[dependant], name)
-            self._concerns(dependant)
-        for group in self._groups.update(old, new):
-            # With two still at work, one of which may be the dependant itself, only a failure is news.
-            if len(group.members[DependencyState.UNFINISHED]) <= 2 or (
-                new and dependency_state_of(new) is DependencyState.FAILED
-            ):
+    def _update_dependants(self, name: str, old: Task | None, new: Task | None) -> None:
+        for dependant in self._dependants.get(name, ()):
+            self._evaluate_dependency(self._dependencies[dependant], name)
+            self._notify(dependant)
+        has_failed = new is not None and dependency_state_of(new) is DependencyState.FAILED
+        for group in self._selectors.update(old, new):
+            # While more than two members are unfinished, only a failure matters to a dependant. The limit
+            # is two because one of them may be the dependant itself.
+            if has_failed or len(group.members[DependencyState.UNFINISHED]) <= 2:
                 for dependant in group.dependants:
-                    self._concerns(dependant)
+                    self._notify(dependant)
 
-    def _reckon(self, dependant: _Dependant, name: str) -> None:
-        entry, task = dependant.named[name], self._named(name)
-        met = dependency_state_of(task).meets(entry.require) if task else entry.optional
-        (dependant.unmet.discard if met else dependant.unmet.add)(name)
-        doomed = task is not None and dependency_state_of(task).dooms(entry.require)
-        (dependant.failed.add if doomed else dependant.failed.discard)(name)
+    def _evaluate_dependency(self, dependencies: _TaskDependencies, name: str) -> None:
+        dependency, task = dependencies.by_name[name], self._get_task(name)
+        state = dependency_state_of(task) if task else None
+        is_met = state.satisfies(dependency.require) if state else dependency.optional
+        _add_or_discard(dependencies.unmet, name, not is_met)
+        _add_or_discard(dependencies.failed, name, state is not None and state.violates(dependency.require))
 
-    def _rewire(self, name: str, task: Task | None) -> None:
-        if old := self._dependants.pop(name, None):
-            for each in old.named:
-                discard(self._dependants_of, each, name)
-            for _, group in old.selected:
-                self._groups.leave(group, name)
+    def _replace_edges(self, name: str, task: Task | None) -> None:
+        if old := self._dependencies.pop(name, None):
+            for other in old.by_name:
+                selector_index.remove_from_index(self._dependants, other, name)
+            for _, group in old.by_selector:
+                self._selectors.remove_dependant(group, name)
         if not (task and task.spec.depends_on):
             return
-        self._dependants[name] = dependant = _Dependant()
+        self._dependencies[name] = dependencies = _TaskDependencies()
         for entry in task.spec.depends_on:
             if entry.selector:
-                dependant.selected.append((entry, self._groups.join(entry.selector, name)))
+                dependencies.by_selector.append((entry, self._selectors.add_dependant(entry.selector, name)))
             elif entry.name:
-                dependant.named[entry.name] = _stricter(dependant.named.get(entry.name, entry), entry)
-                self._dependants_of.setdefault(entry.name, set()).add(name)
-                self._reckon(dependant, entry.name)
+                duplicate = dependencies.by_name.get(entry.name)
+                dependencies.by_name[entry.name] = _merge_duplicates(duplicate, entry) if duplicate else entry
+                self._dependants.setdefault(entry.name, set()).add(name)
+                self._evaluate_dependency(dependencies, entry.name)
 
-    def _release_dependencies(self, name: str) -> None:
-        """Those that were kept only for this dependant can now go."""
-        for task in self._dependencies(name, self._dependants[name]):
+    def _notify_deletable_dependencies(self, name: str) -> None:
+        """Dependencies that were kept only for this Task can now be deleted."""
+        for task in self._dependency_tasks(name, self._dependencies[name]):
             if task.spec.ttl_after_finished is not None or task.status.delete_requested:
-                self._concerns(task.metadata.name)
+                self._notify(task.metadata.name)
 
-    def _rebatch(self, name: str, old: Task | None, new: Task | None) -> None:
-        for task in filter(None, (old, new)):
-            if (stated := task.spec.batch) is None:
-                continue
-            batch = self._batches.setdefault(stated.name, _Batch())
-            before = (len(batch.members) >= stated.size, bool(batch.started), bool(batch.waiting))
-            for names in (batch.members, batch.started, batch.waiting):
-                names.discard(name)
-            if (place := _in_batch(new)) and place[0] == stated.name:
-                for names, belongs in zip(
-                    (batch.members, batch.started, batch.waiting), (True, *place[1:]), strict=True
-                ):
-                    names.update([name] * belongs)
-            if before != (len(batch.members) >= stated.size, bool(batch.started), bool(batch.waiting)):
-                for member in batch.members:
-                    self._concerns(member)
-            if not batch.members:
-                del self._batches[stated.name]
+    def _update_batches(self, name: str, old: Task | None, new: Task | None) -> None:
+        new_batch_name, has_started, is_waiting = _batch_membership(new)
+        for spec in (task.spec.batch for task in (old, new) if task and task.spec.batch):
+            batch = self._batches.setdefault(spec.name, _BatchMembers())
+            before, is_member = batch.summarize(spec.size), spec.name == new_batch_name
+            _add_or_discard(batch.existing, name, is_member)
+            _add_or_discard(batch.started, name, is_member and has_started)
+            _add_or_discard(batch.waiting, name, is_member and is_waiting)
+            if batch.summarize(spec.size) != before:
+                for member in batch.existing:
+                    self._notify(member)
+            if not batch.existing:
+                del self._batches[spec.name]
 
-    def _failures(self, name: str, dependant: _Dependant) -> Iterator[str]:
-        yield from dependant.failed
-        for entry, group in dependant.selected:
-            if entry.require is Require.SUCCEEDED:
-                yield from (each for each in group.members[DependencyState.FAILED] if each != name)
+    def _failed_dependencies(self, name: str) -> Iterator[str]:
+        yield from self._dependencies[name].failed
+        for dependency, group in self._dependencies[name].by_selector:
+            if dependency.require is Require.SUCCEEDED:
+                yield from (member for member in group.members[DependencyState.FAILED] if member != name)
 
-    def _is_awaited(self, task: Task) -> bool:
+    def _has_dependants(self, task: Task) -> bool:
+        return task.metadata.name in self._dependants or any(self._selectors.matching_groups(task))
+
+    def _has_unfinished_dependant(self, task: Task) -> bool:
         name = task.metadata.name
-        for dependants in (
-            self._dependants_of.get(name, ()),
-            *(group.dependants for group in self._groups.matching(task)),
-        ):
-            for other in filter(None, map(self._named, dependants)):
-                if other.metadata.name != name and not other.status.phase.finished:
-                    return True
-        return False
+        by_selector = (group.dependants for group in self._selectors.matching_groups(task))
+        dependants = filter(None, map(self._get_task, chain(self._dependants.get(name, ()), *by_selector)))
+        return any(other.metadata.name != name and not other.status.phase.finished for other in dependants)
 
-    def _dependencies(self, name: str, dependant: _Dependant) -> Iterator[Task]:
-        selected = sorted({each for _, group in dependant.selected for each in group} - {name})
-        return filter(None, map(self._named, dict.fromkeys((*dependant.named, *selected))))
+    def _dependency_tasks(self, name: str, dependencies: _TaskDependencies) -> Iterator[Task]:
+        selected = sorted({member for _, group in dependencies.by_selector for member in group} - {name})
+        return filter(None, map(self._get_task, dict.fromkeys((*dependencies.by_name, *selected))))
 
-    def _gather(self, name: str, dependant: _Dependant) -> DependencyResults:
-        return collect_dependency_results(self._dependencies(name, dependant))
+    def _blocking_nodes(self, node: str | SelectorGroup) -> Iterable[str | SelectorGroup]:
+        """Returns what a node waits for, without Tasks that have no dependencies and so are in no cycle.
 
-    def _waited_for(self, node: str | SelectorGroup) -> Iterable[str | SelectorGroup]:
-        """A selector is a node of its own, so that many waiting for many is no edge for each pair."""
+        A selector is a node too, so that M Tasks that wait for N others need M + N edges instead of M x N.
+        """
         if isinstance(node, SelectorGroup):
-            return self._dependants.keys() & node.members[DependencyState.UNFINISHED]
-        dependant = self._dependants.get(node)
-        if dependant is None or not _is_waiting(self._named(node)):
+            return self._dependencies.keys() & node.members[DependencyState.UNFINISHED]
+        dependencies = self._dependencies.get(node)
+        if dependencies is None or not _is_waiting_to_start(self._get_task(node)):
             return ()
-        return [*(self._dependants.keys() & dependant.unmet), *(group for _, group in dependant.selected)]
+        groups = (group for _, group in dependencies.by_selector)
+        return [*(self._dependencies.keys() & dependencies.unmet), *groups]
 
 
-def _is_waiting(task: Task | None) -> bool:
+def _state_and_labels(task: Task | None) -> object:
+    return task and (dependency_state_of(task), task.labels)
+
+
+def _is_waiting_to_start(task: Task | None) -> bool:
     return task is not None and task.status.started_at is None and not task.status.phase.finished
 
 
-def _in_batch(task: Task | None) -> tuple[str, bool, bool] | None:
-    """The batch's name, whether the Task has ever started, and whether it is still to."""
+def _batch_membership(task: Task | None) -> tuple[str | None, bool, bool]:
+    """Returns the batch's name, whether the Task has ever started, and whether it is waiting to start."""
     if task is None or task.spec.batch is None:
-        return None
+        return None, False, False
     status = task.status
     started = status.started_at is not None or any(run.started_at for run in status.history or ())
     return task.spec.batch.name, started, not (started or status.phase.finished)
 
 
-def _stricter(one: Dependency, other: Dependency) -> Dependency:
-    require = Require.SUCCEEDED if Require.SUCCEEDED in (one.require, other.require) else Require.FINISHED
-    return one if one is other else copy_with(one, require=require, optional=one.optional and other.optional)
+def _merge_duplicates(first: Dependency, second: Dependency) -> Dependency:
+    """Merges two entries that name the same Task, and keeps the stricter value of both settings."""
+    require = Require.SUCCEEDED if Require.SUCCEEDED in (first.require, second.require) else Require.FINISHED
+    return copy_with(first, require=require, optional=first.optional and second.optional)
+
+
+def _add_or_discard(names: set[str], name: str, should_add: bool) -> None:
+    (names.add if should_add else names.discard)(name)

@@ -1,4 +1,7 @@
-"""What a Task waits for, in more detail than its status has room for."""
+"""Lists everything that a Task is waiting for, for `treadle describe` and the dashboard.
+
+A Task's status has a single reason and message. This list has an entry for every dependency.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -11,8 +14,8 @@ from treadle.api.workflow import Dependency
 from treadle.core.dependencies.relations import dependency_state_of
 from treadle.core.status.messages import format_time
 
-# The entries for dependencies and the batch say these better than the status does.
-_SPELT_OUT = (Reason.WAITING_FOR_DEPENDENCIES, Reason.WAITING_FOR_BATCH, Reason.DEPENDENCY_FAILED)
+# These reasons get no entry, because the entries for the dependencies and the batch have more detail.
+_DEPENDENCY_REASONS = (Reason.WAITING_FOR_DEPENDENCIES, Reason.WAITING_FOR_BATCH, Reason.DEPENDENCY_FAILED)
 
 
 class PrerequisiteKind(StrEnum):
@@ -25,6 +28,8 @@ class PrerequisiteKind(StrEnum):
 
 
 class PrerequisiteState(StrEnum):
+    """The members are in the order in which prerequisites are listed."""
+
     FAILED = "failed"
     UNMET = "unmet"
     MET = "met"
@@ -34,99 +39,88 @@ class PrerequisiteState(StrEnum):
 class Prerequisite:
     kind: PrerequisiteKind
     subject: str
-    """A Task's, batch's or stage's name, a selector, a time, or the status's reason."""
-    standing: PrerequisiteState
+    """The name of a Task, a batch or a stage, or else a selector, a time or a status reason."""
     detail: str
+    standing: PrerequisiteState = PrerequisiteState.UNMET
 
 
 def needs_related_tasks(task: Task) -> bool:
-    """Whether `prerequisites` will look at other Tasks. They count only until a run starts."""
+    """Returns whether `list_prerequisites` will read other Tasks, which matter only until a run starts."""
     status = task.status
-    still_to_start = status.started_at is None and not status.phase.finished
-    related = bool(task.spec.depends_on or task.spec.batch)
-    return related and (still_to_start or status.reason == Reason.DEPENDENCY_FAILED)
+    not_started = status.started_at is None and not status.phase.finished
+    has_relations = bool(task.spec.depends_on or task.spec.batch)
+    return has_relations and (not_started or status.reason == Reason.DEPENDENCY_FAILED)
 
 
-def list_prerequisites(task: Task, neighbours: Mapping[str, Task]) -> list[Prerequisite]:
-    """The failed first and the met last. `neighbours` are the Tasks of its namespace, by name."""
-    found = list(_own(task))
+def list_prerequisites(task: Task, tasks_by_name: Mapping[str, Task]) -> list[Prerequisite]:
+    """Lists failed prerequisites first and met ones last. `tasks_by_name` is the Task's namespace."""
+    prerequisites = list(_prerequisites_from_status(task))
     if needs_related_tasks(task):
-        for entry in task.spec.depends_on or ():
-            found += _dependency(task, entry, neighbours)
-        found += _batch(task, neighbours)
-    return sorted(dict.fromkeys(found), key=lambda each: list(PrerequisiteState).index(each.standing))
+        for dependency in task.spec.depends_on or ():
+            if dependency.selector:
+                prerequisites += _selector_prerequisites(task, dependency, tasks_by_name)
+            elif dependency.name:
+                prerequisites.append(_task_prerequisite(dependency.name, dependency, tasks_by_name))
+        prerequisites += _batch_prerequisites(task, tasks_by_name)
+    return sorted(dict.fromkeys(prerequisites), key=lambda item: list(PrerequisiteState).index(item.standing))
 
 
-def _own(task: Task) -> Iterator[Prerequisite]:
+def _prerequisites_from_status(task: Task) -> Iterator[Prerequisite]:
     status, stage = task.status, task.status.stage
-    if status.phase.finished or status.phase is Phase.RUNNING or status.reason in _SPELT_OUT:
+    if status.phase.finished or status.phase is Phase.RUNNING or status.reason in _DEPENDENCY_REASONS:
         return
     if status.phase is Phase.WAITING and stage and stage.wait_for_message:
-        since, timeout = (
-            status.stage_status and status.stage_status.started_at,
-            stage.wait_for_message.timeout,
-        )
-        until = f" by {format_time(since + timeout)}" if since and timeout else ""
-        how = f"send it{until}, as with `treadle send {task.metadata.name} {stage.name} MESSAGE`"
-        yield Prerequisite(PrerequisiteKind.MESSAGE, stage.name, PrerequisiteState.UNMET, how)
+        started_at = status.stage_status and status.stage_status.started_at
+        timeout = stage.wait_for_message.timeout
+        deadline = f" by {format_time(started_at + timeout)}" if started_at and timeout else ""
+        advice = f"send it{deadline} with `treadle send {task.metadata.name} {stage.name} MESSAGE`"
+        yield Prerequisite(PrerequisiteKind.MESSAGE, stage.name, advice)
     elif status.phase in (Phase.SCHEDULED, Phase.WAITING) and status.run_at:
-        yield Prerequisite(
-            PrerequisiteKind.TIME, format_time(status.run_at), PrerequisiteState.UNMET, status.message
-        )
+        yield Prerequisite(PrerequisiteKind.TIME, format_time(status.run_at), status.message)
     else:
-        yield Prerequisite(PrerequisiteKind.OTHER, status.reason, PrerequisiteState.UNMET, status.message)
+        yield Prerequisite(PrerequisiteKind.OTHER, status.reason, status.message)
 
 
-def _dependency(task: Task, entry: Dependency, neighbours: Mapping[str, Task]) -> Iterator[Prerequisite]:
-    if entry.selector is None:
-        assert entry.name
-        yield _one_task(entry.name, neighbours.get(entry.name), entry)
-        return
-    members = [
-        _one_task(name, other, entry)
-        for name, other in neighbours.items()
-        if name != task.metadata.name and entry.selector.matches(other.labels)
+def _task_prerequisite(name: str, dependency: Dependency, tasks_by_name: Mapping[str, Task]) -> Prerequisite:
+    state = PrerequisiteState.UNMET
+    if task := tasks_by_name.get(name):
+        detail = f"is {task.status.phase} ({task.status.reason})"
+        if dependency_state_of(task).violates(dependency.require):
+            state = PrerequisiteState.FAILED
+        elif dependency_state_of(task).satisfies(dependency.require):
+            state = PrerequisiteState.MET
+    elif dependency.optional:
+        detail, state = "does not exist, and is optional", PrerequisiteState.MET
+    else:
+        detail = "does not exist yet"
+    return Prerequisite(PrerequisiteKind.TASK, name, detail, state)
+
+
+def _selector_prerequisites(
+    task: Task, dependency: Dependency, tasks_by_name: Mapping[str, Task]
+) -> list[Prerequisite]:
+    """Returns an entry for the selector itself, and one for every matching Task that is not met."""
+    assert dependency.selector
+    matches = [
+        _task_prerequisite(name, dependency, tasks_by_name)
+        for name, other in tasks_by_name.items()
+        if name != task.metadata.name and dependency.selector.matches(other.labels)
     ]
-    behind = [member for member in members if member.standing is not PrerequisiteState.MET]
-    least = 0 if entry.optional else entry.count or 0
-    if any(member.standing is PrerequisiteState.FAILED for member in behind):
-        standing = PrerequisiteState.FAILED
-    else:
-        standing = PrerequisiteState.UNMET if behind or len(members) < least else PrerequisiteState.MET
-    detail = f"{len(members) - len(behind)} of {len(members)} matching Tasks are met"
-    if len(members) < least:
-        detail += f"; at least {least} must match"
-    yield Prerequisite(PrerequisiteKind.SELECTOR, str(entry.selector), standing, detail)
-    yield from behind
+    unmet = [match for match in matches if match.standing is not PrerequisiteState.MET]
+    state = PrerequisiteState.UNMET if unmet else PrerequisiteState.MET
+    detail = f"{len(matches) - len(unmet)} of {len(matches)} matching Tasks are met"
+    if not dependency.optional and len(matches) < (dependency.count or 0):
+        state = PrerequisiteState.UNMET
+        detail += f"; at least {dependency.count} must match"
+    if any(match.standing is PrerequisiteState.FAILED for match in unmet):
+        state = PrerequisiteState.FAILED
+    return [Prerequisite(PrerequisiteKind.SELECTOR, str(dependency.selector), detail, state), *unmet]
 
 
-def _one_task(name: str, other: Task | None, entry: Dependency) -> Prerequisite:
-    if other is None and entry.optional:
-        return Prerequisite(
-            PrerequisiteKind.TASK, name, PrerequisiteState.MET, "does not exist, and is optional"
-        )
-    if other is None:
-        return Prerequisite(PrerequisiteKind.TASK, name, PrerequisiteState.UNMET, "does not exist yet")
-    outcome = dependency_state_of(other)
-    if outcome.dooms(entry.require):
-        standing = PrerequisiteState.FAILED
-    else:
-        standing = PrerequisiteState.MET if outcome.meets(entry.require) else PrerequisiteState.UNMET
-    return Prerequisite(
-        PrerequisiteKind.TASK, name, standing, f"is {other.status.phase} ({other.status.reason})"
-    )
-
-
-def _batch(task: Task, neighbours: Mapping[str, Task]) -> Iterator[Prerequisite]:
+def _batch_prerequisites(task: Task, tasks_by_name: Mapping[str, Task]) -> Iterator[Prerequisite]:
     if batch := task.spec.batch:
-        present = sum(
-            each.spec.batch is not None and each.spec.batch.name == batch.name for each in neighbours.values()
-        )
-        standing = (
-            PrerequisiteState.UNMET
-            if task.status.reason == Reason.WAITING_FOR_BATCH
-            else PrerequisiteState.MET
-        )
-        yield Prerequisite(
-            PrerequisiteKind.BATCH, batch.name, standing, f"{present} of {batch.size} members exist"
-        )
+        batch_names = [other.spec.batch.name for other in tasks_by_name.values() if other.spec.batch]
+        detail = f"{batch_names.count(batch.name)} of {batch.size} members exist"
+        is_waiting = task.status.reason == Reason.WAITING_FOR_BATCH
+        state = PrerequisiteState.UNMET if is_waiting else PrerequisiteState.MET
+        yield Prerequisite(PrerequisiteKind.BATCH, batch.name, detail, state)

@@ -1,4 +1,4 @@
-"""How one Task stands to others: as a dependency, as a dependant and as a member of a batch."""
+"""Describes how one Task relates to others, and explains why its dependencies block or cancel it."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -14,123 +14,116 @@ from treadle.api.workflow import Require
 from treadle.api.workflow_status import DependencyResults
 from treadle.core.status.runs import is_recurring
 
-# A message that named more would change, and be written, as each of them finished.
-NAMES_SHOWN = 3
-CYCLE_SHOWN = 50
+# A message that listed more dependencies would cost a status write every time one of them finished.
+MAX_DEPENDENCIES_SHOWN = 3
+MAX_CYCLE_SHOWN = 50
 
 
 class DependencyState(Enum):
-    """What a Task is to those that depend on it."""
+    """The state of a Task from the point of view of the Tasks that depend on it."""
 
     UNFINISHED = auto()
     SUCCEEDED = auto()
     FAILED = auto()
-    LAPSED = auto()
-    """It recurs and its last run failed, so it may yet succeed."""
+    LAST_RUN_FAILED = auto()
+    """The last run failed, but the Task will run again and may still succeed."""
 
-    def meets(self, require: Require) -> bool:
-        return self is DependencyState.SUCCEEDED or (
-            self is not DependencyState.UNFINISHED and require is Require.FINISHED
-        )
+    def satisfies(self, require: Require) -> bool:
+        if require is Require.FINISHED:
+            return self is not DependencyState.UNFINISHED
+        return self is DependencyState.SUCCEEDED
 
-    def dooms(self, require: Require) -> bool:
+    def violates(self, require: Require) -> bool:
+        """Returns whether the requirement can no longer be met, so that the dependant is cancelled."""
         return self is DependencyState.FAILED and require is Require.SUCCEEDED
 
 
 @dataclass(frozen=True, slots=True)
 class TaskRelations:
-    failed: str | None = None
-    """A dependency that had to succeed."""
+    """What a Task's reconcile needs to know about its dependencies, its dependants and its batch."""
+
+    failed_dependency: str | None = None
+    """The name of a dependency that had to succeed and did not."""
     cycle: tuple[str, ...] = ()
+    """The members of the dependency cycle that the Task is in, if any."""
     unmet_names: tuple[tuple[str, bool], ...] = ()
-    """At most one more than is shown, each with whether it exists."""
+    """Unmet dependencies as (name, exists), up to one more than `MAX_DEPENDENCIES_SHOWN`."""
     unmet_selector: tuple[Selector, int] | None = None
+    """The first unmet selector, with the number of Tasks that must match it."""
     batch_complete: bool = True
     awaited: bool = False
-    """An unfinished Task depends on this one, or needs it to make up its batch."""
+    """Whether an unfinished Task depends on this one, or needs it to complete a batch."""
     gather: Callable[[], DependencyResults] = DependencyResults
+    """Collects the results of the dependencies. It is a function because few reconciles need them."""
 
 
 def dependency_state_of(task: Task) -> DependencyState:
-    """One that has been edited or asked to run again is unfinished until its owner has said otherwise."""
+    """A Task that was edited or asked to run again counts as unfinished until it has been reconciled."""
     status = task.status
-    asked = (
+    has_pending_request = (
         status.run_requested
         or task.run_now_request not in (None, status.last_run_now)
         or task.reset_request not in (None, status.last_reset)
     )
-    if asked or status.observed_generation != task.metadata.generation:
+    if has_pending_request or status.observed_generation != task.metadata.generation:
         return DependencyState.UNFINISHED
     if status.phase.finished:
         return DependencyState.SUCCEEDED if status.phase is Phase.SUCCEEDED else DependencyState.FAILED
-    resting = status.phase in (Phase.SCHEDULED, Phase.SUSPENDED) and status.started_at is None
-    if (
-        resting
-        and status.history
-        and (is_recurring(task, status) or status.not_before or status.reason == Reason.SUSPENDED_BY_RESULT)
-    ):
-        return (
-            DependencyState.SUCCEEDED
-            if status.history[0].outcome is Phase.SUCCEEDED
-            else DependencyState.LAPSED
-        )
+    is_idle = status.phase in (Phase.SCHEDULED, Phase.SUSPENDED) and status.started_at is None
+    is_deferred = status.not_before or status.reason == Reason.SUSPENDED_BY_RESULT
+    if is_idle and status.history and (is_deferred or is_recurring(task, status)):
+        succeeded = status.history[0].outcome is Phase.SUCCEEDED
+        return DependencyState.SUCCEEDED if succeeded else DependencyState.LAST_RUN_FAILED
     return DependencyState.UNFINISHED
 
 
 def collect_dependency_results(dependencies: Iterable[Task]) -> DependencyResults:
-    """The counts are always whole. The results are taken in order for as long as they fit."""
-    tasks, total, succeeded, room = {}, 0, 0, MAX_GATHERED_BYTES
+    """Counts all the dependencies, and includes their results in order until the size limit is reached."""
+    tasks, total, succeeded, bytes_left = {}, 0, 0, MAX_GATHERED_BYTES
     for task in dependencies:
         status = task.status
         phase = status.history[0].outcome if status.history and not status.phase.finished else status.phase
         total, succeeded = total + 1, succeeded + (phase is Phase.SUCCEEDED)
-        if room >= 0:
-            entry = {
-                "phase": phase.value,
-                "result": status.result,
-                "error": truncate(status.error or "", 256),
-            }
-            room -= json_size({task.metadata.name: entry})
-            if room >= 0:
+        if bytes_left >= 0:
+            error = truncate(status.error or "", 256)
+            entry = {"phase": phase.value, "result": status.result, "error": error}
+            bytes_left -= json_size({task.metadata.name: entry})
+            if bytes_left >= 0:
                 tasks[task.metadata.name] = entry
     return DependencyResults(
-        total=total, succeeded=succeeded, failed=total - succeeded, incomplete=room < 0, tasks=tasks
+        total=total, succeeded=succeeded, failed=total - succeeded, incomplete=bytes_left < 0, tasks=tasks
     )
 
 
 def failed_dependency_cause(relations: TaskRelations) -> Cause | None:
-    if relations.failed is None:
+    if relations.failed_dependency is None:
         return None
-    return Cause(
-        reason=Reason.DEPENDENCY_FAILED,
-        message=f"It needs Task {relations.failed} to succeed, and that failed or was cancelled. "
-        f"Once that is mended, set the annotation {RESET_ANNOTATION} here to a new value.",
-    )
+    problem = f"This Task depends on Task {relations.failed_dependency}, which failed or was cancelled."
+    advice = f"Fix that Task, and then set the annotation {RESET_ANNOTATION} on this one to a new value."
+    return Cause(reason=Reason.DEPENDENCY_FAILED, message=f"{problem} {advice}")
 
 
 def unmet_dependency_cause(task: Task, relations: TaskRelations) -> Cause | None:
     if relations.cycle:
-        members = truncate(", ".join(relations.cycle), 800) + " and perhaps more" * (
-            len(relations.cycle) == CYCLE_SHOWN
-        )
-        message = f"These Tasks wait for each other: {members}. Take one of them out of another's dependsOn."
+        members = truncate(", ".join(relations.cycle), 800)
+        if len(relations.cycle) == MAX_CYCLE_SHOWN:
+            members += " and possibly more"
+        message = f"These Tasks depend on each other: {members}. Remove a dependsOn entry to break the cycle."
         return Cause(reason=Reason.DEPENDENCY_CYCLE, message=message)
     if (batch := task.spec.batch) and not relations.batch_complete:
         message = f"Waiting for all {batch.size} members of batch {batch.name} to exist."
         return Cause(reason=Reason.WAITING_FOR_BATCH, message=message)
-    if unmet := _unmet(relations):
+    if unmet := _describe_unmet_dependencies(relations):
         return Cause(reason=Reason.WAITING_FOR_DEPENDENCIES, message=truncate(f"Waiting for {unmet}."))
     return None
 
 
-def _unmet(relations: TaskRelations) -> str | None:
-    if len(relations.unmet_names) > NAMES_SHOWN:
-        return "the Tasks in spec.dependsOn; `treadle describe` lists them"
-    if relations.unmet_names:
-        names = (
-            name if exists else f"{name} (which does not exist yet)" for name, exists in relations.unmet_names
-        )
-        return f"Task{'s' * (len(relations.unmet_names) > 1)} {', '.join(names)}"
+def _describe_unmet_dependencies(relations: TaskRelations) -> str | None:
+    if len(relations.unmet_names) > MAX_DEPENDENCIES_SHOWN:
+        return "the Tasks in spec.dependsOn. Run `treadle describe` to list them"
+    if unmet := relations.unmet_names:
+        names = ", ".join(name if exists else f"{name} (which does not exist yet)" for name, exists in unmet)
+        return f"Tasks {names}" if len(unmet) > 1 else f"Task {names}"
     if relations.unmet_selector:
         selector, count = relations.unmet_selector
         return f"the Tasks that match {selector}, of which there must be at least {count}"

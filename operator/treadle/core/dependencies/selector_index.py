@@ -1,4 +1,4 @@
-"""The Tasks of a namespace that each selector in use matches, kept current without a scan for each event."""
+"""Tracks which Tasks of a namespace match the selectors in `dependsOn`, without a scan on every event."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -6,108 +6,109 @@ from typing import TypeVar
 
 from treadle.api.selector import Selector
 from treadle.api.task import Task
-from treadle.api.workflow import Require
+from treadle.api.workflow import Dependency
 from treadle.core.dependencies.relations import DependencyState, dependency_state_of
 
 K = TypeVar("K")
 V = TypeVar("V")
-_Keys = tuple[str, ...]
-_Values = tuple[str | None, ...]
+TaskLister = Callable[[], Iterable[Task]]
+TaskGetter = Callable[[str], Task | None]
+_LabelKeys = tuple[str, ...]
+_LabelValues = tuple[str | None, ...]
 
 
 @dataclass(eq=False, slots=True)
 class SelectorGroup:
+    """The names of the Tasks that match one selector, and of the Tasks that depend on that selector."""
+
     selector: Selector
-    members: dict[DependencyState, set[str]] = field(
-        default_factory=lambda: {outcome: set() for outcome in DependencyState}
-    )
+    members: dict[DependencyState, set[str]]
     dependants: set[str] = field(default_factory=set)
 
     def __iter__(self) -> Iterator[str]:
         return (name for names in self.members.values() for name in names)
 
-    def count(self, outcomes: Iterable[DependencyState], but: str) -> int:
-        """A Task that matches its own selector does not wait for itself."""
-        return sum(len(self.members[outcome]) - (but in self.members[outcome]) for outcome in outcomes)
-
-    def is_met(self, require: Require, at_least: int, but: str) -> bool:
-        unmet = (outcome for outcome in DependencyState if not outcome.meets(require))
-        return not self.count(unmet, but) and self.count(DependencyState, but) >= at_least
+    def satisfies(self, dependency: Dependency, dependant: str) -> bool:
+        # A Task that matches its own selector does not wait for itself.
+        counts = {state: len(names) - (dependant in names) for state, names in self.members.items()}
+        if any(count and not state.satisfies(dependency.require) for state, count in counts.items()):
+            return False
+        return dependency.optional or sum(counts.values()) >= (dependency.count or 0)
 
 
 class SelectorIndex:
-    """Both groups and Tasks are filed under the values of each set of keys that a `matchLabels` has."""
+    """Indexes both selectors and Tasks by their values for every set of `matchLabels` keys in use."""
 
-    def __init__(self, tasks: Callable[[], Iterable[Task]], named: Callable[[str], Task | None]) -> None:
-        self._tasks = tasks
-        self._named = named
-        self._by_selector: dict[str, SelectorGroup] = {}
-        self._groups: dict[_Keys, dict[_Values, set[SelectorGroup]]] = {}
-        self._names: dict[_Keys, dict[_Values, set[str]]] = {}
+    def __init__(self, list_tasks: TaskLister, get_task: TaskGetter) -> None:
+        self._list_tasks = list_tasks
+        self._get_task = get_task
+        self._groups: dict[str, SelectorGroup] = {}
+        self._groups_by_labels: dict[_LabelKeys, dict[_LabelValues, set[SelectorGroup]]] = {}
+        self._tasks_by_labels: dict[_LabelKeys, dict[_LabelValues, set[str]]] = {}
 
-    def join(self, selector: Selector, dependant: str) -> SelectorGroup:
-        if (group := self._by_selector.get(text := selector.model_dump_json())) is None:
-            self._by_selector[text] = group = SelectorGroup(selector)
-            keys = tuple(sorted(selector.match_labels))
-            values = _values(keys, selector.match_labels)
-            self._groups.setdefault(keys, {}).setdefault(values, set()).add(group)
-            for task in filter(None, map(self._named, self._filed(keys).get(values, ()))):
-                if selector.matches(task.labels):
-                    group.members[dependency_state_of(task)].add(task.metadata.name)
-        group.dependants.add(dependant)
-        return group
+    def add_dependant(self, selector: Selector, dependant: str) -> SelectorGroup:
+        if (key := selector.model_dump_json()) not in self._groups:
+            self._groups[key] = self._create_group(selector)
+        self._groups[key].dependants.add(dependant)
+        return self._groups[key]
 
-    def leave(self, group: SelectorGroup, dependant: str) -> None:
+    def remove_dependant(self, group: SelectorGroup, dependant: str) -> None:
         group.dependants.discard(dependant)
-        if not group.dependants and (text := group.selector.model_dump_json()) in self._by_selector:
-            del self._by_selector[text]
+        if not group.dependants and (key := group.selector.model_dump_json()) in self._groups:
+            del self._groups[key]
             keys = tuple(sorted(group.selector.match_labels))
-            discard(self._groups[keys], _values(keys, group.selector.match_labels), group)
-            if not self._groups[keys]:
-                del self._groups[keys], self._names[keys]
+            values = _label_values(keys, group.selector.match_labels)
+            remove_from_index(self._groups_by_labels[keys], values, group)
+            if not self._groups_by_labels[keys]:
+                del self._groups_by_labels[keys], self._tasks_by_labels[keys]
 
-    def matching(self, task: Task) -> list[SelectorGroup]:
-        near = (
-            group
-            for keys, filed in self._groups.items()
-            for group in filed.get(_values(keys, task.labels), ())
-        )
-        return [group for group in near if group.selector.matches(task.labels)]
+    def matching_groups(self, task: Task) -> Iterator[SelectorGroup]:
+        for keys, index in self._groups_by_labels.items():
+            candidates = index.get(_label_values(keys, task.labels), ())
+            yield from (group for group in candidates if group.selector.matches(task.labels))
 
     def update(self, old: Task | None, new: Task | None) -> set[SelectorGroup]:
-        """Returns the groups that the Task was or is in."""
-        touched = set()
+        """Records a change to a Task, and returns the groups that it was in or is in now."""
+        affected = set()
         if old:
-            for keys, filed in self._names.items():
-                discard(filed, _values(keys, old.labels), old.metadata.name)
-            for group in self.matching(old):
+            for keys, index in self._tasks_by_labels.items():
+                remove_from_index(index, _label_values(keys, old.labels), old.metadata.name)
+            for group in self.matching_groups(old):
                 group.members[dependency_state_of(old)].discard(old.metadata.name)
-                touched.add(group)
+                affected.add(group)
         if new:
-            for keys in self._names:
-                self._file(keys, new)
-            for group in self.matching(new):
+            for keys in self._tasks_by_labels:
+                self._index_task(keys, new)
+            for group in self.matching_groups(new):
                 group.members[dependency_state_of(new)].add(new.metadata.name)
-                touched.add(group)
-        return touched
+                affected.add(group)
+        return affected
 
-    def _filed(self, keys: _Keys) -> dict[_Values, set[str]]:
-        if keys not in self._names:
-            self._names[keys] = {}
-            for task in self._tasks():
-                self._file(keys, task)
-        return self._names[keys]
+    def _create_group(self, selector: Selector) -> SelectorGroup:
+        group = SelectorGroup(selector, {state: set() for state in DependencyState})
+        keys = tuple(sorted(selector.match_labels))
+        values = _label_values(keys, selector.match_labels)
+        self._groups_by_labels.setdefault(keys, {}).setdefault(values, set()).add(group)
+        if keys not in self._tasks_by_labels:
+            self._tasks_by_labels[keys] = {}
+            for task in self._list_tasks():
+                self._index_task(keys, task)
+        for task in filter(None, map(self._get_task, self._tasks_by_labels[keys].get(values, ()))):
+            if selector.matches(task.labels):
+                group.members[dependency_state_of(task)].add(task.metadata.name)
+        return group
 
-    def _file(self, keys: _Keys, task: Task) -> None:
-        if None not in (values := _values(keys, task.labels)):
-            self._names[keys].setdefault(values, set()).add(task.metadata.name)
+    def _index_task(self, keys: _LabelKeys, task: Task) -> None:
+        if None not in (values := _label_values(keys, task.labels)):
+            self._tasks_by_labels[keys].setdefault(values, set()).add(task.metadata.name)
 
 
-def discard(index: dict[K, set[V]], key: K, member: V) -> None:
+def remove_from_index(index: dict[K, set[V]], key: K, member: V) -> None:
+    """Removes the member, and also its key if no other member is left."""
     index.get(key, set()).discard(member)
     if not index.get(key):
         index.pop(key, None)
 
 
-def _values(keys: _Keys, labels: Mapping[str, str]) -> _Values:
+def _label_values(keys: _LabelKeys, labels: Mapping[str, str]) -> _LabelValues:
     return tuple(map(labels.get, keys))

@@ -1,1 +1,1 @@
-"""CEL expressions, and the limits on the work that they may do."""
+"""Evaluates CEL expressions, and limits the work that they may do."""

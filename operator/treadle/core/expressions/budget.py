@@ -1,6 +1,7 @@
-"""Bounds library code that users' text can send on an endless search.
+"""Limits the work that a library does on user input, such as a CEL expression or an RRULE.
 
-It counts lines of Python, not seconds, so the verdict is the same on every replica however busy.
+A step is one executed line of Python. Counting steps instead of seconds gives the same result on every
+replica, however busy it is.
 """
 
 import sys
@@ -11,65 +12,63 @@ from typing import Any, Self, TypeVar
 
 T = TypeVar("T")
 
-# What expressions may spend in the loop, some tens of milliseconds, and what they may spend beside it.
-_QUICK_LINES = 80_000
+# The steps that expressions may take in the reconcile loop (tens of milliseconds) and in the background.
+_INLINE_STEPS = 80_000
 _PATIENT_LINES = 12_000_000
-# These hold locks, and must not be stopped halfway.
-_NOT_COUNTED = ("logging", "importlib")
+# These modules hold locks, so they must not be interrupted.
+_UNCOUNTED_MODULES = ("logging", "importlib")
 
 
 class OverBudgetError(Exception):
-    pass
+    """The work took more steps than its budget allows."""
 
 
 class NeedsBackgroundEvaluationError(Exception):
-    """The expressions take too long for the loop. Decide again beside it, with `patient` set."""
+    """The expressions are too slow for the reconcile loop. Decide again with `in_background` set."""
 
 
-class _Spent(BaseException):
-    """Not an Exception, which the library might catch."""
+class _BudgetInterrupt(BaseException):
+    """Stops the work. It is not an `Exception`, because the library might catch one."""
 
 
 class StepBudget:
-    def __init__(self, lines: int) -> None:
-        self._left = lines
+    """A number of steps, which all the work that is passed to `run` shares."""
+
+    def __init__(self, steps: int) -> None:
+        self._steps_left = steps
 
     @classmethod
     def for_decision(cls, *, in_background: bool) -> Self:
-        return cls(_PATIENT_LINES if in_background else _QUICK_LINES)
+        return cls(_PATIENT_LINES if in_background else _INLINE_STEPS)
 
     def run(self, work: Callable[[], T]) -> T:
-        debugger, outer = sys.gettrace(), _running.set(self)
-        sys.settrace(self._enter)
+        previous_tracer, token = sys.gettrace(), _current_budget.set(self)
+        sys.settrace(self._trace_call)
         try:
             return work()
-        except _Spent:
+        except _BudgetInterrupt:
             raise OverBudgetError from None
         finally:
-            sys.settrace(debugger)
-            _running.reset(outer)
+            sys.settrace(previous_tracer)
+            _current_budget.reset(token)
 
-    def _enter(self, frame: FrameType, *_: Any) -> Any:
+    def _trace_call(self, frame: FrameType, *_: Any) -> Any:
         module = frame.f_globals.get("__name__", "")
-        return None if module == __name__ or module.startswith(_NOT_COUNTED) else self._count
+        return None if module == __name__ or module.startswith(_UNCOUNTED_MODULES) else self._count_step
 
-    def _count(self, *_: Any) -> Any:
-        self._left -= 1
-        if self._left < 0:
-            raise _Spent
-        return self._count
-
-
-_running: ContextVar[StepBudget] = ContextVar("budget")
+    def _count_step(self, *_: Any) -> Any:
+        self._steps_left -= 1
+        if self._steps_left < 0:
+            raise _BudgetInterrupt
+        return self._count_step
 
 
-def charge_steps(lines: int) -> None:
-    """For a step that costs more than its one line, within `Budget.spend_on`."""
-    budget = _running.get()
-    budget._left -= lines
-    if budget._left < 0:
-        raise _Spent
+_current_budget: ContextVar[StepBudget] = ContextVar("budget")
 
 
-def run_within_budget(lines: int, work: Callable[[], T]) -> T:
-    return StepBudget(lines).run(work)
+def charge_steps(steps: int) -> None:
+    """Charges extra steps for a line that does a lot of work. Call it only inside `StepBudget.run`."""
+    budget = _current_budget.get()
+    budget._steps_left -= steps
+    if budget._steps_left < 0:
+        raise _BudgetInterrupt

@@ -1,1 +1,1 @@
-"""The health report: a pure function of Tasks, TaskTypes, replicas and settings."""
+"""Builds the report that `treadle health` prints. Start reading at `report.build_health_report`."""

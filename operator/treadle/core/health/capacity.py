@@ -1,4 +1,4 @@
-"""The capacity that a queue's recurring work needs, by Little's law."""
+"""Estimates the capacity that a queue's recurring Tasks need, using Little's law."""
 
 import math
 from collections import defaultdict
@@ -10,81 +10,76 @@ from statistics import fmean
 from treadle.api.schedule import Schedule
 from treadle.api.task import Task
 from treadle.api.task_status import Phase
-from treadle.core.health.inputs import HealthInputs, busy_period
+from treadle.core.health.inputs import HealthInputs, running_period
 from treadle.core.health.models import CapacityEstimate
 from treadle.core.schedules.compiler import compile_schedule
 from treadle.core.schedules.recurrence import schedule_of
-from treadle.core.schedules.slots import ScheduleError
+from treadle.core.schedules.slots import ScheduleError, list_slots
 
-COMFORTABLE_LOAD = 0.8
-METHOD = (
-    "Each active recurring Task takes cost x runs per second x mean run time, and at most its cost. "
-    f"The need is their sum, over {COMFORTABLE_LOAD} to leave room. Run times are the Task's own, or else "
-    "its type's. It is a mean: Tasks that fall due together still wait for each other, and retries, stages, "
-    "forEach and one-shots are not in it."
+TARGET_UTILIZATION = 0.8
+ESTIMATE_EXPLANATION = (
+    "The load of an active recurring Task is cost x runs per second x mean run time, and at most its cost. "
+    f"The capacity needed is the total load divided by {TARGET_UTILIZATION}, to leave headroom. A Task that "
+    "has not run uses its TaskType's mean run time. This is an average, so Tasks that are due together may "
+    "still wait. Retries, stages, forEach and one-off Tasks are not included."
 )
 
 _SLOTS_SAMPLED = 25
-_INACTIVE = (Phase.SUSPENDED, Phase.BLOCKED)
 
 
-def estimate_capacity(facts: HealthInputs, tasks: Sequence[Task]) -> CapacityEstimate | None:
-    """Of one queue's Tasks. None if none of them recurs."""
-    rates = [(task, rate) for task in tasks if (rate := _runs_per_second(task, facts.now))]
+def estimate_capacity(inputs: HealthInputs, tasks: Sequence[Task]) -> CapacityEstimate | None:
+    """Returns the estimate for one queue's Tasks, or None if none of them recurs."""
+    rates = [(task, rate) for task in tasks if (rate := _runs_per_second(task, inputs.now))]
     if not rates:
         return None
-    typical = _mean_by_type(facts, tasks)
-    loads, largest = [], 0
+    mean_by_type = _mean_run_seconds_by_type(inputs, tasks)
+    loads, largest_cost = [], 0
     for task, rate in rates:
-        own, cost = _run_times(task), facts.cost_of_a_run(task)
-        seconds = fmean(own) if own else typical.get(task.spec.task_type)
-        if cost and seconds is not None:
-            # Its runs never overlap.
-            loads.append(cost * min(rate * seconds, 1))
-            largest = max(largest, cost)
+        run_seconds, cost = _past_run_seconds(task), inputs.cost_per_run(task)
+        mean_seconds = fmean(run_seconds) if run_seconds else mean_by_type.get(task.spec.task_type)
+        if cost and mean_seconds is not None:
+            # The runs of one Task never overlap, so its load is at most its cost.
+            loads.append(cost * min(rate * mean_seconds, 1))
+            largest_cost = max(largest_cost, cost)
     load = math.fsum(loads)
     return CapacityEstimate(
         tasks=len(rates),
         unmeasured=len(rates) - len(loads),
         runs_per_minute=round(60 * math.fsum(rate for _, rate in rates), 3),
         mean_load=round(load, 3),
-        capacity=max(math.ceil(round(load / COMFORTABLE_LOAD, 3)), largest),
+        capacity=max(math.ceil(round(load / TARGET_UTILIZATION, 3)), largest_cost),
     )
 
 
-def _run_times(task: Task) -> list[float]:
-    spans = filter(None, map(busy_period, task.status.history or ()))
-    return [max((end - start).total_seconds(), 0) for start, end in spans]
+def _past_run_seconds(task: Task) -> list[float]:
+    periods = filter(None, map(running_period, task.status.history or ()))
+    return [max((end - start).total_seconds(), 0) for start, end in periods]
 
 
-def _mean_by_type(facts: HealthInputs, tasks: Sequence[Task]) -> dict[str | None, float]:
-    times: dict[str | None, list[float]] = defaultdict(list)
-    for task in tasks:
-        if facts.cost_of_a_run(task):
-            times[task.spec.task_type] += _run_times(task)
-    return {name: fmean(seconds) for name, seconds in times.items() if seconds}
+def _mean_run_seconds_by_type(inputs: HealthInputs, tasks: Sequence[Task]) -> dict[str | None, float]:
+    by_type: dict[str | None, list[float]] = defaultdict(list)
+    for task in filter(inputs.cost_per_run, tasks):
+        by_type[task.spec.task_type] += _past_run_seconds(task)
+    return {name: fmean(seconds) for name, seconds in by_type.items() if seconds}
 
 
 def _runs_per_second(task: Task, now: datetime) -> float:
-    status = task.status
-    schedule = schedule_of(task, status)
-    takes_no_room = not (task.spec.task_type or task.spec.stages)
-    if schedule is None or takes_no_room or status.phase.finished or status.phase in _INACTIVE:
+    status, schedule = task.status, schedule_of(task, task.status)
+    is_join = not (task.spec.task_type or task.spec.stages)
+    if not schedule or is_join or status.phase.finished or status.phase in (Phase.SUSPENDED, Phase.BLOCKED):
         return 0
     if schedule.interval:
         return 1 / schedule.interval.total_seconds()
-    # Only a rule counts from its anchor. Without one, the Tasks that share a cron share the search.
-    return _rate_of(schedule, status.schedule.anchor if schedule.rrule and status.schedule else now, now)
+    # Only an RRULE depends on its anchor. Without it, Tasks with the same cron share a cache entry.
+    anchor = status.schedule.anchor if schedule.rrule and status.schedule else now
+    return _slots_per_second(schedule, anchor, now)
 
 
 @lru_cache(maxsize=4096)
-def _rate_of(schedule: Schedule, anchor: datetime, now: datetime) -> float:
-    """Over its next slots, so that one which rests at night is taken at its daytime pace."""
-    coming: list[datetime] = []
+def _slots_per_second(schedule: Schedule, anchor: datetime, now: datetime) -> float:
+    """Samples only the next few slots, so a schedule that pauses at night is measured at its daytime rate."""
     try:
-        slots = compile_schedule(schedule, "", anchor)
-        while len(coming) < _SLOTS_SAMPLED and (slot := slots.after(coming[-1] if coming else now)):
-            coming.append(slot)
+        slots = list_slots(compile_schedule(schedule, "", anchor), now, _SLOTS_SAMPLED)
     except ScheduleError:
         return 0
-    return (len(coming) - 1) / (coming[-1] - coming[0]).total_seconds() if len(coming) > 1 else 0
+    return (len(slots) - 1) / (slots[-1] - slots[0]).total_seconds() if len(slots) > 1 else 0

@@ -1,6 +1,6 @@
-"""What the health report is made from."""
+"""Holds the objects that the health report is built from, with the lookups that its sections share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import cached_property
@@ -10,19 +10,16 @@ from treadle.api.task import Task
 from treadle.api.task_status import Phase, RunRecord
 from treadle.api.task_type import TaskType
 from treadle.core.queues.ownership import Replica
+from treadle.core.reporting.lateness import drift_of
 from treadle.core.status.runs import due_time
-from treadle.core.task_types.policy import (
-    QueueKey,
-    TaskTypeKey,
-    ValidatedTaskType,
-    capacity_of,
-    policy_for,
-    queue_of,
-)
+from treadle.core.task_types import policy
+from treadle.core.task_types.policy import QueueKey, TaskTypeKey, ValidatedTaskType
 
 
 @dataclass(frozen=True, slots=True)
 class ObservedReplica:
+    """An operator replica, as its Leases show it."""
+
     replica: Replica
     live: bool
     queues: tuple[str, ...] = ()
@@ -33,62 +30,85 @@ class HealthInputs:
     tasks: Sequence[Task]
     types: Sequence[TaskType]
     replicas: Sequence[ObservedReplica] | None
-    """None if they could not be read."""
+    """None if the Leases could not be read."""
     settings: Settings | None
-    """The same. Defaults then stand in for costs and queues, but not for any queue's capacity."""
+    """None if the settings could not be read. Costs and queues then use defaults; capacities are unknown."""
     now: datetime
     window: timedelta = timedelta(hours=1)
-    """How far back finished runs count."""
+    """Only runs that finished this recently are counted."""
     unread: tuple[str, ...] = ()
-    """What could not be read, and why."""
+    """Messages that say what could not be read, and why."""
 
     @cached_property
-    def assumed_settings(self) -> Settings:
+    def settings_or_defaults(self) -> Settings:
         return self.settings or Settings()
 
     @cached_property
     def types_by_key(self) -> dict[TaskTypeKey, ValidatedTaskType]:
-        """Their schemas are left uncompiled: the operator's verdict on those is in their status."""
-        default = self.assumed_settings.defaults.queue
-        found = (
-            ValidatedTaskType(t, QueueKey(t.metadata.namespace, t.spec.queue or default)) for t in self.types
-        )
-        return {task_type.key: task_type for task_type in found}
+        """The schemas are not compiled, because a TaskType's status already says whether they are valid."""
+        default_queue = self.settings_or_defaults.defaults.queue
+        queues = (QueueKey(item.metadata.namespace, item.spec.queue or default_queue) for item in self.types)
+        return {task_type.key: task_type for task_type in map(ValidatedTaskType, self.types, queues)}
 
-    def type_of(self, task: Task) -> ValidatedTaskType | None:
+    @cached_property
+    def tasks_by_queue(self) -> dict[QueueKey, list[Task]]:
+        """Includes the queues that a TaskType names and that have no Tasks."""
+        queues: dict[QueueKey, list[Task]] = {task_type.queue: [] for task_type in self.types_by_key.values()}
+        for task in self.tasks:
+            queues.setdefault(self.queue_of(task), []).append(task)
+        return queues
+
+    def task_type_of(self, task: Task) -> ValidatedTaskType | None:
         return self.types_by_key.get(TaskTypeKey(task.metadata.namespace, task.type_name() or ""))
 
     def queue_of(self, task: Task) -> QueueKey:
-        return queue_of(task, self.type_of(task))
+        return policy.queue_of(task, self.task_type_of(task))
 
     def capacity_of(self, queue: QueueKey) -> int | None:
-        return capacity_of(queue, self.settings) if self.settings else None
+        return policy.capacity_of(queue, self.settings) if self.settings else None
 
-    def fitted(self, cost: int, queue: QueueKey) -> int:
+    def cap_cost(self, cost: int, queue: QueueKey) -> int:
         """A cost above the queue's capacity counts as that capacity."""
         return min(cost, self.capacity_of(queue) or cost)
 
-    def cost_of_a_run(self, task: Task) -> int | None:
-        """None where the history cannot tell what room a run took: for a join, stages and forEach."""
-        task_type = self.type_of(task)
+    def cost_per_run(self, task: Task) -> int | None:
+        """Returns None for joins, stages and forEach, whose history does not show the capacity they used."""
+        task_type = self.task_type_of(task)
         if task_type is None or task.spec.stages or task.spec.for_each:
             return None
-        cost = policy_for(task, task.status, task_type.source, self.assumed_settings).cost
-        return self.fitted(cost, task_type.queue)
+        cost = policy.policy_for(task, task.status, task_type.source, self.settings_or_defaults).cost
+        return self.cap_cost(cost, task_type.queue)
 
     def recent_runs(self, task: Task) -> Iterator[RunRecord]:
         return (run for run in task.status.history or () if self.now - run.finished_at <= self.window)
 
-    def waited(self, task: Task) -> timedelta | None:
-        """How long the Task has been due without starting."""
+    def recent_drifts(self, tasks: Iterable[Task]) -> Iterator[float]:
+        """Yields the seconds by which the Tasks' recent runs started late, including runs in progress."""
+        return (drift for task in tasks for drift in self._drifts_by_uid[task.metadata.uid])
+
+    @cached_property
+    def _drifts_by_uid(self) -> dict[str, list[float]]:
+        return {task.metadata.uid: self._measure_drifts(task) for task in self.tasks}
+
+    def _measure_drifts(self, task: Task) -> list[float]:
+        starts = [(run.scheduled_at, run.started_at) for run in self.recent_runs(task)]
+        status = task.status
+        current_start = None if status.phase.finished else status.started_at
+        if status.scheduled_at and current_start and self.now - current_start <= self.window:
+            starts.append((status.scheduled_at, current_start))
+        drifts = (drift_of(task, due, started) for due, started in starts if started)
+        return [drift.total_seconds() for drift in drifts if drift is not None]
+
+    def time_past_due(self, task: Task) -> timedelta | None:
+        """Returns how long the Task has been due without starting, or None if it is not due."""
         status = task.status
         if status.phase not in (Phase.PENDING, Phase.SCHEDULED, Phase.WAITING):
             return None
-        # One that waits its turn may never have been written to.
+        # The operator may never have written the status of a Task that waits in its queue.
         due = status.run_at or (due_time(task, status) if status.phase is Phase.PENDING else None)
         return self.now - due if due and due <= self.now else None
 
 
-def busy_period(run: RunRecord) -> tuple[datetime, datetime] | None:
-    """When it took room. A run with retries is left out, since most of its time may be backoff."""
+def running_period(run: RunRecord) -> tuple[datetime, datetime] | None:
+    """Returns when the run used capacity, or None if it was retried and may have been mostly in backoff."""
     return (run.started_at, run.finished_at) if run.started_at and run.attempts == 1 else None

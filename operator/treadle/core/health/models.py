@@ -1,4 +1,4 @@
-"""The health report's fields, as `treadle health -o json` prints them."""
+"""Defines the fields of the health report, as `treadle health -o json` prints them."""
 
 from enum import StrEnum
 
@@ -7,7 +7,7 @@ from treadle.api.fields import Duration, Time
 
 
 class Severity(StrEnum):
-    """In rising order."""
+    """The members are ordered from the least to the most severe."""
 
     OK = "OK"
     WARNING = "Warning"
@@ -18,12 +18,52 @@ class Severity(StrEnum):
         return list(Severity).index(self)
 
 
+class FindingReason(StrEnum):
+    """Every problem that the health report can find. A docstring starts with the finding's severity."""
+
+    NO_REPLICA = "NoReplica"
+    """Error: No operator replica is alive."""
+    ALL_CORDONED = "AllCordoned"
+    """Error: Every live replica is cordoned."""
+    NOT_SERVED = "NotServed"
+    """Error: A namespace has unfinished Tasks, and no live, uncordoned replica serves it."""
+    CORDONED = "Cordoned"
+    """Warning: A replica is cordoned."""
+    REPLICA_SILENT = "ReplicaSilent"
+    """Warning: A replica has stopped sending heartbeats, and still holds the Lease of a queue."""
+    PAUSED = "Paused"
+    """Warning: The administrator has paused Treadle, or a queue."""
+    TYPE_NOT_READY = "TypeNotReady"
+    """Warning: A TaskType is invalid, or its workers cannot start."""
+    OVERDUE = "Overdue"
+    """Warning: Tasks have been due for over a minute, and wait for a limit or for an external worker."""
+    STALLED = "Stalled"
+    """Error: Tasks have been due for over a minute, and no limit explains it."""
+    TOO_LITTLE_CAPACITY = "TooLittleCapacity"
+    """Warning, Error: Recurring Tasks use over 80% of a queue's capacity. Over 100% is an error."""
+    HIGH_DRIFT = "HighDrift"
+    """Warning: A tenth of a queue's recent runs, and at least five, started over a minute late."""
+    RUNS_FAILING = "RunsFailing"
+    """Warning, Error: Over 10% of a TaskType's recent runs failed, out of at least five. Over 50% is an
+    error."""
+    BLOCKED = "Blocked"
+    """Warning: Tasks are blocked by something other than waiting for their dependencies or batch."""
+    HELD = "Held"
+    """Warning: Treadle has suspended Tasks, and somebody must resume them."""
+    CANNOT_START = "CannotStart"
+    """Warning: The attempts of some Tasks fail to start."""
+    NO_LONGER_RECURRING = "NoLongerRecurring"
+    """Warning: Recurring Tasks have failed, and will not run until somebody edits or runs them."""
+    KEEPS_FAILING = "KeepsFailing"
+    """Warning: The last two runs of a recurring Task failed, however long ago they were."""
+
+
 class Finding(Model):
     level: Severity
     reason: str
-    """The cause, in one word."""
+    """One of the values of `FindingReason`."""
     message: str
-    """The cause, and what to do about it."""
+    """What is wrong, and what to do about it."""
 
 
 class Percentiles(Model):
@@ -32,7 +72,9 @@ class Percentiles(Model):
     p99: float
 
 
-class QueueWorkload(Model):
+class WorkloadCounts(Model):
+    """The number of Tasks that the report covers."""
+
     tasks: int
     recurring: int
     overdue: int
@@ -40,27 +82,27 @@ class QueueWorkload(Model):
 
 
 class CapacityEstimate(Model):
-    """What the recurring work of a queue takes."""
+    """The capacity that a queue's recurring Tasks need."""
 
     tasks: int
     unmeasured: int
-    """Those of them that the estimate leaves out."""
+    """How many of those Tasks are left out, because their cost or run time is unknown."""
     runs_per_minute: float
     mean_load: float
     capacity: int
-    """The capacity that carries that load with room to spare."""
+    """The recommended capacity, which is the mean load plus headroom."""
 
 
 class QueueHealth(Model):
     namespace: str
     name: str
     capacity: int | None
-    """None if the settings could not be read."""
+    """None if the operator's settings could not be read."""
     load: int
     backlog: int
     overdue: int
     recent_load: Percentiles | None
-    """In cost units, weighted by time."""
+    """The load in cost units, weighted by how long it lasted."""
     recent_load_window: Duration
     drift_seconds: Percentiles | None
     recurring: CapacityEstimate | None
@@ -69,9 +111,9 @@ class QueueHealth(Model):
 class TypeHealth(Model):
     namespace: str
     name: str
-    """Empty for joins and Tasks with stages."""
+    """The TaskType's name. It is empty for joins and for Tasks with stages."""
     runs: int
-    """Those that succeeded or failed in the window."""
+    """The number of runs that succeeded or failed in the report's window."""
     failed: int
     failure_rate: float
     duration_seconds: Percentiles | None
@@ -91,7 +133,7 @@ class HealthReport(Model):
     causes: list[Finding]
     not_checked: list[str]
     replicas: ReplicaCounts | None
-    workload: QueueWorkload
+    workload: WorkloadCounts
     drift_seconds: Percentiles | None
     queues: list[QueueHealth]
     types: list[TypeHealth]

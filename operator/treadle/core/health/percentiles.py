@@ -1,4 +1,4 @@
-"""Percentiles of drift, duration and load, from the runs that Tasks remember."""
+"""Computes percentiles of drift, duration and load from the runs in each Task's history."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -6,59 +6,48 @@ from datetime import datetime, timedelta
 from itertools import accumulate, pairwise
 
 from treadle.api.task import Task
-from treadle.core.health.inputs import HealthInputs, busy_period
+from treadle.core.health.inputs import HealthInputs, running_period
 from treadle.core.health.models import Percentiles
-from treadle.core.reporting.lateness import drift_of
 from treadle.core.status.runs import RUNS_REMEMBERED
 
 
-def percentiles(values: Iterable[float]) -> Percentiles | None:
-    return weighted_percentiles((value, 1) for value in values)
+def compute_percentiles(values: Iterable[float]) -> Percentiles | None:
+    return _compute_weighted_percentiles((value, 1) for value in values)
 
 
-def weighted_percentiles(weighted: Iterable[tuple[float, float]]) -> Percentiles | None:
-    """Each is the least value that, with those below it, has that share of the weight."""
-    ordered = sorted(pair for pair in weighted if pair[1] > 0)
+def _compute_weighted_percentiles(values_and_weights: Iterable[tuple[float, float]]) -> Percentiles | None:
+    """A percentile is the smallest value at which the cumulative weight reaches that share of the total."""
+    ordered = sorted((value, weight) for value, weight in values_and_weights if weight > 0)
     if not ordered:
         return None
-    reached = list(accumulate(weight for _, weight in ordered))
+    totals = list(accumulate(weight for _, weight in ordered))
 
-    def at(percent: int) -> float:
-        pairs = zip(ordered, reached, strict=True)
-        return round(next(value for (value, _), so_far in pairs if so_far * 100 >= reached[-1] * percent), 3)
+    def percentile(percent: int) -> float:
+        pairs = zip(ordered, totals, strict=True)
+        return round(next(value for (value, _), total in pairs if total * 100 >= totals[-1] * percent), 3)
 
-    return Percentiles(p50=at(50), p90=at(90), p99=at(99))
-
-
-def drifts(facts: HealthInputs, task: Task) -> list[float]:
-    starts = [(run.scheduled_at, run.started_at) for run in facts.recent_runs(task)]
-    status = task.status
-    began = None if status.phase.finished else status.started_at
-    if status.scheduled_at and began and facts.now - began <= facts.window:
-        starts.append((status.scheduled_at, began))
-    found = (drift_of(task, due, started) for due, started in starts if started)
-    return [drift.total_seconds() for drift in found if drift is not None]
+    return Percentiles(p50=percentile(50), p90=percentile(90), p99=percentile(99))
 
 
-def recent_load(facts: HealthInputs, tasks: Sequence[Task]) -> tuple[Percentiles | None, timedelta]:
-    """Of one queue's Tasks, over as much of the window as all their histories cover."""
-    since = facts.now - facts.window
-    spans: list[tuple[datetime, datetime, int]] = []
+def compute_recent_load(inputs: HealthInputs, tasks: Sequence[Task]) -> tuple[Percentiles | None, timedelta]:
+    """Returns the load of one queue's Tasks, and the part of the window that all their histories cover."""
+    since = inputs.now - inputs.window
+    periods: list[tuple[datetime, datetime, int]] = []
     for task in tasks:
         history, claim = task.status.history or (), task.status.claim
         if claim:
-            spans.append((claim.started_at, facts.now, facts.fitted(claim.cost, facts.queue_of(task))))
-        if cost := facts.cost_of_a_run(task):
-            spans += [(*span, cost) for run in history if (span := busy_period(run))]
+            periods.append((claim.started_at, inputs.now, inputs.cap_cost(claim.cost, inputs.queue_of(task))))
+        if cost := inputs.cost_per_run(task):
+            periods += [(*period, cost) for run in history if (period := running_period(run))]
             if len(history) >= RUNS_REMEMBERED:
                 since = max(since, history[-1].started_at or history[-1].finished_at)
-    since = min(since, facts.now)
-    changes: Counter[datetime] = Counter({since: 0, facts.now: 0})
-    for start, end, cost in spans:
-        if (start := max(start, since)) < (end := min(end, facts.now)):
-            changes[start] += cost
-            changes[end] -= cost
-    times = sorted(changes)
-    loads = accumulate(changes[time] for time in times[:-1])
-    lengths = ((end - start).total_seconds() for start, end in pairwise(times))
-    return weighted_percentiles(zip(loads, lengths, strict=True)), facts.now - since
+    since = min(since, inputs.now)
+    load_changes: Counter[datetime] = Counter({since: 0, inputs.now: 0})
+    for start, end, cost in periods:
+        if (start := max(start, since)) < (end := min(end, inputs.now)):
+            load_changes[start] += cost
+            load_changes[end] -= cost
+    times = sorted(load_changes)
+    loads = accumulate(load_changes[time] for time in times[:-1])
+    durations = ((end - start).total_seconds() for start, end in pairwise(times))
+    return _compute_weighted_percentiles(zip(loads, durations, strict=True)), inputs.now - since

@@ -1,1 +1,1 @@
-"""Decides which waiting Tasks start next, which replica owns a queue, and how large a pool is."""
+"""Decides which pending Tasks start next, which replica owns a queue, and how large a pool is."""

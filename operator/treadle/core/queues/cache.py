@@ -1,4 +1,4 @@
-"""The books of all queues: who belongs to each, who waits in it, and who takes up its room."""
+"""Tracks the Tasks of every queue: which belong to it, which are pending, and which use its capacity."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -13,7 +13,7 @@ from treadle.core.task_types.policy import QueueKey, TaskTypeKey
 
 @dataclass(slots=True)
 class Assignment:
-    """Room set aside for a Task, from when it is picked."""
+    """Capacity that is reserved for a Task from the moment that the dispatcher picks it."""
 
     queue: QueueKey
     epoch: int
@@ -21,115 +21,110 @@ class Assignment:
     token: str
     worker: str | None = None
     used: bool = False
-    """A claim has been made with its token, so it can make no other."""
+    """Whether a claim has been made with the token. A token is good for only one claim."""
     counted_at: datetime | None = None
-    """The time under which it is counted against its type's rate limit."""
+    """The time at which the start is recorded in the TaskType's rate limit log."""
     started: bool = False
-    """Its attempt exists, or is no longer wanted."""
+    """Whether the attempt has been created, or is no longer needed."""
 
     def needs_counting(self, limit: RateLimit, now: datetime) -> bool:
-        """Its attempt has yet to start, and was never counted or is so late that its count has expired."""
-        return not self.started and (
-            self.counted_at is None or rate_limits.has_left_window(limit, self.counted_at, now)
-        )
+        """Returns whether the attempt has yet to start, and has no unexpired entry in the rate limit log."""
+        is_logged = self.counted_at and not rate_limits.has_left_window(limit, self.counted_at, now)
+        return not self.started and not is_logged
 
     def covers(self, entry: QueueEntry | None) -> bool:
-        mine = self.entry
-        return entry is not None and (entry.task_type, entry.cost, entry.runner) == (
-            mine.task_type,
-            mine.cost,
-            mine.runner,
-        )
+        """Returns whether the entry asks for the same capacity that was reserved."""
+        reserved = (self.entry.task_type, self.entry.cost, self.entry.runner)
+        return entry is not None and (entry.task_type, entry.cost, entry.runner) == reserved
 
 
 class QueueCache:
+    """Tasks are identified by UID. A dict whose values are None serves as an ordered set."""
+
     def __init__(self) -> None:
         self.assignments: dict[str, Assignment] = {}
         self.changed_queues: set[QueueKey] = set()
-        """Queues whose line or load has changed since they were last planned."""
+        """The queues whose pending Tasks or usage have changed since their last dispatch."""
         self.changed_types: set[TaskTypeKey] = set()
-        self._homes: dict[str, QueueKey] = {}
-        self._members: dict[QueueKey, dict[str, None]] = {}
-        self._lines: dict[QueueKey, PendingQueue] = {}
-        self._usages: dict[str, tuple[Usage, ...]] = {}
-        self._occupants: dict[QueueKey, dict[str, None]] = {}
-        self._running: Counter[TaskTypeKey] = Counter()
+        self._queue_by_task: dict[str, QueueKey] = {}
+        self._tasks_by_queue: dict[QueueKey, dict[str, None]] = {}
+        self._pending: dict[QueueKey, PendingQueue] = {}
+        self._usages_by_task: dict[str, tuple[Usage, ...]] = {}
+        self._running_by_queue: dict[QueueKey, dict[str, None]] = {}
+        self._attempts_by_type: Counter[TaskTypeKey] = Counter()
 
     def queues(self) -> Iterable[QueueKey]:
-        return self._members.keys()
+        return self._tasks_by_queue.keys()
 
     def members(self, queue: QueueKey) -> Iterable[str]:
-        """In order of arrival, which decides between Tasks made in the same second."""
-        return self._members.get(queue, ())
+        """Returns the queue's Tasks in order of arrival, which breaks ties within one second."""
+        return self._tasks_by_queue.get(queue, ())
 
     def pending_queue(self, queue: QueueKey) -> PendingQueue:
-        return self._lines.get(queue) or PendingQueue()
+        return self._pending.get(queue) or PendingQueue()
 
     def usages(self, queue: QueueKey) -> list[Usage]:
-        held = (usage for uid in self._occupants.get(queue, ()) for usage in self._usages[uid])
-        return [usage for usage in held if usage.queue == queue]
+        uids = self._running_by_queue.get(queue, ())
+        return [usage for uid in uids for usage in self._usages_by_task[uid] if usage.queue == queue]
 
     def running(self, task_type: TaskTypeKey) -> int:
-        return self._running[task_type]
+        """Returns how many attempts of the TaskType use capacity, in all queues together."""
+        return self._attempts_by_type[task_type]
 
     def mark_started(self, assignment: Assignment) -> None:
-        """If it was keeping a place under a rate limit, another Task may now have that."""
         if assignment.counted_at and not assignment.started:
+            # The assignment may have reserved a start under a rate limit, which another Task can now use.
             self.changed_queues.add(assignment.queue)
         assignment.started = True
 
     def is_waiting(self, uid: str) -> bool:
-        return uid in self._homes and self._lines[self._homes[uid]].entry(uid) is not None
+        return uid in self._queue_by_task and self._pending[self._queue_by_task[uid]].entry(uid) is not None
 
     def set_queue(self, uid: str, queue: QueueKey | None) -> bool:
-        """Returns whether a queue came into use or went out of it."""
-        old = self._homes.get(uid)
+        """Moves the Task to a queue. Returns whether a queue gained its first Task or lost its last."""
+        old = self._queue_by_task.get(uid)
         if old == queue:
             return False
-        opened = queue is not None and queue not in self._members
+        is_new_queue = queue is not None and queue not in self._tasks_by_queue
         if old:
             self.set_entry(uid, None)
-            del self._homes[uid]
-            del self._members[old][uid]
-            if not self._members[old]:
-                del self._members[old], self._lines[old]
+            del self._queue_by_task[uid], self._tasks_by_queue[old][uid]
+            if not self._tasks_by_queue[old]:
+                del self._tasks_by_queue[old], self._pending[old]
         if queue:
-            self._homes[uid] = queue
-            self._members.setdefault(queue, {})[uid] = None
-            self._lines.setdefault(queue, PendingQueue())
-        return opened or (old is not None and old not in self._members)
+            self._queue_by_task[uid] = queue
+            self._tasks_by_queue.setdefault(queue, {})[uid] = None
+            self._pending.setdefault(queue, PendingQueue())
+        return is_new_queue or (old is not None and old not in self._tasks_by_queue)
 
     def set_entry(self, uid: str, entry: QueueEntry | None) -> None:
-        queue = self._homes.get(uid)
-        if queue is None or self._lines[queue].entry(uid) == entry:
-            return
-        if entry:
-            self._lines[queue].join(uid, entry)
-        else:
-            self._lines[queue].leave(uid)
-        self.changed_queues.add(queue)
+        """Adds the Task to the pending Tasks of its queue, or removes it if `entry` is None."""
+        queue = self._queue_by_task.get(uid)
+        if queue is not None and self._pending[queue].entry(uid) != entry:
+            self._pending[queue].set_entry(uid, entry)
+            self.changed_queues.add(queue)
 
     def set_usage(self, uid: str, usages: tuple[Usage, ...]) -> None:
-        old = self._usages.get(uid, ())
+        old = self._usages_by_task.get(uid, ())
         if old == usages:
             return
         for usage in old:
-            self._count(usage, -1)
-            self._occupants.get(usage.queue, {}).pop(uid, None)
-            if not self._occupants.get(usage.queue):
-                self._occupants.pop(usage.queue, None)
+            self._adjust_attempt_count(usage, -1)
+            self._running_by_queue.get(usage.queue, {}).pop(uid, None)
+            if not self._running_by_queue.get(usage.queue):
+                self._running_by_queue.pop(usage.queue, None)
         for usage in usages:
-            self._count(usage, +1)
-            self._occupants.setdefault(usage.queue, {})[uid] = None
+            self._adjust_attempt_count(usage, +1)
+            self._running_by_queue.setdefault(usage.queue, {})[uid] = None
         if usages:
-            self._usages[uid] = usages
+            self._usages_by_task[uid] = usages
         else:
-            del self._usages[uid]
+            del self._usages_by_task[uid]
 
-    def _count(self, usage: Usage, change: int) -> None:
+    def _adjust_attempt_count(self, usage: Usage, change: int) -> None:
         task_type = TaskTypeKey(usage.queue.namespace, usage.task_type)
-        self._running[task_type] += change
-        if not self._running[task_type]:
-            del self._running[task_type]
+        self._attempts_by_type[task_type] += change
+        if not self._attempts_by_type[task_type]:
+            del self._attempts_by_type[task_type]
         self.changed_queues.add(usage.queue)
         self.changed_types.add(task_type)

@@ -1,8 +1,8 @@
-"""Which of a queue's waiting Tasks start next."""
+"""Decides which of a queue's pending Tasks start next. Start reading at `plan_dispatch`."""
 
 import heapq
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from enum import StrEnum
@@ -15,100 +15,29 @@ from treadle.api.fields import RunnerName
 from treadle.api.reasons import Reason
 from treadle.core.task_types.policy import QueueKey
 
+T = TypeVar("T")
+
+_END_OF_TIME = datetime.max.replace(tzinfo=UTC)
+_SortKey = tuple[int, datetime, int, str]
+"""The negated priority, the due time, the arrival number and the Task's UID."""
+
 
 @dataclass(frozen=True, slots=True)
 class QueueEntry:
-    """A Task's request for room."""
+    """A Task's request for capacity."""
 
     task_type: str
     cost: int
     priority: int
     due: datetime
     claimed: bool = False
-    """Claimed already, perhaps by an earlier owner: it goes first, and no rate limit holds it back."""
+    """A Task that is already claimed, perhaps by a previous owner, goes first and ignores rate limits."""
     runner: RunnerName = RunnerName.JOB
-
-
-@dataclass(frozen=True, slots=True)
-class Usage:
-    """The room that one attempt takes."""
-
-    uid: str
-    queue: QueueKey
-    task_type: str
-    cost: int
-    stuck: bool = False
-    """Something keeps it from starting, or no external worker wants it."""
-    leaving: bool = False
-    """It is being stopped."""
-    worker: str | None = None
-    uncounted: bool = False
-    """It is still to be counted against its type's rate limit."""
-
-
-@dataclass(frozen=True, slots=True)
-class WorkerSlots:
-    """Where a pooled type's attempts can go."""
-
-    pool: str
-    capacity: int
-    workers: tuple[str, ...] = ()
-    """In order of preference."""
-    missing_workers: int = 0
-    """How many more the pool may have."""
-    can_grow: bool = True
-    """Nothing is known to keep those from starting."""
-
-
-@dataclass(frozen=True, slots=True)
-class TypeCapacity:
-    """How many more attempts a type's own limits allow. None is no limit."""
-
-    concurrency: int | None = None
-    rate: int | None = None
-    worker_slots: WorkerSlots | None = None
-
-
-class LimitReached(StrEnum):
-    QUEUE = Reason.QUEUE_FULL
-    CONCURRENCY = Reason.MAX_CONCURRENCY
-    RATE = Reason.RATE_LIMIT
-    WORKERS = Reason.WAITING_FOR_WORKER
-
-
-@dataclass(frozen=True, slots=True)
-class Preemption:
-    """Types that have given way to a Task. They go last while it waits, or would take the room back."""
-
-    to: str
-    task_types: frozenset[str]
-
-
-@dataclass(slots=True)
-class DispatchPlan:
-    start: dict[str, str | None] = field(default_factory=dict)
-    """The Tasks to start, in order, each with its worker if it is pooled."""
-    preempt: set[str] = field(default_factory=set)
-    """Tasks whose stuck attempts should end, to make room."""
-    preemption: Preemption | None = None
-    """For the queue's next plan."""
-    limited_types: dict[str, LimitReached] = field(default_factory=dict)
-    """The types that still have Tasks waiting, and for what."""
-    backlog: dict[str, list[int]] = field(default_factory=dict)
-    """For each pool, the costs of the Tasks that wait only for it to grow."""
-
-
-T = TypeVar("T")
-
-_NO_LIMITS = TypeCapacity()
-_END_OF_TIME = datetime.max.replace(tzinfo=UTC)
-_Lane = tuple[str, bool]
-_Place = tuple[int, datetime, int, str]
 
 
 @dataclass(slots=True)
 class Backlog:
-    """The Tasks of one type that are due and have not started."""
+    """Counts the Tasks of one TaskType that are due and have not started."""
 
     waiting: int = 0
     overdue: int = 0
@@ -121,14 +50,15 @@ class Backlog:
 
 
 class PendingQueue:
-    """The waiting Tasks of one queue, by priority, then due time, then arrival.
+    """The pending Tasks of one queue, ordered by priority, then due time, then arrival.
 
-    Each type has its own lane, so that one at its limit is passed over without a look at its Tasks.
+    Every TaskType has its own sorted lists, so one that is at a limit is skipped without reading its Tasks.
     """
 
     def __init__(self) -> None:
-        self._entries: dict[str, tuple[QueueEntry, _Place]] = {}
-        self._lanes: dict[_Lane, SortedList[_Place]] = {}
+        self._entries: dict[str, tuple[QueueEntry, _SortKey]] = {}
+        self._subqueues: dict[tuple[str, bool], SortedList[_SortKey]] = {}
+        """The key is the TaskType's name and whether the Tasks are claimed."""
         self._arrivals = count()
 
     def __len__(self) -> int:
@@ -137,122 +67,204 @@ class PendingQueue:
     def entry(self, uid: str) -> QueueEntry | None:
         return self._entries[uid][0] if uid in self._entries else None
 
+    def set_entry(self, uid: str, entry: QueueEntry | None) -> None:
+        """Replaces the Task's entry, which counts as a new arrival. None removes the Task."""
+        if uid in self._entries:
+            old, sort_key = self._entries.pop(uid)
+            self._subqueues[old.task_type, old.claimed].remove(sort_key)
+            if not self._subqueues[old.task_type, old.claimed]:
+                del self._subqueues[old.task_type, old.claimed]
+        if entry:
+            sort_key = (-entry.priority, entry.due, next(self._arrivals), uid)
+            self._entries[uid] = entry, sort_key
+            self._subqueues.setdefault((entry.task_type, entry.claimed), SortedList()).add(sort_key)
+
     def task_types(self) -> set[str]:
-        return {task_type for task_type, _ in self._lanes}
+        return {task_type for task_type, _ in self._subqueues}
 
     def backlogs(self, overdue_before: datetime) -> dict[str, Backlog]:
-        """By type. It takes two searches for each priority in use, however many Tasks wait."""
-        found: dict[str, Backlog] = {}
-        for (task_type, _), lane in self._lanes.items():
+        """Returns the backlog of every TaskType. It takes two binary searches for each priority in use."""
+        backlogs: dict[str, Backlog] = {}
+        for (task_type, _), subqueue in self._subqueues.items():
             start = 0
-            while start < len(lane):
-                rank, oldest_due, *_ = lane[start]
-                on_time = lane.bisect_left((rank, overdue_before, 0, ""))
-                end = lane.bisect_left((rank, _END_OF_TIME, 0, ""))
-                found.setdefault(task_type, Backlog()).add(end - start, on_time - start, oldest_due)
+            while start < len(subqueue):
+                rank, oldest_due, *_ = subqueue[start]
+                first_on_time = subqueue.bisect_left((rank, overdue_before, 0, ""))
+                end = subqueue.bisect_left((rank, _END_OF_TIME, 0, ""))
+                backlogs.setdefault(task_type, Backlog()).add(end - start, first_on_time - start, oldest_due)
                 start = end
-        return found
+        return backlogs
 
-    def join(self, uid: str, entry: QueueEntry) -> None:
-        if self.entry(uid) != entry:
-            self.leave(uid)
-            place = (-entry.priority, entry.due, next(self._arrivals), uid)
-            self._entries[uid] = entry, place
-            self._lanes.setdefault((entry.task_type, entry.claimed), SortedList()).add(place)
+    def iter_in_order(self, demoted: set[str], skipped: Container[str]) -> Iterator[tuple[str, QueueEntry]]:
+        """Yields UIDs and entries in dispatch order, with the `demoted` TaskTypes after the others.
 
-    def leave(self, uid: str) -> None:
-        if uid in self._entries:
-            entry, place = self._entries.pop(uid)
-            lane = (entry.task_type, entry.claimed)
-            self._lanes[lane].remove(place)
-            if not self._lanes[lane]:
-                del self._lanes[lane]
+        The caller may add a TaskType to `skipped` at any time, and then gets no more of its Tasks.
+        """
 
-    def in_order(self, last: set[str], passed_over: Mapping[str, object]) -> Iterator[tuple[str, QueueEntry]]:
-        """Types in `last` come after the others. One drops out when the caller adds it to `passed_over`."""
-
-        def walk(task_type: str, claimed: bool) -> Iterator[tuple[bool, bool, _Place]]:
-            for place in self._lanes[task_type, claimed]:
-                if task_type in passed_over:
+        def iter_subqueue(task_type: str, claimed: bool) -> Iterator[tuple[bool, bool, _SortKey]]:
+            for sort_key in self._subqueues[task_type, claimed]:
+                if task_type in skipped:
                     return
-                yield not claimed, task_type in last, place
+                yield not claimed, task_type in demoted, sort_key
 
-        for _, _, (*_, uid) in heapq.merge(*(walk(*lane) for lane in self._lanes)):
+        for _, _, (*_, uid) in heapq.merge(*(iter_subqueue(*key) for key in self._subqueues)):
             entry = self._entries[uid][0]
-            if entry.task_type not in passed_over:
+            if entry.task_type not in skipped:
                 yield uid, entry
 
 
+@dataclass(frozen=True, slots=True)
+class Usage:
+    """The capacity that one attempt uses."""
+
+    uid: str
+    queue: QueueKey
+    task_type: str
+    cost: int
+    stuck: bool = False
+    """Whether the attempt may be preempted, because it cannot start or no external worker has claimed it."""
+    leaving: bool = False
+    """Whether the attempt is being stopped, so that its capacity will soon be free."""
+    worker: str | None = None
+    uncounted: bool = False
+    """Whether the attempt has yet to be recorded in its TaskType's rate limit log."""
+
+
+@dataclass(frozen=True, slots=True)
+class WorkerSlots:
+    """The workers on which the attempts of a Pool TaskType can run."""
+
+    pool: str
+    capacity: int
+    """The cost units that one worker can run at once."""
+    workers: tuple[str, ...] = ()
+    """The names of the workers that can take attempts, in order of preference."""
+    missing_workers: int = 0
+    """How many more workers the pool may have."""
+    can_grow: bool = True
+    """False if something is known to keep new workers from starting."""
+
+
+@dataclass(frozen=True, slots=True)
+class TypeCapacity:
+    """How many more attempts a TaskType's own limits allow. None means that there is no limit."""
+
+    concurrency: int | None = None
+    rate: int | None = None
+    worker_slots: WorkerSlots | None = None
+
+
+class LimitReached(StrEnum):
+    """The limit that keeps a TaskType's pending Tasks from starting."""
+
+    QUEUE = Reason.QUEUE_FULL
+    CONCURRENCY = Reason.MAX_CONCURRENCY
+    RATE = Reason.RATE_LIMIT
+    WORKERS = Reason.WAITING_FOR_WORKER
+
+
+@dataclass(frozen=True, slots=True)
+class Preemption:
+    """Records the TaskTypes that were preempted for a Task.
+
+    They go last for as long as that Task is pending. Otherwise they would take the freed capacity back.
+    """
+
+    preemptor_uid: str
+    task_types: frozenset[str]
+
+
+@dataclass(slots=True)
+class DispatchPlan:
+    start: dict[str, str | None] = field(default_factory=dict)
+    """The UIDs of the Tasks to start, in order. The value is the worker, for a Task that runs in a pool."""
+    preempt: set[str] = field(default_factory=set)
+    """The UIDs of the Tasks whose attempts should be ended to free capacity."""
+    preemption: Preemption | None = None
+    """The caller passes this to the queue's next `plan_dispatch`."""
+    limited_types: dict[str, LimitReached] = field(default_factory=dict)
+    """The TaskTypes that still have pending Tasks, and the limit that each has reached."""
+    backlog: dict[str, list[int]] = field(default_factory=dict)
+    """For every pool, the costs of the Tasks that wait only for a new worker."""
+
+
+_NO_LIMITS = TypeCapacity()
+
+
 def plan_dispatch(
-    line: PendingQueue,
+    pending: PendingQueue,
     capacity: int,
     usages: list[Usage],
-    rooms: Mapping[str, TypeCapacity],
+    type_capacities: Mapping[str, TypeCapacity],
     preemption: Preemption | None = None,
 ) -> DispatchPlan:
-    """Fills the queue in order, and stops at the first Task that does not fit, lest big ones starve."""
-    result, workers = DispatchPlan(), _Workers(usages)
+    """Picks pending Tasks in order until one does not fit in the queue's free capacity.
+
+    Smaller Tasks do not overtake that one, or large Tasks would starve. A TaskType that has reached one of
+    its own limits is skipped, and does not hold up the others.
+    """
+    plan, packer = DispatchPlan(), _WorkerPacker(usages)
     free = capacity - sum(min(usage.cost, capacity) for usage in usages)
-    preemption = preemption if preemption and line.entry(preemption.to) else None
-    gave_way = preemption.task_types if preemption else frozenset()
-    troubled = {usage.task_type for usage in usages if usage.stuck} | gave_way
+    preemption = preemption if preemption and pending.entry(preemption.preemptor_uid) else None
+    already_preempted = preemption.task_types if preemption else frozenset()
+    demoted = {usage.task_type for usage in usages if usage.stuck} | already_preempted
     admitted: Counter[str] = Counter()
-    short_of_workers = {}
-    for uid, entry in line.in_order(last=troubled, passed_over=result.limited_types):
-        kind, cost = entry.task_type, min(entry.cost, capacity)
-        room = rooms.get(kind, _NO_LIMITS)
-        if limit := _own_limit(entry, room, admitted[kind]):
-            result.limited_types[kind] = limit
+    waiting_for_workers = {}
+    for uid, entry in pending.iter_in_order(demoted, skipped=plan.limited_types):
+        task_type, cost = entry.task_type, min(entry.cost, capacity)
+        type_capacity = type_capacities.get(task_type, _NO_LIMITS)
+        if limit := _find_reached_limit(entry, type_capacity, admitted[task_type]):
+            plan.limited_types[task_type] = limit
             continue
         if cost > free:
-            result.preempt = _to_give_way(entry, cost - free, usages, capacity)
-            giving_way = {usage.task_type for usage in usages if usage.uid in result.preempt}
-            result.preemption = (
-                Preemption(uid, (gave_way | giving_way) - {kind}) if giving_way else preemption
-            )
-            result.limited_types = dict.fromkeys(line.task_types(), LimitReached.QUEUE) | result.limited_types
+            plan.preempt = _choose_tasks_to_preempt(entry, cost - free, usages, capacity)
+            if preempted := {usage.task_type for usage in usages if usage.uid in plan.preempt}:
+                preemption = Preemption(uid, (already_preempted | preempted) - {task_type})
+            plan.preemption = preemption
+            plan.limited_types = dict.fromkeys(pending.task_types(), LimitReached.QUEUE) | plan.limited_types
             break
-        worker_slots = room.worker_slots
-        if (worker := workers.place(entry.cost, worker_slots)) or worker_slots is None:
-            result.start[uid] = worker
-        elif workers.await_new(entry.cost, worker_slots):
-            result.backlog.setdefault(worker_slots.pool, []).append(entry.cost)
-            short_of_workers[kind] = LimitReached.WORKERS
-            # Its room is kept for it, or other types would take it before any worker could start.
-            cost = cost if worker_slots.can_grow else 0
+        slots = type_capacity.worker_slots
+        if slots is None:
+            plan.start[uid] = None
+        elif worker := packer.assign_to_ready_worker(entry.cost, slots):
+            plan.start[uid] = worker
+        elif packer.reserve_on_future_worker(entry.cost, slots):
+            plan.backlog.setdefault(slots.pool, []).append(entry.cost)
+            waiting_for_workers[task_type] = LimitReached.WORKERS
+            # Reserve the queue's capacity too, or other TaskTypes would take it before the worker starts.
+            cost = cost if slots.can_grow else 0
         else:
-            result.limited_types[kind] = LimitReached.WORKERS
+            plan.limited_types[task_type] = LimitReached.WORKERS
             continue
-        admitted[kind] += 1
+        admitted[task_type] += 1
         free -= cost
-    result.limited_types |= short_of_workers
-    return result
+    plan.limited_types |= waiting_for_workers
+    return plan
 
 
-class _Workers:
-    """Packs attempts onto the first worker with room, so that the last ones fall idle and can go."""
+class _WorkerPacker:
+    """Puts every attempt on the first worker that fits, so the last workers go idle and can be removed."""
 
     def __init__(self, usages: list[Usage]) -> None:
         self._load: Counter[object] = Counter()
-        self._full: set[str] = set()
+        self._full_pools: set[str] = set()
         for usage in usages:
             self._load[usage.worker] += usage.cost
 
-    def place(self, cost: int, worker_slots: WorkerSlots | None) -> str | None:
-        if worker_slots is None or worker_slots.pool in self._full:
+    def assign_to_ready_worker(self, cost: int, slots: WorkerSlots) -> str | None:
+        if slots.pool in self._full_pools:
             return None
-        worker = self._first_fit(worker_slots.workers, cost, worker_slots.capacity)
-        if worker is None:
-            # As in the queue, nothing overtakes the first that does not fit, even from another type.
-            self._full.add(worker_slots.pool)
+        if (worker := self._add_to_first_fit(slots.workers, cost, slots.capacity)) is None:
+            # As in the queue, no Task overtakes the first that does not fit, even one of another TaskType.
+            self._full_pools.add(slots.pool)
         return worker
 
-    def await_new(self, cost: int, worker_slots: WorkerSlots) -> bool:
-        """Whether a worker that the pool may yet get would have room."""
-        to_come = ((worker_slots.pool, number) for number in range(worker_slots.missing_workers))
-        return self._first_fit(to_come, cost, worker_slots.capacity) is not None
+    def reserve_on_future_worker(self, cost: int, slots: WorkerSlots) -> bool:
+        """Returns whether the attempt fits on one of the workers that the pool may still add."""
+        future_workers = ((slots.pool, number) for number in range(slots.missing_workers))
+        return self._add_to_first_fit(future_workers, cost, slots.capacity) is not None
 
-    def _first_fit(self, workers: Iterable[T], cost: int, capacity: int) -> T | None:
+    def _add_to_first_fit(self, workers: Iterable[T], cost: int, capacity: int) -> T | None:
         for worker in workers:
             if self._load[worker] + min(cost, capacity) <= capacity:
                 self._load[worker] += cost
@@ -260,30 +272,34 @@ class _Workers:
         return None
 
 
-def _own_limit(entry: QueueEntry, room: TypeCapacity, started: int) -> LimitReached | None:
-    if room.concurrency is not None and started >= room.concurrency:
+def _find_reached_limit(entry: QueueEntry, type_capacity: TypeCapacity, admitted: int) -> LimitReached | None:
+    if type_capacity.concurrency is not None and admitted >= type_capacity.concurrency:
         return LimitReached.CONCURRENCY
-    if room.rate is not None and started >= room.rate and not entry.claimed:
+    if type_capacity.rate is not None and admitted >= type_capacity.rate and not entry.claimed:
         return LimitReached.RATE
     return None
 
 
-def _to_give_way(entry: QueueEntry, needed: int, usages: list[Usage], capacity: int) -> set[str]:
-    """A type with a bad image, or no external workers, must not fill its queue for long."""
-    stuck = [usage for usage in usages if usage.stuck]
-    if any(usage.task_type == entry.task_type for usage in stuck):
-        # The ticket would only get stuck in turn, unless the trouble is another Task's size.
-        stuck = [usage for usage in stuck if usage.cost > entry.cost and entry.runner is RunnerName.JOB]
+def _choose_tasks_to_preempt(entry: QueueEntry, needed: int, usages: list[Usage], capacity: int) -> set[str]:
+    """Picks just enough attempts that cannot start to free `needed` cost units for the entry.
+
+    This keeps a TaskType with a bad image, or with no external workers, from filling its queue for long.
+    """
+    candidates = [usage for usage in usages if usage.stuck]
+    if any(usage.task_type == entry.task_type for usage in candidates):
+        # The entry would fail to start in the same way, unless the problem is the size of a larger Task.
+        is_job = entry.runner is RunnerName.JOB
+        candidates = [usage for usage in candidates if is_job and usage.cost > entry.cost]
     elif entry.runner is RunnerName.EXTERNAL:
-        # A type that lost its last offer would look untroubled, and two idle ones would swap for ever.
-        last_of_type = {usage.task_type: usage for usage in stuck}.values()
-        has_some = any(usage.task_type == entry.task_type for usage in usages)
-        stuck = [usage for usage in stuck if usage not in last_of_type] + (
-            [] if has_some else [*last_of_type]
-        )
+        # A TaskType that lost its last offer would look healthy, so two without workers would preempt each
+        # other forever. Last offers are therefore taken last, and only for a TaskType that has no capacity.
+        last_offers = {usage.task_type: usage for usage in candidates}.values()
+        candidates = [usage for usage in candidates if usage not in last_offers]
+        if not any(usage.task_type == entry.task_type for usage in usages):
+            candidates += last_offers
     needed -= sum(min(usage.cost, capacity) for usage in usages if usage.leaving)
     chosen = set()
-    for usage in stuck:
+    for usage in candidates:
         if needed > 0:
             chosen.add(usage.uid)
             needed -= min(usage.cost, capacity)

@@ -1,4 +1,4 @@
-"""Which replica should own a queue, and what this one should do about it."""
+"""Decides which replica should own a queue, and whether this replica should acquire or release it."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
@@ -10,9 +10,11 @@ from treadle.core.task_types.policy import QueueKey
 
 @dataclass(frozen=True, slots=True)
 class Replica:
+    """One operator process, as its heartbeat Lease describes it."""
+
     id: str
     namespaces: frozenset[str] = frozenset()
-    """Those that it serves. Empty means all."""
+    """The namespaces that the replica serves. An empty set means all namespaces."""
     cordoned: bool = False
 
     def serves(self, queue: QueueKey) -> bool:
@@ -21,12 +23,14 @@ class Replica:
 
 @dataclass(slots=True)
 class PeerReplica:
-    """Another replica as this one has seen it, by this one's monotonic clock."""
+    """What this replica has observed of another. All times are on this replica's monotonic clock."""
 
     replica: Replica | None
-    """None if it has no heartbeat."""
+    """None if the peer has no heartbeat Lease."""
     seconds: int
+    """The duration of the peer's Lease."""
     changed_at: float
+    """When the Lease was last seen to change."""
     joined_at: float
 
     @property
@@ -34,7 +38,7 @@ class PeerReplica:
         return self.changed_at + self.seconds
 
     def is_dead(self, read_at: float) -> bool:
-        """`read_at` is when the heartbeats were last read directly: silence on a watch proves nothing."""
+        """`read_at` is when the Leases were last listed. A quiet watch does not prove that a peer is dead."""
         return read_at >= self.expires_at
 
 
@@ -46,18 +50,22 @@ class OwnershipChange(Enum):
 def eligible_replicas(
     me: Replica, peers: Collection[PeerReplica], *, read_at: float, now: float
 ) -> list[Replica]:
-    """The live, less those that joined after a death and are still waiting to be sure of it."""
+    """Returns the live replicas that may own queues.
+
+    A replica that joined after another one died must watch it for a full Lease duration before it can treat
+    it as dead. It is left out until then, so that it does not delay the takeover.
+    """
     dead = [peer for peer in peers if peer.replica and peer.is_dead(read_at)]
 
-    def is_unaware(peer: PeerReplica) -> bool:
-        return any(peer.joined_at > max(each.changed_at, now - each.seconds) for each in dead)
+    def joined_too_recently(peer: PeerReplica) -> bool:
+        return any(peer.joined_at > max(other.changed_at, now - other.seconds) for other in dead)
 
-    able = (peer.replica for peer in peers if not (peer.is_dead(read_at) or is_unaware(peer)))
-    return [me, *filter(None, able)]
+    eligible = (peer.replica for peer in peers if not (peer.is_dead(read_at) or joined_too_recently(peer)))
+    return [me, *filter(None, eligible)]
 
 
 def desired_owner(queue: QueueKey, live: Iterable[Replica]) -> str | None:
-    """Rendezvous hashing: a replica that comes or goes moves only its own queues."""
+    """Uses rendezvous hashing, so only the queues of a replica that joins or leaves change owner."""
     serving = (replica.id for replica in live if replica.serves(queue))
     return max(serving, key=lambda replica: short_hash(replica, *queue, length=16), default=None)
 
@@ -65,9 +73,11 @@ def desired_owner(queue: QueueKey, live: Iterable[Replica]) -> str | None:
 def next_ownership_change(
     *, me: str, rightful: str | None, holder: str | None, holder_dead: bool, owned: bool, in_use: bool
 ) -> OwnershipChange | None:
-    """`holder` is what the queue's Lease says, if it has one.
+    """Returns what this replica should do with a queue's Lease, if anything.
 
-    `owned` is whether this replica is acting on that, which it stops doing if its heartbeat lapses.
+    `holder` is the replica that the Lease names, if there is a Lease. `owned` is whether this replica is
+    acting as the owner, which it stops doing when its own heartbeat expires. `in_use` is whether the queue
+    needs an owner at all.
     """
     if holder not in (None, me) and not holder_dead:
         return None

@@ -1,4 +1,7 @@
-"""A sliding-window rate limit, kept in a log small enough for a status."""
+"""Implements a TaskType's `rateLimit` as a sliding window.
+
+The log of recent starts is stored in the TaskType's status, so its length is limited.
+"""
 
 from collections.abc import Sequence
 from datetime import datetime, timedelta
@@ -6,24 +9,24 @@ from datetime import datetime, timedelta
 from treadle.api.base import copy_with
 from treadle.api.task_type import CountedStarts, RateLimit
 
-MAX_ENTRIES = 32
-# An attempt is handed to its runner no later than this after the time under which it is counted.
-_LONGEST_START_DELAY = timedelta(seconds=1)
+MAX_LOG_ENTRIES = 32
+# An attempt must be passed to its runner within this long of the time that the log has for it.
+_MAX_START_DELAY = timedelta(seconds=1)
 
 
 def starts_allowed(limit: RateLimit, log: Sequence[CountedStarts], now: datetime) -> int:
-    """How many attempts may start now."""
-    return limit.runs - sum(starts.count for starts in _in_window(limit, log, now))
+    """Returns how many more attempts may start now."""
+    return limit.runs - sum(starts.count for starts in _entries_in_window(limit, log, now))
 
 
 def next_allowed_start(limit: RateLimit, log: Sequence[CountedStarts], now: datetime) -> datetime | None:
-    """When the allowance next grows."""
-    return min((starts.at + limit.per for starts in _in_window(limit, log, now)), default=None)
+    """Returns when the oldest start leaves the window, which allows another start."""
+    return min((starts.at + limit.per for starts in _entries_in_window(limit, log, now)), default=None)
 
 
 def is_recent(counted_at: datetime | None, now: datetime) -> bool:
-    """Whether an attempt that is counted under this time may start now."""
-    return counted_at is not None and now - counted_at <= _LONGEST_START_DELAY
+    """Returns whether an attempt that was logged at `counted_at` may start without being logged again."""
+    return counted_at is not None and now - counted_at <= _MAX_START_DELAY
 
 
 def has_left_window(limit: RateLimit, counted_at: datetime, now: datetime) -> bool:
@@ -33,30 +36,30 @@ def has_left_window(limit: RateLimit, counted_at: datetime, now: datetime) -> bo
 def with_start_moved(
     limit: RateLimit, log: Sequence[CountedStarts], now: datetime, counted_at: datetime | None, to: datetime
 ) -> tuple[CountedStarts, ...]:
-    """Counts a delayed start under a later time. An earlier count whose time is not known stays too."""
-    entries = _in_window(limit, log, now)
+    """Moves a delayed start in the log from `counted_at` to `to`. If `counted_at` is None, it only adds."""
+    entries = _entries_in_window(limit, log, now)
     if counted_at and not has_left_window(limit, counted_at, now):
-        # It may have been folded into a later entry, which is then the first from its time on.
+        # The start may have been merged into a later entry, which is then the first at or after its time.
         for i, starts in enumerate(entries):
             if starts.at >= counted_at:
                 entries[i : i + 1] = [copy_with(starts, count=starts.count - 1)] if starts.count > 1 else []
                 break
-    return _with_entry(entries, to)
+    return _add_log_entry(entries, to)
 
 
 def with_start(limit: RateLimit, log: Sequence[CountedStarts], now: datetime) -> tuple[CountedStarts, ...]:
-    return _with_entry(_in_window(limit, log, now), now)
+    return _add_log_entry(_entries_in_window(limit, log, now), now)
 
 
-def _with_entry(log: Sequence[CountedStarts], at: datetime) -> tuple[CountedStarts, ...]:
+def _add_log_entry(log: Sequence[CountedStarts], at: datetime) -> tuple[CountedStarts, ...]:
     entries = sorted([*log, CountedStarts(at=at, count=1)], key=lambda starts: starts.at)
-    if len(entries) > MAX_ENTRIES:
-        # Folding an entry into the next makes its starts look later than they were, which errs on the
-        # safe side. The pair is the one for which that costs least.
+    if len(entries) > MAX_LOG_ENTRIES:
+        # Merging an entry into the next makes its starts look later than they were, so the limit is never
+        # exceeded. Merge the pair for which that adds the least delay.
         i = min(range(len(entries) - 1), key=lambda i: (entries[i + 1].at - entries[i].at) * entries[i].count)
         entries[i : i + 2] = [copy_with(entries[i + 1], count=entries[i].count + entries[i + 1].count)]
     return tuple(entries)
 
 
-def _in_window(limit: RateLimit, log: Sequence[CountedStarts], now: datetime) -> list[CountedStarts]:
+def _entries_in_window(limit: RateLimit, log: Sequence[CountedStarts], now: datetime) -> list[CountedStarts]:
     return [starts for starts in log if not has_left_window(limit, starts.at, now)]

@@ -1,4 +1,4 @@
-"""How many workers a pool should have, which should go, and when a failing pool may try again."""
+"""Decides how many workers a pool needs, which to remove, and when a failing pool may try again."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,33 +15,35 @@ from treadle.api.task_type import WorkerCounts
 from treadle.core.attempts import retries
 from treadle.core.task_types.policy import ValidatedTaskType, merge_with_defaults
 
-_BACKOFF = BackoffSettings(initial=timedelta(seconds=5), factor=2, max=timedelta(minutes=10))
-_DEATHS_OF_A_CRASH_LOOP = 3
-# However short the idleTimeout, a new worker gets the time to be given the work that it was made for.
-_SHORTEST_IDLE = timedelta(seconds=1)
+_RESTART_BACKOFF = BackoffSettings(initial=timedelta(seconds=5), factor=2, max=timedelta(minutes=10))
+_CRASH_LOOP_THRESHOLD = 3
+# However short the idleTimeout is, a new worker needs time to receive the work that it was created for.
+_MIN_IDLE_TIMEOUT = timedelta(seconds=1)
 
 
 class WorkerPhase(Enum):
     STARTING = auto()
     READY = auto()
     DRAINING = auto()
-    """Of an older revision of its type, or told to shut down."""
+    """The worker belongs to an older revision of its TaskType, or has been told to shut down."""
 
 
 @dataclass(frozen=True, slots=True)
 class PoolMember:
+    """What the scaling decision needs to know about one worker."""
+
     name: str
-    stage: WorkerPhase
+    phase: WorkerPhase
     idle_since: datetime | None
-    """None while it has attempts, or may have."""
+    """None while the worker has attempts, or might have some."""
 
 
 @dataclass(frozen=True, slots=True)
 class PoolHealth:
-    """What has become of the workers of one revision of a pool."""
+    """Tracks whether the workers of one revision of a pool start and keep running."""
 
     proven: bool = False
-    """The last worker to start became ready."""
+    """Whether the most recently started worker became ready."""
     failures: int = 0
     retry_at: datetime | None = None
     problem: Cause | None = None
@@ -52,11 +54,10 @@ class PoolHealth:
     def after_failure(self, cause: Cause, now: datetime, *, was_ready: bool) -> Self:
         """A worker that was ready and died is replaced at once, unless that keeps happening."""
         failures = self.failures + 1
-        if was_ready and failures < _DEATHS_OF_A_CRASH_LOOP:
+        if was_ready and failures < _CRASH_LOOP_THRESHOLD:
             return replace(self, failures=failures)
-        retry_at = now + retries.backoff_delay(
-            _BACKOFF, failures - was_ready * (_DEATHS_OF_A_CRASH_LOOP - 1), cause.message
-        )
+        backoff_step = failures - (_CRASH_LOOP_THRESHOLD - 1) if was_ready else failures
+        retry_at = now + retries.backoff_delay(_RESTART_BACKOFF, backoff_step, cause.message)
         return replace(self, proven=False, failures=failures, retry_at=retry_at, problem=cause)
 
 
@@ -72,79 +73,77 @@ class PoolStatus:
     problem: Cause | None = None
 
 
-def pool_settings_of(host: ValidatedTaskType, settings: Settings) -> PoolSettings:
-    stated = host.source.spec.pool
-    shape = merge_with_defaults(settings.defaults.pool, stated)
-    # Where one bound is stated and the other is a default, the stated one wins.
-    if stated and stated.max_workers is not None:
-        return copy_with(shape, min_workers=min(shape.min_workers, shape.max_workers))
-    return copy_with(shape, max_workers=max(shape.min_workers, shape.max_workers))
+def pool_settings_of(owner: ValidatedTaskType, settings: Settings) -> PoolSettings:
+    spec = owner.source.spec.pool
+    pool = merge_with_defaults(settings.defaults.pool, spec)
+    # If minWorkers and maxWorkers conflict, the one that the TaskType sets wins over the default.
+    if spec and spec.max_workers is not None:
+        return copy_with(pool, min_workers=min(pool.min_workers, pool.max_workers))
+    return copy_with(pool, max_workers=max(pool.min_workers, pool.max_workers))
 
 
 def pool_owner_name(task_type: ValidatedTaskType) -> str:
-    """The type whose workers this one runs on."""
+    """Returns the name of the TaskType whose workers run this one: itself, or its `pool.sharedWith`."""
     pool = task_type.source.spec.pool
     return (pool.shared_with if pool else None) or task_type.key.name
 
 
-def check_shared_pool(guest: ValidatedTaskType, host: ValidatedTaskType | None) -> Cause | None:
-    if fault := _sharing_fault(guest, host):
-        message = f"TaskType {guest.key.name} has pool.sharedWith: {pool_owner_name(guest)}, {fault}."
-        return Cause(reason=Reason.INVALID_SHARED_POOL, message=message)
+def check_shared_pool(task_type: ValidatedTaskType, owner: ValidatedTaskType | None) -> Cause | None:
+    """Returns why the TaskType cannot run on the workers of the pool's owner, or None if it can."""
+    if problem := _find_sharing_problem(task_type, owner):
+        setting = f"TaskType {task_type.key.name} sets pool.sharedWith to {pool_owner_name(task_type)}"
+        return Cause(reason=Reason.INVALID_SHARED_POOL, message=f"{setting}, {problem}.")
     return None
 
 
-def _sharing_fault(guest: ValidatedTaskType, host: ValidatedTaskType | None) -> str | None:
-    own = guest.source.spec
-    if host is None:
-        return "but there is no such TaskType. Apply it"
-    theirs = host.source.spec
-    if host.fault or theirs.runner is not RunnerName.POOL or (theirs.pool and theirs.pool.shared_with):
-        return "which is not a valid Pool type with workers of its own"
-    if host is guest:
+def _find_sharing_problem(task_type: ValidatedTaskType, owner: ValidatedTaskType | None) -> str | None:
+    if owner is None:
+        return "but there is no such TaskType. Apply it, or correct the name"
+    spec, owner_spec = task_type.source.spec, owner.source.spec
+    owner_shares_pool = owner_spec.pool and owner_spec.pool.shared_with
+    if owner.fault or owner_spec.runner is not RunnerName.POOL or owner_shares_pool:
+        return "which is not a valid Pool TaskType with its own workers. Name one that is"
+    if owner is task_type:
         return None
-    if host.queue != guest.queue:
-        return f"whose queue is {host.queue.name}. Give both the same queue"
-    if own.image not in (None, theirs.image) or own.pod_template not in (None, theirs.pod_template):
-        return "whose image and podTemplate are the ones that count. Remove its own"
-    if any(variable.value_from and variable not in (theirs.env or ()) for variable in own.env or ()):
-        return "so a variable with valueFrom must be set on that type"
+    if owner.queue != task_type.queue:
+        return f"whose queue is {owner.queue.name}. Give both TaskTypes the same queue"
+    if spec.image not in (None, owner_spec.image) or spec.pod_template not in (None, owner_spec.pod_template):
+        return "so it uses that TaskType's image and podTemplate. Remove its own image and podTemplate"
+    if any(variable.value_from and variable not in (owner_spec.env or ()) for variable in spec.env or ()):
+        return "so a variable with valueFrom must also be set on that TaskType"
     return None
 
 
 def plan_scaling(
-    shape: PoolSettings,
-    members: Sequence[PoolMember],
-    backlog: Sequence[int],
-    health: PoolHealth,
-    now: datetime,
+    pool: PoolSettings, workers: Sequence[PoolMember], costs: Sequence[int], health: PoolHealth, now: datetime
 ) -> ScalingDecision:
-    """`members` are oldest first. `backlog` is the costs of the Tasks that wait only for a worker."""
-    active = [member for member in members if member.stage is not WorkerPhase.DRAINING]
-    ready = sum(member.stage is WorkerPhase.READY for member in active)
-    needed = ready + workers_needed(backlog, shape.capacity) if backlog else 0
-    wanted = min(max(needed, shape.min_workers), shape.max_workers)
+    """`workers` must be oldest first. `costs` has the cost of every Task that waits only for a worker."""
+    active = [worker for worker in workers if worker.phase is not WorkerPhase.DRAINING]
+    ready = sum(worker.phase is WorkerPhase.READY for worker in active)
+    needed = ready + _count_workers_needed(costs, pool.capacity) if costs else 0
+    wanted = min(max(needed, pool.min_workers), pool.max_workers)
     if len(active) < wanted:
         if health.retry_at and now < health.retry_at:
             return ScalingDecision()
-        # Until one worker has shown that it can start, a broken type costs one pod at a time.
+        # Until a worker has become ready, add one at a time, so a broken TaskType does not create many pods.
         return ScalingDecision(add=wanted - len(active) if health.proven else int(len(active) == ready))
 
-    idle_for = max(shape.idle_timeout, _SHORTEST_IDLE)
-    spare = [
-        member.name
-        for place, member in enumerate(active)
-        if member.idle_since and (place >= shape.max_workers or now - member.idle_since >= idle_for)
+    idle_timeout = max(pool.idle_timeout, _MIN_IDLE_TIMEOUT)
+    removable = [
+        worker.name
+        for index, worker in enumerate(active)
+        if worker.idle_since and (index >= pool.max_workers or now - worker.idle_since >= idle_timeout)
     ]
-    return ScalingDecision(remove=tuple(spare[::-1][: len(active) - wanted]))
+    return ScalingDecision(remove=tuple(removable[::-1][: len(active) - wanted]))
 
 
-def workers_needed(costs: Sequence[int], capacity: int) -> int:
+def _count_workers_needed(costs: Sequence[int], capacity: int) -> int:
+    """Packs the costs into workers by first fit, as the dispatcher will."""
     loads: list[int] = []
     for cost in costs:
-        fits = next((i for i, load in enumerate(loads) if load + cost <= capacity), None)
-        if fits is None:
+        index = next((i for i, load in enumerate(loads) if load + cost <= capacity), None)
+        if index is None:
             loads.append(cost)
         else:
-            loads[fits] += cost
+            loads[index] += cost
     return len(loads)

@@ -1,4 +1,4 @@
-"""What a change of a Task's status says of how its work goes."""
+"""Derives the observations for the Prometheus metrics from a change to a Task's status."""
 
 from collections.abc import Iterator
 from datetime import datetime
@@ -17,12 +17,13 @@ class AttemptOutcomeLabel(StrEnum):
     SUCCEEDED = "Succeeded"
     FAILED = "Failed"
     INTERRUPTED = "Interrupted"
-    """It was not spent: it could not start, lost its worker, or was stopped."""
+    """The attempt could not start, lost its worker or was stopped. It does not count towards maxAttempts."""
 
 
 class AttemptStarted(NamedTuple):
     task_type: str
     drift: float
+    """The seconds by which the attempt started late."""
 
 
 class AttemptEnded(NamedTuple):
@@ -33,38 +34,32 @@ class AttemptEnded(NamedTuple):
 
 class RunEnded(NamedTuple):
     task_type: str
-    """Empty for a join, and for a Task with stages."""
+    """The name is empty for a join, and for a Task with stages."""
     outcome: Phase
 
 
 def measure_status_change(
     task: Task, decision: Decision, now: datetime
 ) -> Iterator[AttemptStarted | AttemptEnded | RunEnded]:
-    """Of the write that stores `decision` over the Task's status."""
+    """Yields what happened between the Task's stored status and the status in `decision`."""
     before, after = task.status, decision.status
-    newest = before.history[0] if before.history else None
-    runs = list(takewhile(lambda run: not (newest and _same(run, newest)), after.history or ()))
-    if after.claim and not before.claim and decision.entry and _waits_only_for_room(task, after):
-        yield AttemptStarted(after.claim.task_type, _seconds(decision.entry.due, after.claim.started_at))
+    last_counted = (before.history[0].run_id, before.history[0].finished_at) if before.history else None
+    runs = list(takewhile(lambda run: (run.run_id, run.finished_at) != last_counted, after.history or ()))
+    if after.claim and not before.claim and decision.entry and _waited_only_for_capacity(task, after):
+        yield AttemptStarted(after.claim.task_type, _span_seconds(decision.entry.due, after.claim.started_at))
     if (claim := before.claim) and not after.claim:
-        # An external worker writes its own claim, so its start is counted with its end.
-        first = claim.runner is RunnerName.EXTERNAL and claim.started_at == before.started_at
-        drift = (
-            drift_of(task, before.scheduled_at, claim.started_at) if first and before.scheduled_at else None
-        )
-        if drift is not None:
-            yield AttemptStarted(claim.task_type, drift.total_seconds())
-        yield _attempt_ended(before, claim, after, runs[-1] if runs else None, now)
+        # An external worker writes its own claim, so its start is counted when the attempt ends.
+        if claim.runner is RunnerName.EXTERNAL and claim.started_at == before.started_at:
+            drift = drift_of(task, before.scheduled_at, claim.started_at) if before.scheduled_at else None
+            if drift is not None:
+                yield AttemptStarted(claim.task_type, drift.total_seconds())
+        yield _measure_ended_attempt(before, claim, after, runs[-1] if runs else None, now)
     for run in runs:
         yield RunEnded(task.spec.task_type or "", run.outcome)
 
 
-def _same(run: RunRecord, other: RunRecord) -> bool:
-    return (run.run_id, run.finished_at) == (other.run_id, other.finished_at)
-
-
-def _waits_only_for_room(task: Task, after: TaskStatus) -> bool:
-    """A Task that was held back, or is started again, keeps its early place in line without being late."""
+def _waited_only_for_capacity(task: Task, after: TaskStatus) -> bool:
+    """A Task that was blocked, suspended or restarted keeps its old due time, but that is not drift."""
     before = task.status
     if before.phase in (Phase.BLOCKED, Phase.SUSPENDED):
         return False
@@ -73,7 +68,7 @@ def _waits_only_for_room(task: Task, after: TaskStatus) -> bool:
     return bool(before.retry or (before.plan and not before.lost_workers))
 
 
-def _attempt_ended(
+def _measure_ended_attempt(
     before: TaskStatus, claim: Claim, after: TaskStatus, run: RunRecord | None, now: datetime
 ) -> AttemptEnded:
     stage_passed = before.plan and after.plan and after.plan.current > before.plan.current
@@ -83,8 +78,8 @@ def _attempt_ended(
         outcome = AttemptOutcomeLabel.SUCCEEDED
     else:
         outcome = AttemptOutcomeLabel.FAILED
-    return AttemptEnded(claim.task_type, outcome, _seconds(claim.running_since or claim.started_at, now))
+    return AttemptEnded(claim.task_type, outcome, _span_seconds(claim.running_since or claim.started_at, now))
 
 
-def _seconds(start: datetime, end: datetime) -> float:
+def _span_seconds(start: datetime, end: datetime) -> float:
     return max((end - start).total_seconds(), 0)

@@ -1,4 +1,4 @@
-"""What a TaskType's status should say."""
+"""Builds a TaskType's status, and the messages that explain why its Tasks are waiting."""
 
 from collections.abc import Mapping
 from datetime import datetime
@@ -23,12 +23,10 @@ def explain_limit(limit: LimitReached, task_type: ValidatedTaskType, settings: S
         rate = f"{spec.rate_limit.runs} per {format_duration(spec.rate_limit.per)}"
         message = f"TaskType {name} is at its rateLimit of {rate}."
     elif limit is LimitReached.WORKERS:
-        message = f"The workers of TaskType {name} are starting, or all busy at the pool's maxWorkers."
+        message = f"The workers of TaskType {name} are starting, or the pool is busy and at maxWorkers."
     else:
-        message = (
-            f"Queue {task_type.queue.name} has no room within its capacity of "
-            f"{capacity_of(task_type.queue, settings)}, which the Helm value queues.capacity sets."
-        )
+        queue, capacity = task_type.queue.name, capacity_of(task_type.queue, settings)
+        message = f"Queue {queue} is limited to a capacity of {capacity} by the Helm value queues.capacity."
     return Cause(reason=limit.value, message=message)
 
 
@@ -40,28 +38,24 @@ def build_task_type_status(
     pause: Cause | None,
     now: datetime,
 ) -> TaskTypeStatus:
-    source = task_type.source
-    truths: dict[str, ConditionStatus] = {"Ready": "True"}
+    source, generation = task_type.source, task_type.source.metadata.generation
+    conditions: dict[str, ConditionStatus] = {"Ready": "True"}
     if task_type.fault:
-        truths, cause = (
-            {"Ready": "False", "Stalled": "True"},
-            Cause(reason=Reason.INVALID_SPEC, message=task_type.fault),
-        )
+        conditions = {"Ready": "False", "Stalled": "True"}
+        cause = Cause(reason=Reason.INVALID_SPEC, message=task_type.fault)
     elif pool.problem:
-        truths, cause = {"Ready": "False"}, pool.problem
+        conditions, cause = {"Ready": "False"}, pool.problem
     elif pause:
         cause = pause
     elif source.spec.suspend:
-        # Still Ready: it is in the state that its spec asks for, and `helm --wait` must not hang on it.
+        # A suspended TaskType stays Ready, because it matches its spec and `helm --wait` must not hang.
         cause = Cause(reason=Reason.SUSPENDED, message="spec.suspend is set, so no more of its Tasks start.")
     else:
         cause = Cause(reason=Reason.VALID, message="Tasks of this type can start.")
     return copy_with(
         source.status,
-        observed_generation=source.metadata.generation,
-        conditions=update_conditions(
-            source.status.conditions, truths, cause, source.metadata.generation, now
-        ),
+        observed_generation=generation,
+        conditions=update_conditions(source.status.conditions, conditions, cause, generation, now),
         tasks=dict(counts),
         workers=pool.workers,
         waiting=WaitingStatus(reason=limited_by.reason, message=limited_by.message) if limited_by else None,

@@ -1,1 +1,1 @@
-"""From a schedule to its slots: the instants at which it fires."""
+"""Turns an interval, a cron expression or an RRULE into slots: the times at which a Task is due."""

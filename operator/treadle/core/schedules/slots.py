@@ -1,34 +1,41 @@
-"""What every kind of schedule can answer, and the questions that follow from that."""
+"""Defines the interface of a compiled schedule, and finds the slots that a Task has missed.
+
+A slot is a time at which a recurring Task is due.
+"""
 
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Protocol
 
+# The smallest step of a datetime. Subtract it to make `Slots.after` include the given time.
 TICK = timedelta(microseconds=1)
 
-# Past this many, missed slots are estimated: an outage of a month must not cost a month of seconds.
-EXACT_UP_TO = 500
+# Above this many, the number of missed slots is estimated, so that a long outage is cheap to recover from.
+_EXACT_COUNT_LIMIT = 500
+_NO_END = datetime.max.replace(tzinfo=UTC)
 
 
 class ScheduleError(Exception):
-    """Says which field is wrong, and how."""
+    """The schedule is invalid. The message starts with the path of the field."""
 
 
 class NoFutureSlotError(ScheduleError):
     def __init__(self, field: str, *, has_fired: bool) -> None:
         super().__init__(f"schedule.{field}: it can never fire from now on; check its days, months and end")
         self.has_fired = has_fired
-        """It had slots in the past."""
+        """Whether the schedule had slots in the past."""
 
 
 class Slots(Protocol):
+    """A compiled schedule."""
+
     def after(self, time: datetime) -> datetime | None:
-        """The first slot strictly after `time`, if there is one."""
+        """Returns the first slot strictly after `time`, if there is one."""
 
 
 @dataclass(frozen=True, slots=True)
 class IntervalSlots:
-    """Each slot is worked out from the anchor, so lateness never adds up."""
+    """Computes every slot from the anchor, so late runs do not shift the schedule."""
 
     anchor: datetime
     interval: timedelta
@@ -38,42 +45,46 @@ class IntervalSlots:
 
 
 class OnDemandSlots:
+    """A schedule with no slots. The Task runs only when it is triggered."""
+
     def after(self, time: datetime) -> None:
         return None
 
 
 @dataclass(frozen=True, slots=True)
 class MissedSlots:
-    """The slots from one that is due up to now."""
+    """The slots that are due, divided into older ones to skip and newer ones to run."""
 
     passed_over: int
+    """The number of slots to skip."""
     oldest_kept: datetime
+    """The first slot to run."""
 
 
 def find_missed_slots(slots: Slots, first: datetime, now: datetime, keep: int) -> MissedSlots:
-    """Keeps the latest `keep` of them."""
+    """Finds the slots from `first` to `now`, and skips all but the latest `keep`."""
     if isinstance(slots, IntervalSlots):
-        passed_over = max((now - first) // slots.interval + 1 - keep, 0)
-        return MissedSlots(passed_over, first + passed_over * slots.interval)
-    due = [first, *_between(slots, first, now, EXACT_UP_TO)]
-    if len(due) <= EXACT_UP_TO:
+        skipped = max((now - first) // slots.interval + 1 - keep, 0)
+        return MissedSlots(skipped, first + skipped * slots.interval)
+    due = [first, *list_slots(slots, first, _EXACT_COUNT_LIMIT, until=now)]
+    if len(due) <= _EXACT_COUNT_LIMIT:
         return MissedSlots(max(len(due) - keep, 0), due[-keep:][0])
 
-    # The latest slots are found by halving: the earliest time after which no more than `keep` are left.
+    # Use binary search to find the earliest time after which at most `keep` slots are left.
     too_early, late_enough = first - timedelta(seconds=1), now
     while late_enough - too_early > timedelta(milliseconds=500):
         middle = too_early + (late_enough - too_early) / 2
-        if len(_between(slots, middle, now, keep + 1)) > keep:
+        if len(list_slots(slots, middle, keep + 1, until=now)) > keep:
             too_early = middle
         else:
             late_enough = middle
     oldest_kept = slots.after(late_enough)
     assert oldest_kept
-    return MissedSlots(round(EXACT_UP_TO * ((oldest_kept - first) / (due[-1] - first))), oldest_kept)
+    return MissedSlots(round(_EXACT_COUNT_LIMIT * ((oldest_kept - first) / (due[-1] - first))), oldest_kept)
 
 
-def _between(slots: Slots, start: datetime, end: datetime, most: int) -> list[datetime]:
+def list_slots(slots: Slots, after: datetime, limit: int, until: datetime = _NO_END) -> list[datetime]:
     found: list[datetime] = []
-    while len(found) < most and (slot := slots.after(found[-1] if found else start)) and slot <= end:
+    while len(found) < limit and (slot := slots.after(found[-1] if found else after)) and slot <= until:
         found.append(slot)
     return found

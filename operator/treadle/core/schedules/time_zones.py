@@ -1,4 +1,4 @@
-"""From times on a wall clock to instants, on the nights when the two do not match one to one."""
+"""Converts the local times of a schedule to UTC, including times that a clock change skips or repeats."""
 
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -11,92 +11,97 @@ from treadle.api.schedule import OnClockChange
 from treadle.core.schedules.slots import TICK, ScheduleError
 
 _SECOND = timedelta(seconds=1)
-_MOST_GAPS = 8
+# A schedule whose next times fall into this many skipped periods in a row is treated as never firing.
+_MAX_GAPS = 8
 
 
-class LocalTimes(Protocol):
+class LocalSchedule(Protocol):
+    """A cron expression or a recurrence rule, which knows nothing about time zones."""
+
     @property
-    def fixed_time(self) -> bool:
-        """It names times of day, as opposed to going round the clock."""
+    def has_fixed_times(self) -> bool:
+        """Whether the schedule names times of day, such as 02:30, instead of repeating all day."""
 
-    def after(self, wall: datetime) -> datetime | None:
-        """Takes and gives naive datetimes, in whole seconds."""
+    def after(self, local: datetime) -> datetime | None:
+        """Returns the next local time, in whole seconds. Both datetimes are naive."""
 
 
 def load_time_zone(name: str, field: str) -> ZoneInfo:
-    if name not in _zone_names():
-        near = next(
-            (known for known in sorted(_zone_names()) if known.lower().endswith(name.lower())), "Europe/Paris"
-        )
-        raise ScheduleError(
-            f"{field}: {truncate(name, 64)!r} is not an IANA time zone; write one such as {near}"
-        )
+    if name not in _list_zone_names():
+        similar = (known for known in _list_zone_names() if known.lower().endswith(name.lower()))
+        advice = f"use a name such as {min(similar, default='Europe/Paris')}"
+        raise ScheduleError(f"{field}: {truncate(name, 64)!r} is not an IANA time zone; {advice}")
     return ZoneInfo(name)
 
 
 @cache
-def _zone_names() -> frozenset[str]:
+def _list_zone_names() -> frozenset[str]:
     # `localtime` would mean whatever the replica's machine is set to.
     return frozenset(available_timezones() - {"localtime"})
 
 
 @dataclass(frozen=True, slots=True)
 class TimeZoneSlots:
-    """A schedule that goes round the clock follows real time: it runs on through a repeated hour, and
-    has nothing to make up for a missing one. One at a fixed time follows `on_change`."""
+    """The slots of a local schedule in one time zone.
 
-    times: LocalTimes
+    A schedule that repeats all day follows real time: it keeps running through a repeated hour, and does not
+    make up for a skipped one. A schedule with fixed times follows `on_clock_change`.
+    """
+
+    schedule: LocalSchedule
     zone: ZoneInfo
-    on_change: OnClockChange
+    on_clock_change: OnClockChange
 
     def after(self, time: datetime) -> datetime | None:
-        wall = self._wall(time)
-        first, second = self._instants(wall)
+        local = self._to_local(time)
+        first, second = self._utc_candidates(local)
         if first == second:
-            return self._first_pass_after(wall)
-        turned_back_at = self._change(first, second)
+            return self._first_occurrence_after(local)
+        # `time` is in a period that occurs twice, because the clocks go back.
+        turned_back_at = self._find_clock_change(first, second)
         if time < turned_back_at:
-            slot = self._first_pass_after(wall)
+            slot = self._first_occurrence_after(local)
             if slot and slot < turned_back_at:
                 return slot
-        repeated_until = self._wall(turned_back_at) + (second - first)
-        if self.on_change is OnClockChange.BOTH or not self.times.fixed_time:
-            again = self.times.after(self._wall(turned_back_at) - TICK if time < turned_back_at else wall)
-            if again and again < repeated_until:
-                return self._instants(again)[1]
-        return self._first_pass_after(repeated_until - TICK)
+        repeated_until = self._to_local(turned_back_at) + (second - first)
+        if self.on_clock_change is OnClockChange.BOTH or not self.schedule.has_fixed_times:
+            since = self._to_local(turned_back_at) - TICK if time < turned_back_at else local
+            repeat = self.schedule.after(since)
+            if repeat and repeat < repeated_until:
+                return self._utc_candidates(repeat)[1]
+        return self._first_occurrence_after(repeated_until - TICK)
 
-    def _first_pass_after(self, wall: datetime) -> datetime | None:
-        for _ in range(_MOST_GAPS):
-            if (found := self.times.after(wall)) is None:
+    def _first_occurrence_after(self, local: datetime) -> datetime | None:
+        for _ in range(_MAX_GAPS):
+            if (found := self.schedule.after(local)) is None:
                 return None
-            first, second = self._instants(found)
+            first, second = self._utc_candidates(found)
             if first <= second:
                 return first
-            # The time does not exist.
-            jumped_at = self._change(second, first)
-            if self.times.fixed_time and self.on_change is not OnClockChange.SKIP:
+            # The local time does not exist, because the clocks go forward.
+            jumped_at = self._find_clock_change(second, first)
+            if self.schedule.has_fixed_times and self.on_clock_change is not OnClockChange.SKIP:
                 return jumped_at
-            wall = self._wall(jumped_at) - TICK
-        raise ScheduleError(
-            f"schedule: it can never fire, because its times are those that the clocks skip in {self.zone}"
-        )
+            local = self._to_local(jumped_at) - TICK
+        raise ScheduleError(f"schedule: it can never fire, because the clocks skip its times in {self.zone}")
 
-    def _wall(self, time: datetime) -> datetime:
+    def _to_local(self, time: datetime) -> datetime:
         return time.astimezone(self.zone).replace(tzinfo=None, fold=0)
 
-    def _instants(self, wall: datetime) -> tuple[datetime, datetime]:
-        """By the offsets before and after any change: equal on an ordinary night, reversed in a gap."""
-        before, after = (wall.replace(tzinfo=self.zone, fold=fold).astimezone(UTC) for fold in (0, 1))
+    def _utc_candidates(self, local: datetime) -> tuple[datetime, datetime]:
+        """Converts a local time with the offsets from before and after a clock change.
+
+        The results are normally equal. They are in order for a repeated time, and reversed for a skipped one.
+        """
+        before, after = (local.replace(tzinfo=self.zone, fold=fold).astimezone(UTC) for fold in (0, 1))
         return before, after
 
-    def _change(self, before: datetime, after: datetime) -> datetime:
-        """The instant between the two at which the clocks changed."""
+    def _find_clock_change(self, before: datetime, after: datetime) -> datetime:
+        """Finds the instant between the two times at which the clocks changed, by binary search."""
         before, after = before.replace(microsecond=0), after.replace(microsecond=0)
-        old = before.astimezone(self.zone).utcoffset()
+        old_offset = before.astimezone(self.zone).utcoffset()
         while after - before > _SECOND:
             middle = before + (after - before) // _SECOND // 2 * _SECOND
-            before, after = (
-                (middle, after) if middle.astimezone(self.zone).utcoffset() == old else (before, middle)
-            )
+            is_before_change = middle.astimezone(self.zone).utcoffset() == old_offset
+            before, after = (middle, after) if is_before_change else (before, middle)
         return after

@@ -1,4 +1,7 @@
-"""The settings that apply to a Task: its own over its type's over the administrator's defaults."""
+"""Works out the settings that apply to a Task or a queue.
+
+A Task's own settings override those of its TaskType, which override the administrator's defaults.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,10 +24,12 @@ from treadle.core.task_types.state_migration import StateMigrator
 T = TypeVar("T")
 M = TypeVar("M", bound=Model)
 
-_UNVERSIONED = StateMigrator(())
+_NO_STATE_SCHEMAS = StateMigrator(())
 
 
 class QueueKey(NamedTuple):
+    """Identifies a queue. Every namespace has its own queues."""
+
     namespace: str
     name: str
 
@@ -39,24 +44,22 @@ class TaskTypeKey(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class ValidatedTaskType:
-    """A TaskType with the work done that all its Tasks share."""
+    """A TaskType with its queue resolved and its schemas compiled, once for all its Tasks."""
 
     source: TaskType
     queue: QueueKey
     schema: SchemaValidator | None = None
-    states: StateMigrator = _UNVERSIONED
+    states: StateMigrator = _NO_STATE_SCHEMAS
     fault: str | None = None
+    """Why the TaskType is invalid, or None if it is valid."""
 
     @classmethod
     def of(cls, source: TaskType, settings: Settings) -> Self:
         spec = source.spec
         queue = QueueKey(source.metadata.namespace, spec.queue or settings.defaults.queue)
         try:
-            schema = (
-                None
-                if spec.params_schema is None
-                else SchemaValidator(spec.params_schema, "spec.paramsSchema")
-            )
+            params_schema = spec.params_schema
+            schema = None if params_schema is None else SchemaValidator(params_schema, "spec.paramsSchema")
             return cls(source, queue, schema, StateMigrator(spec.state_schemas or ()), source.fault)
         except ValueError as error:
             return cls(source, queue, fault=str(error))
@@ -68,6 +71,8 @@ class ValidatedTaskType:
 
 @dataclass(frozen=True, slots=True)
 class TaskPolicy:
+    """The effective settings of a Task."""
+
     cost: int
     max_cost: int | None
     priority: int
@@ -80,116 +85,110 @@ class TaskPolicy:
 
 
 def policy_for(task: Task, status: TaskStatus, task_type: TaskType, settings: Settings) -> TaskPolicy:
-    own, kind, defaults = task.spec, task_type.spec, settings.defaults
-    override = _by_name(settings.cost_overrides, task_type.metadata.namespace, task_type.metadata.name)
-    on_worker_loss = _first(own.on_worker_loss, kind.on_worker_loss, default=defaults.on_worker_loss)
+    spec, type_spec, defaults = task.spec, task_type.spec, settings.defaults
+    override = _lookup_by_name(settings.cost_overrides, task_type.metadata.namespace, task_type.metadata.name)
+    on_worker_loss = spec.on_worker_loss or type_spec.on_worker_loss or defaults.on_worker_loss
     if on_worker_loss is OnWorkerLoss.RESCHEDULE and not is_recurring(task, status):
         on_worker_loss = OnWorkerLoss.RESTART
     return TaskPolicy(
-        cost=_first(own.cost, override, kind.cost, default=defaults.cost),
-        max_cost=kind.max_cost,
-        priority=_first(own.priority, kind.priority, default=defaults.priority),
-        timeout=_first((status.stage or own).timeout, kind.timeout, default=defaults.timeout),
-        start_timeout=_first(kind.start_timeout, default=defaults.start_timeout),
-        stall_after=_first(kind.stall_after, default=defaults.stall_after),
-        max_attempts=_first(own.max_attempts, kind.max_attempts, default=defaults.max_attempts),
-        backoff=merge_with_defaults(defaults.backoff, kind.backoff),
+        cost=_coalesce(spec.cost, override, type_spec.cost, default=defaults.cost),
+        max_cost=type_spec.max_cost,
+        priority=_coalesce(spec.priority, type_spec.priority, default=defaults.priority),
+        timeout=_coalesce((status.stage or spec).timeout, type_spec.timeout, default=defaults.timeout),
+        start_timeout=_coalesce(type_spec.start_timeout, default=defaults.start_timeout),
+        stall_after=_coalesce(type_spec.stall_after, default=defaults.stall_after),
+        max_attempts=_coalesce(spec.max_attempts, type_spec.max_attempts, default=defaults.max_attempts),
+        backoff=merge_with_defaults(defaults.backoff, type_spec.backoff),
         on_worker_loss=on_worker_loss,
     )
 
 
-def merge_with_defaults(defaults: M, stated: Model | None) -> M:
-    """The defaults, with each field that is stated in place of its own."""
-    changes = {field: value for field, value in stated or () if value is not None}
+def merge_with_defaults(defaults: M, overrides: Model | None) -> M:
+    """Returns the defaults, updated with every field of `overrides` that is not None."""
+    changes = {field: value for field, value in overrides or () if value is not None}
     return copy_with(defaults, **changes) if changes else defaults
 
 
 def capacity_of(queue: QueueKey, settings: Settings) -> int:
-    return _by_name(settings.queues.capacity, *queue) or settings.queues.default_capacity
+    return _lookup_by_name(settings.queues.capacity, *queue) or settings.queues.default_capacity
 
 
 def pause_cause(queue: QueueKey, settings: Settings) -> Cause | None:
+    """Returns why the queue is paused, or None if it is not."""
     if settings.paused:
-        return Cause(
-            reason=Reason.PAUSED, message="The administrator has paused Treadle, by the Helm value paused."
-        )
-    if {queue.name, str(queue)} & set(settings.queues.paused):
-        message = f"The administrator has paused queue {queue.name}, by the Helm value queues.paused."
-        return Cause(reason=Reason.PAUSED, message=message)
-    return None
+        message = "The administrator has paused Treadle with the Helm value paused."
+    elif {queue.name, str(queue)} & set(settings.queues.paused):
+        message = f"The administrator has paused queue {queue.name} with the Helm value queues.paused."
+    else:
+        return None
+    return Cause(reason=Reason.PAUSED, message=message)
 
 
 def queue_of(task: Task, task_type: ValidatedTaskType | None) -> QueueKey:
-    """The queue whose owner looks after the Task. A live attempt stays where it was claimed."""
-    if terms := task.status.claim_or_offer:
-        return QueueKey(task.metadata.namespace, terms.queue)
+    """Returns the queue whose owner reconciles the Task. An attempt stays in the queue that claimed it."""
+    if claim := task.status.claim_or_offer:
+        return QueueKey(task.metadata.namespace, claim.queue)
     return task_type.queue if task_type else QueueKey(task.metadata.namespace, DEFAULT_QUEUE)
 
 
+def list_spec_and_stages(task: Task) -> list[tuple[str, TaskSpec | Stage]]:
+    """Returns the parts of a Task that can describe work, each with its field path."""
+    return [("spec", task.spec), *((f"spec.stages[{stage.name}]", stage) for stage in task.spec.stages or ())]
+
+
 def check_task_spec(task: Task, settings: Settings) -> Cause | None:
-    """What somebody must correct in the Task before it can start."""
+    """Returns what must be corrected in the Task's spec before it can start, if anything."""
     if task.fault:
         return Cause(reason=Reason.INVALID_SPEC, message=task.fault)
-    parts: list[tuple[str, TaskSpec | Stage]] = [
-        ("spec", task.spec),
-        *((f"spec.stages[{stage.name}]", stage) for stage in task.spec.stages or ()),
-    ]
-    for place, part in parts:
-        if excess := _above_ceiling(part, place, settings.ceilings):
-            return Cause(reason=Reason.ABOVE_CEILING, message=excess)
+    for path, work in list_spec_and_stages(task):
+        if message := _check_ceilings(work, path, settings.ceilings):
+            return Cause(reason=Reason.ABOVE_CEILING, message=message)
     return None
 
 
 def check_task_type(task: Task, status: TaskStatus, task_type: ValidatedTaskType | None) -> Cause | None:
+    """Returns why the Task, or its current stage, cannot run with this TaskType, if there is a reason."""
     name, work = task.type_name(status), status.stage or task.spec
-    place = f"spec.stages[{status.stage.name}]" if status.stage else "spec"
+    path = f"spec.stages[{status.stage.name}]" if status.stage else "spec"
     if task_type is None:
-        where = f"in namespace {task.metadata.namespace}"
-        return Cause(
-            reason=Reason.TASK_TYPE_NOT_FOUND,
-            message=f"There is no TaskType {name} {where}. Apply it, or correct {place}.taskType.",
-        )
+        problem = f"There is no TaskType {name} in namespace {task.metadata.namespace}."
+        message = f"{problem} Apply it, or correct {path}.taskType."
+        return Cause(reason=Reason.TASK_TYPE_NOT_FOUND, message=message)
     if task_type.fault:
         return Cause(reason=Reason.INVALID_TASK_TYPE, message=f"Correct TaskType {name}: {task_type.fault}")
-    return check_work_against_type(work, place, task_type)
+    return check_work_against_type(work, path, task_type)
 
 
-def check_work_against_type(work: TaskSpec | Stage, place: str, task_type: ValidatedTaskType) -> Cause | None:
+def check_work_against_type(work: TaskSpec | Stage, path: str, task_type: ValidatedTaskType) -> Cause | None:
     if work.for_each and task_type.source.spec.runner is not RunnerName.POOL:
-        return Cause(
-            reason=Reason.INVALID_SPEC,
-            message=f"{place}.forEach needs TaskType {task_type.key.name} to have runner: Pool.",
-        )
-    return None if work.params_from else check_params(work.params or {}, place, task_type)
+        message = f"{path}.forEach needs TaskType {task_type.key.name} to have runner: Pool."
+        return Cause(reason=Reason.INVALID_SPEC, message=message)
+    return None if work.params_from else check_params(work.params or {}, path, task_type)
 
 
-def check_params(params: dict[str, Any], place: str, task_type: ValidatedTaskType) -> Cause | None:
-    if task_type.schema and (fault := task_type.schema.fault(params, f"{place}.params")):
-        return Cause(
-            reason=Reason.INVALID_PARAMS,
-            message=f"{fault} (by the paramsSchema of TaskType {task_type.key.name})",
-        )
+def check_params(params: dict[str, Any], path: str, task_type: ValidatedTaskType) -> Cause | None:
+    if task_type.schema and (error := task_type.schema.fault(params, f"{path}.params")):
+        message = f"{error} (see the paramsSchema of TaskType {task_type.key.name})"
+        return Cause(reason=Reason.INVALID_PARAMS, message=message)
     return None
 
 
-def _above_ceiling(part: TaskSpec | Stage, place: str, ceilings: Ceilings) -> str | None:
+def _check_ceilings(work: TaskSpec | Stage, path: str, ceilings: Ceilings) -> str | None:
     for field, ceiling in ceilings:
-        # With stages, the Task's own timeout only shortens theirs.
-        wanted: Any = (
-            None if field == "timeout" and getattr(part, "stages", None) else getattr(part, field, None)
-        )
-        if ceiling is not None and wanted is not None and wanted > ceiling:
+        # The timeout of a Task with stages can only shorten theirs, so it needs no ceiling.
+        is_exempt = field == "timeout" and getattr(work, "stages", None)
+        value = getattr(work, field, None)
+        if ceiling is not None and value is not None and not is_exempt and value > ceiling:
             name = Ceilings.model_fields[field].alias or field
             limit = ceilings.manifest()[name]
-            return (
-                f"{place}.{name} is above the administrator's ceiling of {limit}. Lower it, or leave it out."
-            )
+            return f"{path}.{name} is above the administrator's ceiling of {limit}. Lower it or remove it."
     return None
 
 
-def _by_name(table: Mapping[str, T], namespace: str, name: str) -> T | None:
+def _lookup_by_name(table: Mapping[str, T], namespace: str, name: str) -> T | None:
+    """Looks up a Helm value by `namespace/name`, and then by the name alone."""
     return table.get(f"{namespace}/{name}", table.get(name))
 
 
-def _first(*values: T | None, default: T) -> T:
+def _coalesce(*values: T | None, default: T) -> T:
     return next((value for value in values if value is not None), default)

@@ -1,1 +1,1 @@
-"""A heap of timers, and an estimate of the API server's clock."""
+"""Provides a heap of timers, and an estimate of the API server's clock."""

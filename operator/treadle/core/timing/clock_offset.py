@@ -1,15 +1,15 @@
-"""The API server's time, worked out from the whole seconds in its `Date` headers."""
+"""Estimates the API server's clock from its `Date` headers, which have a resolution of one second."""
 
 from dataclasses import dataclass
 from typing import Self
 
-# Twice the error of a poor quartz crystal, in seconds a second.
+# The most that two clocks drift apart, in seconds per second: twice the error of a poor quartz crystal.
 DRIFT = 1e-4
 
 
 @dataclass(frozen=True, slots=True)
 class ClockOffset:
-    """Bounds on the server's clock minus our monotonic one, as they stood at `as_of` on ours."""
+    """Bounds on the server's clock minus the local monotonic clock, at the monotonic time `as_of`."""
 
     low: float
     high: float
@@ -17,18 +17,20 @@ class ClockOffset:
 
     @classmethod
     def sampled(cls, date: float, sent: float, received: float) -> Self:
+        """Builds the bounds from one response. `sent` and `received` are monotonic times."""
         return cls(low=date - received, high=date + 1 - sent, as_of=received)
 
     def narrowed_by(self, sample: "ClockOffset") -> "ClockOffset":
+        """Returns the intersection of these bounds and those of a newer sample."""
         slack = DRIFT * abs(sample.as_of - self.as_of)
         low, high = max(self.low - slack, sample.low), min(self.high + slack, sample.high)
-        # They cannot both be right if either clock has jumped, and then the newer is the one to keep.
+        # If the bounds do not overlap, one of the clocks has jumped, so only the newer sample is valid.
         return ClockOffset(low, high, sample.as_of) if low <= high else sample
 
     def earliest(self, monotonic: float) -> float:
-        """The server's clock reads at least this, so what is due by it is never early."""
+        """Returns a lower bound on the server's time, so that no Task starts early."""
         return monotonic + self.low - DRIFT * (monotonic - self.as_of)
 
     def until_best_probe(self, monotonic: float) -> float:
-        """The wait until the server's second most likely turns: a reply sent then halves the doubt."""
+        """Returns the seconds until the server's next whole second. A sample then halves the uncertainty."""
         return -(monotonic + (self.low + self.high) / 2) % 1

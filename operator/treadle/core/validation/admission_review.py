@@ -1,69 +1,66 @@
-"""The answer to an admission request: refuse what is wrong, warn of what may be, and record the creator."""
+"""Answers an AdmissionReview: rejects invalid objects, adds warnings, and records a Task's creator."""
 
 import base64
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
 
 from treadle.api.names import CREATOR_ANNOTATION
 from treadle.api.settings import Settings
-from treadle.core.task_types.policy import ValidatedTaskType
-from treadle.core.validation.manifests import ValidationResult, parse_task_type, validate_task
+from treadle.core.validation.manifests import TaskTypeLookup, ValidationResult, parse_task_type, validate_task
 
 Body = Mapping[str, Any]
 
 
 def validate_request(
-    request: Body, find_type: Callable[[str], ValidatedTaskType | None], settings: Settings, now: datetime
+    request: Body, find_type: TaskTypeLookup, settings: Settings, now: datetime
 ) -> ValidationResult:
-    """A fault that the object had already is no reason to refuse a change, which may be to cancel it."""
+    """An error that the object already had is only a warning, so that an invalid Task can be cancelled."""
 
-    def check(manifest: Body) -> ValidationResult:
+    def validate(manifest: Body) -> ValidationResult:
         if request["kind"]["kind"] == "Task":
             return validate_task(manifest, find_type, settings, now)
-        return ValidationResult([fault] if (fault := parse_task_type(manifest, settings, now).fault) else [])
+        return ValidationResult([error] if (error := parse_task_type(manifest, settings, now).fault) else [])
 
-    found = check(request["object"])
-    if found.faults and request.get("oldObject"):
-        known = check(request["oldObject"]).faults
-        return ValidationResult(
-            [fault for fault in found.faults if fault not in known],
-            found.warnings + [fault for fault in found.faults if fault in known],
-        )
-    return found
+    result = validate(request["object"])
+    if result.faults and request.get("oldObject"):
+        old_errors = validate(request["oldObject"]).faults
+        result.warnings += [error for error in result.faults if error in old_errors]
+        result.faults = [error for error in result.faults if error not in old_errors]
+    return result
 
 
 def is_cheap_to_validate(request: Body) -> bool:
-    """It has no schedule or expression to parse."""
+    """Returns whether the object has no schedule, expression or schema to compile."""
     spec = request["object"].get("spec") or {}
     return not spec.keys() & {"schedule", "paramsFrom", "stages", "forEach", "paramsSchema", "stateSchemas"}
 
 
-def build_response(request: Body, found: ValidationResult) -> dict[str, Any]:
-    answer: dict[str, Any] = {"uid": request["uid"], "allowed": not found.faults}
-    if found.faults:
-        return answer | {"status": {"code": 422, "message": "; ".join(found.faults)}}
+def build_response(request: Body, result: ValidationResult) -> dict[str, Any]:
+    response: dict[str, Any] = {"uid": request["uid"], "allowed": not result.faults}
+    if result.faults:
+        return response | {"status": {"code": 422, "message": "; ".join(result.faults)}}
     # The API server drops a warning that has control characters.
-    answer["warnings"] = [" ".join(warning.split()) for warning in found.warnings]
-    if request["kind"]["kind"] == "Task" and (patch := _creator_patch(request)):
-        answer |= {"patchType": "JSONPatch", "patch": base64.b64encode(json.dumps([patch]).encode()).decode()}
-    return answer
+    response["warnings"] = [" ".join(warning.split()) for warning in result.warnings]
+    if request["kind"]["kind"] == "Task" and (patch := _build_creator_patch(request)):
+        response.update(patchType="JSONPatch", patch=base64.b64encode(json.dumps([patch]).encode()).decode())
+    return response
 
 
-def _creator_patch(request: Body) -> dict[str, Any] | None:
-    """A copy of another's Task becomes its maker's, and `kubectl replace` does not lose the record."""
+def _build_creator_patch(request: Body) -> dict[str, Any] | None:
+    """Returns the JSON Patch operation that sets the creator annotation, if it must change.
+
+    A new Task gets the requesting user, even if it was copied from another Task. An update that leaves out
+    the annotation, as `kubectl replace` does, keeps the old value.
+    """
     annotations = request["object"].get("metadata", {}).get("annotations") or {}
     if old := request.get("oldObject"):
-        creator = annotations.get(
-            CREATOR_ANNOTATION, old["metadata"].get("annotations", {}).get(CREATOR_ANNOTATION)
-        )
+        old_creator = old["metadata"].get("annotations", {}).get(CREATOR_ANNOTATION)
+        creator = annotations.get(CREATOR_ANNOTATION, old_creator)
     else:
         creator = request["userInfo"].get("username")
     if creator in (None, annotations.get(CREATOR_ANNOTATION)):
         return None
-    return {
-        "op": "add",
-        "path": "/metadata/annotations",
-        "value": annotations | {CREATOR_ANNOTATION: creator},
-    }
+    new_annotations = annotations | {CREATOR_ANNOTATION: creator}
+    return {"op": "add", "path": "/metadata/annotations", "value": new_annotations}

@@ -1,6 +1,6 @@
-"""What is wrong with a manifest that its schema cannot show, for admission and for `treadle validate`.
+"""Finds the errors in a manifest that the CRD's schema cannot, for the webhook and `treadle validate`.
 
-The loop finds the same faults by itself, since neither of those need have run.
+Both of those are optional, so the reconcile loop checks for the same errors again.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -17,81 +17,70 @@ from treadle.core.expressions.budget import OverBudgetError, StepBudget
 from treadle.core.expressions.cel import VARIABLES, ExpressionError, compile_expression
 from treadle.core.schedules import recurrence
 from treadle.core.schedules.slots import NoFutureSlotError, ScheduleError
-from treadle.core.task_types.policy import ValidatedTaskType, check_task_spec, check_work_against_type
+from treadle.core.task_types import policy
+from treadle.core.task_types.policy import ValidatedTaskType
 
-# For a manifest that is not stored yet.
-_STAND_IN = {"name": "", "namespace": "", "uid": "", "resourceVersion": "0", "generation": 1}
+TaskTypeLookup = Callable[[str], ValidatedTaskType | None]
+
+# A manifest that is not stored yet lacks these fields.
+_PLACEHOLDER_METADATA = {"name": "", "namespace": "", "uid": "", "resourceVersion": "0", "generation": 1}
 
 
 @dataclass(slots=True)
 class ValidationResult:
     faults: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    """What applying something else may yet mend."""
+    """Problems that do not make the manifest invalid, such as a TaskType that has not been applied yet."""
 
 
 def parse_task_type(manifest: Mapping[str, Any], settings: Settings, now: datetime) -> ValidatedTaskType:
-    """Its `fault` says what is wrong with it."""
-    return ValidatedTaskType.of(TaskType.read(_as_new(manifest, now)), settings)
+    """Does not raise for an invalid spec. The returned object has the error message."""
+    return ValidatedTaskType.of(TaskType.read(_as_new_object(manifest, now)), settings)
 
 
 def validate_task(
-    manifest: Mapping[str, Any],
-    find_type: Callable[[str], ValidatedTaskType | None],
-    settings: Settings,
-    now: datetime,
+    manifest: Mapping[str, Any], find_type: TaskTypeLookup, settings: Settings, now: datetime
 ) -> ValidationResult:
-    task, found = Task.read(_as_new(manifest, now)), ValidationResult()
-    if cause := check_task_spec(task, settings):
-        found.faults.append(cause.message)
+    task, result = Task.read(_as_new_object(manifest, now)), ValidationResult()
+    if cause := policy.check_task_spec(task, settings):
+        result.faults.append(cause.message)
     try:
         recurrence.sync_schedule(task, task.status, now)
-    except NoFutureSlotError as error:
-        # It may have had its last slot already, and Git goes on applying it.
-        (found.warnings if error.has_fired else found.faults).append(f"spec.{error}")
     except ScheduleError as error:
-        found.faults.append(f"spec.{error}")
-    parts: dict[str, TaskSpec | Stage] = {
-        f"spec.stages[{stage.name}]": stage for stage in task.spec.stages or ()
-    }
+        # GitOps tools keep applying a Task after its schedule has ended, so that must not be an error.
+        has_ended = isinstance(error, NoFutureSlotError) and error.has_fired
+        (result.warnings if has_ended else result.faults).append(f"spec.{error}")
     budget = StepBudget.for_decision(in_background=True)
-    for place, part in ({"spec": task.spec} | parts).items():
-        found.faults += _expression_faults(part, place, budget)
-        if part.task_type:
-            _check_against_type(part, place, find_type(part.task_type), found)
-    return found
+    for path, work in dict(policy.list_spec_and_stages(task)).items():
+        result.faults += _check_expressions(work, path, budget)
+        if not work.task_type:
+            continue
+        if (task_type := find_type(work.task_type)) is None or task_type.fault:
+            problem = f"TaskType {work.task_type} {'is invalid' if task_type else 'does not exist yet'}"
+            result.warnings.append(f"{path}.taskType: {problem}, so the Task will wait for it")
+        elif cause := policy.check_work_against_type(work, path, task_type):
+            result.faults.append(cause.message)
+    return result
 
 
-def _as_new(manifest: Mapping[str, Any], now: datetime) -> dict[str, Any]:
-    stated = {key: value for key, value in (manifest.get("metadata") or {}).items() if value}
-    return {"metadata": _STAND_IN | stated | {"creationTimestamp": now}, "spec": manifest.get("spec") or {}}
+def _as_new_object(manifest: Mapping[str, Any], now: datetime) -> dict[str, Any]:
+    given = {key: value for key, value in (manifest.get("metadata") or {}).items() if value}
+    metadata = _PLACEHOLDER_METADATA | given | {"creationTimestamp": now}
+    return {"metadata": metadata, "spec": manifest.get("spec") or {}}
 
 
-def _check_against_type(
-    part: TaskSpec | Stage, place: str, task_type: ValidatedTaskType | None, found: ValidationResult
-) -> None:
-    if task_type is None or task_type.fault:
-        state = "is invalid" if task_type else "does not exist yet"
-        found.warnings.append(
-            f"{place}.taskType: TaskType {part.task_type} {state}, so the Task will wait for it"
-        )
-    elif cause := check_work_against_type(part, place, task_type):
-        found.faults.append(cause.message)
-
-
-def _expression_faults(part: TaskSpec | Stage, place: str, budget: StepBudget) -> Iterator[str]:
-    texts: dict[str, str | None] = {
-        f"paramsFrom[{compact_json(path)}]": text for path, text in (part.params_from or {}).items()
-    }
-    texts["forEach.items"] = part.for_each.items if part.for_each else None
-    if isinstance(part, Stage):
-        texts |= {"when": part.when, "taskTypeFrom": part.task_type_from}
-    for name, text in texts.items():
+def _check_expressions(work: TaskSpec | Stage, path: str, budget: StepBudget) -> Iterator[str]:
+    params_from = (work.params_from or {}).items()
+    fields: dict[str, str | None] = {f"paramsFrom[{compact_json(key)}]": text for key, text in params_from}
+    fields["forEach.items"] = work.for_each.items if work.for_each else None
+    if isinstance(work, Stage):
+        fields |= {"when": work.when, "taskTypeFrom": work.task_type_from}
+    for name, text in fields.items():
         try:
             if text:
                 compile_expression(text, budget).check_names(VARIABLES)
         except ExpressionError as error:
-            yield f"{place}.{name} {error}"
+            yield f"{path}.{name} {error}"
         except OverBudgetError:
-            # The rest are checked when they are due, each step on a budget of its own.
+            # The remaining expressions are checked when they are evaluated, with a new budget.
             return

@@ -1,4 +1,4 @@
-"""What the run webhook is told of a run."""
+"""Tests the CloudEvent that the run webhook receives."""
 
 import json
 from dataclasses import replace
@@ -14,7 +14,7 @@ from treadle.core.reporting.cloud_events import build_cloud_event
 @pytest.mark.parametrize(
     ("returned", "stored"), [(300.0, 300), ([{"deep": -2.0}], [{"deep": -2}]), (1e20, 10**20), (2.5, 2.5)]
 )
-def test_a_long_result_is_sent_whole_though_the_api_server_rewrites_its_numbers(returned, stored):
+def test_a_long_result_is_sent_in_full_although_the_api_server_rewrites_its_numbers(returned, stored):
     scenario, text = TaskScenario(), "x" * 5000
     scenario.attempt(Exited(0, json.dumps({"result": {"number": returned, "text": text}}).encode()))
     read_back = replace(

@@ -1,4 +1,4 @@
-"""Slots, against cronsim and dateutil as independent answers wherever those define one."""
+"""Tests schedules, and compares them with cronsim and dateutil wherever those define an answer."""
 
 from datetime import UTC, datetime, timedelta
 from itertools import islice, pairwise
@@ -15,7 +15,7 @@ from treadle.core.schedules.compiler import compile_schedule
 from treadle.core.schedules.slots import ScheduleError, find_missed_slots
 
 NEW_YORK = "America/New_York"
-# Among them: changes at midnight, of half an hour, of two hours, backwards in winter, and of a whole day.
+# These include clock changes at midnight, backwards in winter, and of half an hour, two hours or a day.
 ZONES = [
     "UTC",
     NEW_YORK,
@@ -37,19 +37,19 @@ def at(text, zone="UTC"):
     return datetime.fromisoformat(text).replace(tzinfo=ZoneInfo(zone)).astimezone(UTC)
 
 
-def following(start, count, seed="shop/task", **schedule):
+def next_slots(start, count, seed="shop/task", **schedule):
     slots, found = compile_schedule(Schedule.model_validate(schedule), seed, start), []
     while len(found) < count and (slot := slots.after(found[-1] if found else start)):
         found.append(slot)
     return found
 
 
-def on_the_wall(start, count, zone="UTC", pattern="%d %H:%M%z", **schedule):
-    slots = following(at(start, zone), count, timeZone=zone, **schedule)
+def next_local_times(start, count, zone="UTC", pattern="%d %H:%M%z", **schedule):
+    slots = next_slots(at(start, zone), count, timeZone=zone, **schedule)
     return [slot.astimezone(ZoneInfo(zone)).strftime(pattern) for slot in slots]
 
 
-def field(low, high):
+def cron_field(low, high):
     number = st.integers(low, high)
     span = st.tuples(number, number).map(lambda pair: f"{min(pair)}-{max(pair)}")
     step = st.integers(1, high)
@@ -60,8 +60,8 @@ def field(low, high):
 
 
 @st.composite
-def near_a_change(draw):
-    """A zone, and a time within a day or two of a change of its clocks, if it has one that year."""
+def near_a_clock_change(draw):
+    """Draws a zone and a time within two days of a clock change, if the zone has one that year."""
     zone = ZoneInfo(draw(st.sampled_from(ZONES)))
     days = [datetime(draw(st.integers(2005, 2060)), 1, 1, tzinfo=UTC)]
     days += [days[0] + timedelta(days=n) for n in range(1, 366)]
@@ -70,7 +70,7 @@ def near_a_change(draw):
     return zone, draw(st.sampled_from(changes or days)) + timedelta(minutes=draw(st.integers(-600, 1500)))
 
 
-def second_opinion(expression, start, count):
+def cronsim_slots(expression, start, count):
     try:
         return [slot.astimezone(UTC) for slot in islice(CronSim(expression, start), count)]
     except CronSimError:
@@ -80,52 +80,56 @@ def second_opinion(expression, start, count):
 @settings(max_examples=400)
 @given(
     st.tuples(
-        field(0, 59),
-        field(0, 23),
-        field(1, 31) | st.sampled_from(["L", "LW"]),
-        field(1, 12),
-        field(0, 7) | st.sampled_from(["5L", "1#2", "0#5", "MON-FRI"]),
+        cron_field(0, 59),
+        cron_field(0, 23),
+        cron_field(1, 31) | st.sampled_from(["L", "LW"]),
+        cron_field(1, 12),
+        cron_field(0, 7) | st.sampled_from(["5L", "1#2", "0#5", "MON-FRI"]),
     ).map(" ".join),
     st.datetimes(datetime(2000, 1, 1), datetime(2090, 1, 1), timezones=st.just(UTC)),  # noqa: DTZ001
 )
 def test_cron_agrees_with_cronsim_on_the_calendar(expression, start):
-    assert following(start, 6, cron=expression) == second_opinion(expression, start, 6)
+    assert next_slots(start, 6, cron=expression) == cronsim_slots(expression, start, 6)
 
 
 @settings(max_examples=600)
-@given(field(0, 59), field(0, 23) | st.sampled_from(["0", "1", "2", "0-3", "23"]), near_a_change())
-def test_cron_agrees_with_cronsim_when_clocks_change(minute, hour, place):
-    zone, start = place
+@given(
+    cron_field(0, 59),
+    cron_field(0, 23) | st.sampled_from(["0", "1", "2", "0-3", "23"]),
+    near_a_clock_change(),
+)
+def test_cron_agrees_with_cronsim_when_clocks_change(minute, hour, zone_and_start):
+    zone, start = zone_and_start
     expression, local = f"{minute} {hour} * * *", start.astimezone(zone)
-    # From the second pass of a repeated hour cronsim goes back in time, and it steps over a change of
-    # half an hour or a whole day in whole hours.
+    # cronsim goes back in time if it starts in the second occurrence of a repeated hour. It also moves in
+    # whole hours, which is wrong for a clock change of half an hour or of a day.
     assume(
         local.fold == 0
         and not ("*" in minute + hour and zone.key in ("Australia/Lord_Howe", "Pacific/Chatham"))
     )
-    # It gives the end of a gap once for each slot in the gap.
-    expected = list(dict.fromkeys(second_opinion(expression, local, 80)))[:12]
-    assert following(start, len(expected), cron=expression, timeZone=zone.key) == expected
+    # cronsim returns the end of a skipped period once for every slot in it.
+    expected = list(dict.fromkeys(cronsim_slots(expression, local, 80)))[:12]
+    assert next_slots(start, len(expected), cron=expression, timeZone=zone.key) == expected
 
 
-@given(st.integers(0, 59), st.integers(0, 23), near_a_change())
-def test_a_daily_time_runs_once_a_day_from_wherever_it_is_asked(minute, hour, place):
-    zone, start = place
+@given(st.integers(0, 59), st.integers(0, 23), near_a_clock_change())
+def test_a_daily_time_fires_once_a_day_from_any_starting_point(minute, hour, zone_and_start):
+    zone, start = zone_and_start
     schedule = {"cron": f"{minute} {hour} * * *", "timeZone": zone.key}
-    slots = following(start - timedelta(days=2), 5, **schedule)
+    slots = next_slots(start - timedelta(days=2), 5, **schedule)
     assert (
         all(timedelta(hours=21) < later - earlier < timedelta(hours=27) for earlier, later in pairwise(slots))
         or zone.key == "Pacific/Apia"
     )
-    assert following(start, 1, **schedule) == [next(slot for slot in slots if slot > start)]
+    assert next_slots(start, 1, **schedule) == [next(slot for slot in slots if slot > start)]
     rule = f"FREQ=DAILY;BYHOUR={hour};BYMINUTE={minute}"
-    assert following(start - timedelta(days=2), 5, rrule=rule, timeZone=zone.key) == slots
+    assert next_slots(start - timedelta(days=2), 5, rrule=rule, timeZone=zone.key) == slots
 
 
-@given(near_a_change(), st.sampled_from(["Once", "Skip", "Both"]))
-def test_a_schedule_round_the_clock_keeps_real_time(place, on_change):
-    zone, start = place
-    slots = following(start, 100, cron="*/15 * * * *", timeZone=zone.key, onClockChange=on_change)
+@given(near_a_clock_change(), st.sampled_from(["Once", "Skip", "Both"]))
+def test_a_schedule_that_repeats_all_day_follows_real_time(zone_and_start, on_change):
+    zone, start = zone_and_start
+    slots = next_slots(start, 100, cron="*/15 * * * *", timeZone=zone.key, onClockChange=on_change)
     assert {later - earlier for earlier, later in pairwise(slots)} == {timedelta(minutes=15)}
 
 
@@ -137,9 +141,9 @@ def test_a_schedule_round_the_clock_keeps_real_time(place, on_change):
         ("Both", ["14 03:00-0400", "15 02:30-0400"], ["07 01:30-0400", "07 01:30-0500"]),
     ],
 )
-def test_new_yorks_two_nights(on_change, spring, autumn):
-    assert on_the_wall("2027-03-14", 2, NEW_YORK, cron="30 2 * * *", onClockChange=on_change) == spring
-    assert on_the_wall("2027-11-07", 2, NEW_YORK, cron="30 1 * * *", onClockChange=on_change) == autumn
+def test_on_clock_change_decides_skipped_and_repeated_times_in_new_york(on_change, spring, autumn):
+    assert next_local_times("2027-03-14", 2, NEW_YORK, cron="30 2 * * *", onClockChange=on_change) == spring
+    assert next_local_times("2027-11-07", 2, NEW_YORK, cron="30 1 * * *", onClockChange=on_change) == autumn
 
 
 @pytest.mark.parametrize(
@@ -161,15 +165,17 @@ def test_new_yorks_two_nights(on_change, spring, autumn):
         ("0 0 0 29 2 ? 2028/4", ["Tue 29 Feb 00:00:00", "Sun 29 Feb 00:00:00"]),
     ],
 )
-def test_forms_that_cronsim_reads_otherwise_or_not_at_all(expression, slots):
-    assert on_the_wall("2027-01-01", 2, pattern="%a %d %b %H:%M:%S", cron=expression) == slots
+def test_forms_that_cronsim_does_not_support_give_the_expected_times(expression, slots):
+    assert next_local_times("2027-01-01", 2, pattern="%a %d %b %H:%M:%S", cron=expression) == slots
 
 
-def test_h_is_steady_for_a_task_spread_over_tasks_and_in_every_month():
-    firsts = [following(at("2027-01-31T23:59"), 1, f"shop/task-{i}", cron="H H H * *")[0] for i in range(100)]
+def test_h_is_stable_for_a_task_varies_between_tasks_and_exists_in_every_month():
+    firsts = [
+        next_slots(at("2027-01-31T23:59"), 1, f"shop/task-{i}", cron="H H H * *")[0] for i in range(100)
+    ]
     assert {first.month for first in firsts} == {2}
     assert len({first.minute for first in firsts}) > 30
-    assert following(at("2027-01-31T23:58"), 1, "shop/task-7", cron="H H H * *") == [firsts[7]]
+    assert next_slots(at("2027-01-31T23:58"), 1, "shop/task-7", cron="H H H * *") == [firsts[7]]
 
 
 RULES = st.builds(
@@ -191,12 +197,12 @@ RULES = st.builds(
 
 
 @given(RULES, st.integers(0, 1500), st.integers(0, 400))
-def test_a_rule_agrees_with_dateutil_walking_from_its_start(rule, start_day, days_on):
+def test_a_rule_agrees_with_dateutil_iterating_from_its_start(rule, start_day, days_on):
     start = at("2027-01-01T09:30") + timedelta(days=start_day)
     assume(not ("DAILY" in rule or "HOURLY" in rule) or "BYMONTHDAY" not in rule)
     asked = start + timedelta(days=days_on, hours=1)
     expected = list(rrulestr(rule, dtstart=start).xafter(asked, count=4))
-    assert following(asked, 4, rrule=f"DTSTART:{start:%Y%m%dT%H%M%S}Z\nRRULE:{rule}") == expected
+    assert next_slots(asked, 4, rrule=f"DTSTART:{start:%Y%m%dT%H%M%S}Z\nRRULE:{rule}") == expected
 
 
 def test_a_rule_may_have_a_zone_an_end_exceptions_and_a_start_long_ago():
@@ -204,18 +210,18 @@ def test_a_rule_may_have_a_zone_an_end_exceptions_and_a_start_long_ago():
         f"DTSTART;TZID={NEW_YORK}:19970902T090000\r\nRRULE:FREQ=DAILY;UNTIL=20270315T130000Z\r\n"
         f"EXDATE;TZID={NEW_YORK}:20270313T090000"
     )
-    assert following(at("2027-03-12"), 9, rrule=rule) == [
+    assert next_slots(at("2027-03-12"), 9, rrule=rule) == [
         at("2027-03-12T14:00"),
         at("2027-03-14T13:00"),
         at("2027-03-15T13:00"),
     ]
-    assert following(
+    assert next_slots(
         at("2027-01-01"), 1, rrule="DTSTART:19700101T000000Z RRULE:FREQ=SECONDLY;INTERVAL=2"
     ) == [at("2027-01-01T00:00:02")]
 
 
 @pytest.mark.parametrize(
-    ("schedule", "complaint"),
+    ("schedule", "message"),
     [
         ({"cron": "* * *"}, "write five fields"),
         ({"cron": ""}, "write five fields"),
@@ -225,7 +231,7 @@ def test_a_rule_may_have_a_zone_an_end_exceptions_and_a_start_long_ago():
         ({"cron": "R * * * *"}, "is not a minute"),
         ({"cron": "*/0 * * * *"}, "is not a minute"),
         ({"cron": "0 0 1,,2 * *"}, "is not a day of month"),
-        ({"cron": "0 0 0 ? * 0"}, "from 1, Sunday, to 7"),
+        ({"cron": "0 0 0 ? * 0"}, r"from 1 \(Sunday\) to 7"),
         ({"cron": "0 0 0 1 * MON"}, "must be \\?"),
         ({"cron": "@daily", "timeZone": "new_york"}, "such as America/New_York"),
         ({"cron": "@daily", "timeZone": "../../etc/passwd"}, "not an IANA time zone"),
@@ -242,15 +248,15 @@ def test_a_rule_may_have_a_zone_an_end_exceptions_and_a_start_long_ago():
     ],
     ids=str,
 )
-def test_a_bad_schedule_says_what_is_wrong(schedule, complaint):
-    with pytest.raises(ScheduleError, match=complaint):
-        following(at("2027-01-01"), 1, **schedule)
+def test_an_invalid_schedule_has_a_specific_error_message(schedule, message):
+    with pytest.raises(ScheduleError, match=message):
+        next_slots(at("2027-01-01"), 1, **schedule)
 
 
 @given(st.lists(st.text("0123456789*/,-#?LWHhMON() ", max_size=6), min_size=5, max_size=7).map(" ".join))
-def test_any_text_is_a_schedule_or_a_schedule_error(expression):
+def test_any_text_gives_slots_or_a_schedule_error(expression):
     try:
-        slots = following(at("2027-01-01"), 2, cron=expression)
+        slots = next_slots(at("2027-01-01"), 2, cron=expression)
     except ScheduleError:
         return
     assert slots == sorted(set(slots))
@@ -259,16 +265,16 @@ def test_any_text_is_a_schedule_or_a_schedule_error(expression):
 @pytest.mark.parametrize(
     "schedule", [{"interval": "1s"}, {"cron": "* * * * * ?"}, {"rrule": "FREQ=SECONDLY"}], ids=str
 )
-def test_a_year_of_missed_seconds_is_counted_without_walking_it(schedule):
+def test_a_year_of_missed_seconds_is_counted_without_iterating_over_it(schedule):
     first, now = at("2027-01-01"), at("2028-01-01T00:00:00.5")
-    owed = find_missed_slots(
+    missed = find_missed_slots(
         compile_schedule(Schedule.model_validate(schedule), "", first), first, now, keep=3
     )
-    assert (owed.passed_over, owed.oldest_kept) == (365 * 86400 - 2, at("2027-12-31T23:59:58"))
+    assert (missed.passed_over, missed.oldest_kept) == (365 * 86400 - 2, at("2027-12-31T23:59:58"))
 
 
 @pytest.mark.parametrize(
-    ("written", "meant"),
+    ("unusual", "usual"),
     [
         ("/5 * * * *", "*/5 * * * *"),
         ("05-5 * * * *", "5 * * * *"),
@@ -276,10 +282,10 @@ def test_a_year_of_missed_seconds_is_counted_without_walking_it(schedule):
         ("0 0 * * 0-7", "0 0 * * *"),
     ],
 )
-def test_odd_spellings_mean_what_they_say(written, meant):
-    assert following(at("2030-01-01"), 9, cron=written) == following(at("2030-01-01"), 9, cron=meant)
+def test_unusual_spellings_equal_their_usual_forms(unusual, usual):
+    assert next_slots(at("2030-01-01"), 9, cron=unusual) == next_slots(at("2030-01-01"), 9, cron=usual)
 
 
-def test_each_h_is_hashed_on_its_own():
-    times = {following(at("2030-01-01"), 1, f"shop/{i}", cron="H H * * *")[0] for i in range(600)}
+def test_every_h_is_hashed_independently():
+    times = {next_slots(at("2030-01-01"), 1, f"shop/{i}", cron="H H * * *")[0] for i in range(600)}
     assert len(times) > 450
