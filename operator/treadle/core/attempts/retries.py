@@ -1,4 +1,4 @@
-"""How long to wait before trying again."""
+"""Computes the delay before a retry, and the cost of a retry after an out-of-memory kill."""
 
 import math
 from datetime import timedelta
@@ -6,20 +6,22 @@ from datetime import timedelta
 from treadle.api.names import short_hash
 from treadle.api.settings import BackoffSettings
 
+# Jitter shortens a delay by up to this fraction.
 JITTER = 0.2
 
-# Failures to start have a pace of their own: a type's backoff may be zero, and they are never counted out.
+# Failures to start have their own backoff, because they are retried without limit and a type's may be zero.
 START_BACKOFF = BackoffSettings(initial=timedelta(seconds=2), factor=2, max=timedelta(minutes=10))
 
 
 def backoff_delay(backoff: BackoffSettings, failures: int, seed: str) -> timedelta:
-    """The wait after `failures` in a row. `seed` picks the jitter, so deciding twice gives one answer."""
-    # Any wait is at its cap long before the power would overflow.
+    """Returns the delay after consecutive failures. `seed` fixes the jitter, so decisions are repeatable."""
+    # The exponent is limited to avoid an overflow. Every delay reaches its maximum long before that.
     growth = math.exp(min((failures - 1) * math.log(backoff.factor), 100))
     seconds = min(backoff.initial.total_seconds() * growth, backoff.max.total_seconds())
-    share = int(short_hash(seed, length=4), 16) / 0xFFFF
-    return timedelta(milliseconds=round(seconds * (1 - JITTER * share) * 1000))
+    fraction = int(short_hash(seed, length=4), 16) / 0xFFFF
+    return timedelta(milliseconds=round(seconds * (1 - JITTER * fraction) * 1000))
 
 
 def cost_after_oom_kill(cost: int, max_cost: int | None) -> int:
+    """Doubles the cost, up to `max_cost`."""
     return max(cost, min(cost * 2, max_cost or cost))

@@ -1,4 +1,8 @@
-"""What a runner can say about a claimed attempt. These are all that the lifecycle knows of runners."""
+"""The states that a runner can report for a claimed attempt.
+
+These types are the only thing that `core.task` knows about runners. A runner translates its Jobs, pods or
+workers into one `AttemptState`, and `task.running` decides what to do about it.
+"""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -9,36 +13,42 @@ from treadle.api.workflow_status import ItemRange
 
 @dataclass(frozen=True, slots=True)
 class AttemptFailure:
-    """How work failed, and whether or when to try it again."""
+    """Describes why the work failed, and whether it may be retried."""
 
     cause: Cause
     retry: bool | datetime = True
+    """True to retry after the backoff, False never to retry, or the time at which to retry."""
     out_of_memory: bool = False
     result: object = None
 
 
 @dataclass(frozen=True, slots=True)
 class NotCreated:
-    """Nothing has been made for the attempt."""
+    """The runner has created nothing for the attempt."""
 
 
 @dataclass(frozen=True, slots=True)
 class Starting:
+    """The attempt's Job exists, but its container has not started."""
+
     problem: Cause | None = None
+    """Why the pod cannot start, if that is known."""
     maybe_running: bool = False
-    """A node has the pod and has said nothing of it, so the work may have begun unseen."""
+    """The pod is bound to a node that has not reported on it, so the work may have started."""
 
 
 @dataclass(frozen=True, slots=True)
 class Running:
+    """The container of the attempt's Job is running."""
+
     since: datetime
     cut_off: bool = False
-    """Its node does not answer, so this is only the last that was heard."""
+    """The node is not responding, so this is only the last known state."""
 
 
 @dataclass(frozen=True, slots=True)
 class RunningOnWorker:
-    """A worker has the attempt, and keeps its time."""
+    """A pool's worker is running the attempt, and enforces its timeout."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,22 +58,24 @@ class RunningExternally:
 
 @dataclass(frozen=True, slots=True)
 class NeverStarted:
-    """The attempt certainly never began, and never will."""
+    """The work is known not to have started, and this attempt will never start it."""
 
 
 @dataclass(frozen=True, slots=True)
 class NeedsInspection:
-    """The attempt seems to be over, and the runner must look closer to say how."""
+    """The attempt seems to have ended, and the runner must read from the API server to find out how."""
 
     problem: Cause | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Exited:
+    """The work ended by itself, successfully or not."""
+
     code: int | None
-    """None where no process ended."""
+    """The exit code, or None if no process ended."""
     output: bytes | Cause = b""
-    """What the work wrote to its result file, or why that cannot be had."""
+    """The content of the result file, or why it could not be read."""
     out_of_memory: bool = False
     detail: str = ""
 
@@ -75,46 +87,52 @@ class DeadlineExceeded:
 
 @dataclass(frozen=True, slots=True)
 class WorkerLost:
-    """The pod or its node went away."""
+    """The attempt's pod, worker or node disappeared."""
 
     how: str
+    """A clause that completes the message "The worker was lost: ..."."""
 
 
 @dataclass(frozen=True, slots=True)
 class FailedToStart:
-    """The work has not started, and this attempt never will."""
+    """An error kept the work from starting, and this attempt will not be tried again."""
 
     cause: Cause
     refused: bool = False
+    """The API server rejected the attempt's Job."""
 
 
 @dataclass(frozen=True, slots=True)
 class Chunk:
-    """Items that one worker does in order, until it has done them all, one fails, or its time is up."""
+    """A range of items that one worker runs in order, until all are done, one fails or time runs out."""
 
     worker: str
     span: ItemRange
     halted: bool = False
+    """The worker has been asked to stop the chunk."""
     final_state: "AttemptState | None" = None
+    """How the chunk ended, or None while it is running."""
     succeeded: int = 0
+    """The number of items that succeeded, counted from the start of the range."""
     failure: AttemptFailure | None = None
-    """Of the item after those that succeeded."""
+    """The failure of the item after those that succeeded."""
     seconds: float = 0
 
     @property
     def reported_until(self) -> int:
+        """The index of the first item for which the worker reported no outcome."""
         return self.span.start + self.succeeded + (self.failure is not None)
 
 
 @dataclass(frozen=True, slots=True)
 class RunningChunks:
-    """The chunks of a `forEach` that are running, or have ended and are not yet acknowledged."""
+    """The chunks of a `forEach` that are running, or that have ended and are not yet acknowledged."""
 
     chunks: tuple[Chunk, ...] = ()
     all_workers_reported: bool = True
-    """No worker that an earlier owner left is still to say what it has."""
+    """Every worker that an earlier owner of the queue left behind has reported its chunks."""
     sent_at: datetime | None = None
-    """When the latest was handed out."""
+    """When the most recent chunk was sent."""
 
 
 AttemptState = (
@@ -135,8 +153,11 @@ AttemptState = (
 
 @dataclass(frozen=True, slots=True)
 class AttemptObservation:
+    """Everything that a runner currently knows about an attempt."""
+
     state: AttemptState = NotCreated()
     job: str | None = None
+    """The name of the attempt's Job, if it has one."""
     confirmed_at: datetime | None = None
-    """When the runner last asked the API server directly, as opposed to trusting its watches."""
+    """When the runner last read the state from the API server instead of from its watches."""
     progress: Progress | None = None

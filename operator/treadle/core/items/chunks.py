@@ -1,4 +1,8 @@
-"""What workers say of the chunks of a `forEach`, folded into its status. Folding twice changes nothing."""
+"""Applies workers' reports on the chunks of a `forEach` to its progress, and sizes the next chunk.
+
+A worker keeps a report until the stored status includes it, so the same report can arrive many times.
+Applying it again changes nothing.
+"""
 
 from bisect import insort
 from collections.abc import Sequence
@@ -25,27 +29,25 @@ from treadle.core.attempts.states import (
 )
 from treadle.core.items import ranges
 
-_FAILURES_KEPT = 10
-_AIM_SECONDS = 0.5
-_MOST_GROWTH = 8
-_LARGEST = 20_000
-_TIMED_OUT = AttemptFailure(Cause(reason=Reason.TIMEOUT, message="It was stopped at its timeout."))
+_MAX_RECORDED_FAILURES = 10
+_TARGET_CHUNK_SECONDS = 0.5
+_MAX_CHUNK_GROWTH_FACTOR = 8
+_MAX_CHUNK_SIZE = 20_000
+_TIMED_OUT = AttemptFailure(Cause(reason=Reason.TIMEOUT, message="The item was stopped at its timeout."))
 
 
-def with_worker_report(chunk: Chunk, ending: AttemptState, done: int, seconds: float) -> Chunk:
-    """`done` items succeeded, and `ending` is how the one after them ended."""
-    verdict = (
-        interpret_exit(ending)
-        if isinstance(ending, Exited)
-        else _TIMED_OUT
-        if isinstance(ending, DeadlineExceeded)
-        else None
-    )
+def with_worker_report(chunk: Chunk, final_state: AttemptState, done: int, seconds: float) -> Chunk:
+    """Returns the ended chunk. Its first `done` items succeeded, and the next ended in `final_state`."""
+    last_item: AttemptSuccess | AttemptFailure | None = None
+    if isinstance(final_state, Exited):
+        last_item = interpret_exit(final_state)
+    elif isinstance(final_state, DeadlineExceeded):
+        last_item = _TIMED_OUT
     return replace(
         chunk,
-        final_state=ending,
-        succeeded=done + isinstance(verdict, AttemptSuccess),
-        failure=verdict if isinstance(verdict, AttemptFailure) else None,
+        final_state=final_state,
+        succeeded=done + isinstance(last_item, AttemptSuccess),
+        failure=last_item if isinstance(last_item, AttemptFailure) else None,
         seconds=seconds,
     )
 
@@ -53,6 +55,7 @@ def with_worker_report(chunk: Chunk, ending: AttemptState, done: int, seconds: f
 def apply_chunk_reports(
     items: ItemProgress, chunks: Sequence[Chunk], claim: Claim, backoff: BackoffSettings, now: datetime
 ) -> ItemProgress:
+    """Removes the finished items from `todo`, and puts back each failed item that has attempts left."""
     todo, failures, succeeded, failed = list(items.todo), list(items.failures), items.succeeded, items.failed
     for chunk in chunks:
         start, attempts = chunk.span.start, chunk.span.attempts
@@ -63,21 +66,17 @@ def apply_chunk_reports(
                 failed += 1
                 failures.append(ItemFailure(index=index, error=truncate(chunk.failure.cause.message, 256)))
             else:
-                insort(
-                    todo,
-                    ItemRange(
-                        index, index + 1, attempts + 1, _retry_time(chunk.failure, chunk, backoff, now)
-                    ),
-                )
+                retry_at = _item_retry_time_ms(chunk.failure, chunk, backoff, now)
+                insort(todo, ItemRange(index, index + 1, attempts + 1, retry_at))
     lost = {chunk.worker for chunk in chunks if isinstance(chunk.final_state, WorkerLost)}
-    # Progress renews the allowance of lost workers. Under any other policy there is none to renew.
+    # With `onWorkerLoss: Restart`, any progress resets the list of lost workers. Otherwise every loss counts.
     if succeeded == items.succeeded or claim.on_worker_loss is not OnWorkerLoss.RESTART:
         lost.update(items.lost_workers)
     return copy_with(
         items,
         succeeded=succeeded,
         failed=failed,
-        failures=tuple(failures[:_FAILURES_KEPT]),
+        failures=tuple(failures[:_MAX_RECORDED_FAILURES]),
         todo=tuple(ranges.merge_adjacent(todo)),
         chunk_size=next_chunk_size(items, chunks),
         lost_workers=tuple(sorted(lost)),
@@ -85,35 +84,40 @@ def apply_chunk_reports(
 
 
 def is_recorded(items: ItemProgress, chunk: Chunk) -> bool:
-    """Whether the stored status has all that the chunk has to say, so that its worker may forget it."""
+    """Returns whether `items` includes the chunk's entire report, so that its worker may discard it."""
     if chunk.final_state is None or isinstance(chunk.final_state, FailedToStart):
         return False
     if isinstance(chunk.final_state, WorkerLost) and chunk.worker not in items.lost_workers:
         return False
-    covered = ranges.overlapping_indexes(items.todo, chunk.span.start, chunk.reported_until)
-    return all(items.todo[place].attempts != chunk.span.attempts for place in covered)
+    indexes = ranges.overlapping_indexes(items.todo, chunk.span.start, chunk.reported_until)
+    return all(items.todo[index].attempts != chunk.span.attempts for index in indexes)
 
 
 def unassigned_ranges(items: ItemProgress, chunks: Sequence[Chunk]) -> list[ItemRange]:
-    """The unfinished items that no worker has, or has finished since the last checkpoint."""
-    free = list(items.todo)
+    """Returns the unfinished items, except those that a worker has or has reported since the checkpoint."""
+    unassigned = list(items.todo)
     for chunk in chunks:
-        unknown = chunk.final_state is None or isinstance(chunk.final_state, WorkerLost)
-        ranges.remove_range(free, chunk.span.start, chunk.span.end if unknown else chunk.reported_until)
-    return free
+        unreported = chunk.final_state is None or isinstance(chunk.final_state, WorkerLost)
+        ranges.remove_range(
+            unassigned, chunk.span.start, chunk.span.end if unreported else chunk.reported_until
+        )
+    return unassigned
 
 
 def next_chunk_size(items: ItemProgress, chunks: Sequence[Chunk]) -> int:
-    """Starts at one, so that slow items are spread over all workers, and grows for quick ones."""
-    last = max(
-        (chunk for chunk in chunks if chunk.succeeded), key=lambda chunk: chunk.span.start, default=None
-    )
-    if last is None:
+    """The size starts at one, so that slow items are spread over all workers, and grows for fast items."""
+    successful = [chunk for chunk in chunks if chunk.succeeded]
+    if not successful:
         return items.chunk_size
-    in_time = last.succeeded * _AIM_SECONDS / max(last.seconds, 1e-6)
-    return max(1, int(min(in_time, max(last.succeeded, items.chunk_size) * _MOST_GROWTH, _LARGEST)))
+    last = max(successful, key=lambda chunk: chunk.span.start)
+    target_size = last.succeeded * _TARGET_CHUNK_SECONDS / max(last.seconds, 1e-6)
+    growth_limit = max(last.succeeded, items.chunk_size) * _MAX_CHUNK_GROWTH_FACTOR
+    return max(1, int(min(target_size, growth_limit, _MAX_CHUNK_SIZE)))
 
 
-def _retry_time(failure: AttemptFailure, chunk: Chunk, backoff: BackoffSettings, now: datetime) -> int:
+def _item_retry_time_ms(
+    failure: AttemptFailure, chunk: Chunk, backoff: BackoffSettings, now: datetime
+) -> int:
     delay = retries.backoff_delay(backoff, chunk.span.attempts + 1, str(chunk.span.start))
-    return int((failure.retry if isinstance(failure.retry, datetime) else now + delay).timestamp() * 1000) + 1
+    retry_at = failure.retry if isinstance(failure.retry, datetime) else now + delay
+    return int(retry_at.timestamp() * 1000) + 1

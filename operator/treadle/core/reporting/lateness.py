@@ -1,8 +1,7 @@
-"""What counts as late, for the metrics and the health report alike."""
+"""Defines when a run is late, so that the metrics and the health report agree."""
 
 from datetime import datetime, timedelta
 
-from treadle.api.base import copy_with
 from treadle.api.task import Task
 from treadle.core.schedules import recurrence
 from treadle.core.schedules.slots import ScheduleError
@@ -15,16 +14,15 @@ def waits_for_others(task: Task) -> bool:
 
 
 def drift_of(task: Task, scheduled_at: datetime, started_at: datetime) -> timedelta | None:
-    """How late a run started. None if it waited for other Tasks, since nothing records when that ended."""
+    """Returns how late a run started.
+
+    The result is None for a Task that waits for other Tasks, because nothing records when that wait ended.
+    """
     if waits_for_others(task):
         return None
-    status, due = task.status, scheduled_at
-    if status.schedule:
-        try:
-            # Jitter is a delay that was asked for.
-            due = recurrence.due_at(
-                task, copy_with(status, schedule=copy_with(status.schedule, next_slot=scheduled_at))
-            )
-        except ScheduleError:
-            return None
+    try:
+        # Jitter is an intended delay, so it does not count as lateness.
+        due = recurrence.add_jitter(task, task.status, scheduled_at) if task.status.schedule else scheduled_at
+    except ScheduleError:
+        return None
     return max(started_at - due, timedelta())

@@ -1,10 +1,10 @@
-"""Small pieces of the messages that people read in a status."""
+"""Formats the parts of status and Event messages."""
 
 from datetime import datetime
 
 
 def as_sentence(text: str) -> str:
-    """Somebody else's words, ended so that ours can follow."""
+    """Adds a full stop unless the text already ends a sentence, so that another sentence can follow it."""
     text = text.rstrip()
     return text if text.endswith((".", "!", "?", "…")) else f"{text}."
 

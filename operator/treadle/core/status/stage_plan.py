@@ -1,32 +1,42 @@
-"""A run's place among its stages, each step as a change to the status."""
+"""The status transitions of a run that has stages.
+
+When a run begins, its stages are copied to `status.plan`, so that an edit of the spec does not disturb it.
+`status.stages` has one record for each stage, and `status.plan.current` is the index of the current one.
+"""
 
 from datetime import datetime
 from typing import Any
 
+from treadle.api.attempt import AttemptReport
 from treadle.api.base import copy_with
 from treadle.api.limits import MAX_GATHERED_BYTES, json_size
 from treadle.api.task import Task
 from treadle.api.task_status import Phase, TaskStatus
-from treadle.api.workflow_status import StagePlan, StageStatus
+from treadle.api.workflow_status import ConsumedMessage, StagePlan, StageStatus
+
+# The plan.
 
 
 def plan_stages(task: Task, status: TaskStatus, params: dict[str, Any]) -> TaskStatus:
-    stages = tuple(task.spec.stages or ())
-    plan = StagePlan(
-        stages=stages, params=params or None, generation=task.metadata.generation, work_hash=task.work_hash
-    )
-    return copy_with(
-        status,
-        plan=plan,
-        stages=tuple(StageStatus(name=stage.name) for stage in stages),
-        inputs=None,
-        items=None,
-    )
+    stages, generation = tuple(task.spec.stages or ()), task.metadata.generation
+    plan = StagePlan(stages=stages, params=params or None, generation=generation, work_hash=task.work_hash)
+    records = tuple(StageStatus(name=stage.name) for stage in stages)
+    return copy_with(status, plan=plan, stages=records, inputs=None, items=None)
+
+
+def discard_plan_and_inputs(status: TaskStatus) -> TaskStatus:
+    return copy_with(status, plan=None, inputs=None)
+
+
+def discard_stages(status: TaskStatus) -> TaskStatus:
+    return copy_with(status, plan=None, stages=None)
 
 
 def apply_spec_edits(task: Task, status: TaskStatus) -> TaskStatus:
-    """A run that is under way takes an edit only if it is blocked, and keeps the finished stages that are
-    unchanged. Otherwise the edit is for the next run."""
+    """Updates the plan after an edit, if the run has not started or is blocked.
+
+    In any other case the edit applies to the next run.
+    """
     plan = status.plan
     if plan is None or plan.generation == task.metadata.generation:
         return status
@@ -34,101 +44,124 @@ def apply_spec_edits(task: Task, status: TaskStatus) -> TaskStatus:
         return copy_with(status, plan=None, stages=None, inputs=None)
     if task.status.phase is not Phase.BLOCKED or plan.work_hash == task.work_hash:
         return status
-    if not task.spec.stages:
-        return copy_with(_clear_stage_fields(status), plan=None, stages=None)
-    # What paramsFrom gave stands, like the results of the stages that are kept.
-    fresh = plan_stages(task, status, (plan.params if task.spec.params_from else task.spec.params) or {})
-    pairs = zip(plan.stages[: plan.current], task.spec.stages, strict=False)
-    kept = next(
-        (i for i, (old, new) in enumerate(pairs) if old != new), min(plan.current, len(task.spec.stages))
-    )
-    assert fresh.plan
-    if (
-        kept == plan.current
-        and fresh.plan.params == plan.params
-        and plan.stages[kept : kept + 1] == fresh.plan.stages[kept : kept + 1]
-    ):
-        # The stage in hand is unchanged too, so its attempts and items stand.
-        later = (*(status.stages or ())[: kept + 1], *(fresh.stages or ())[kept + 1 :])
-        changed = {field: getattr(fresh.plan, field) for field in ("stages", "generation", "work_hash")}
-        return copy_with(status, plan=copy_with(plan, **changed), stages=later, work_hash=task.work_hash)
-    carried = plan if kept else fresh.plan
-    return copy_with(
-        _clear_stage_fields(fresh),
-        plan=copy_with(
-            fresh.plan,
-            current=kept,
-            state=carried.state,
-            state_version=carried.state_version,
-            asked=carried.asked,
-        ),
-        stages=(*(status.stages or ())[:kept], *(fresh.stages or ())[kept:]),
-        work_hash=task.work_hash,
-    )
+    return _replan_stages(task, status, plan) if task.spec.stages else discard_stages(_leave_stage(status))
 
 
-def with_stage(status: TaskStatus, **changes: Any) -> TaskStatus:
-    """Changes the record of the current stage, if there is one."""
-    record = status.stage_status
-    if record is None:
-        return status
-    return copy_with(
-        status,
-        stages=tuple(copy_with(each, **changes) if each is record else each for each in status.stages or ()),
-    )
-
-
-def with_count(status: TaskStatus, field: str) -> TaskStatus:
-    record = status.stage_status
-    return with_stage(status, **{field: (getattr(record, field) or 0) + 1}) if record else status
-
-
-def complete_stage(status: TaskStatus, phase: str, result: Any, now: datetime) -> TaskStatus:
-    """The current stage has succeeded or is skipped, and it is the next one's turn."""
-    assert status.plan
-    status = with_stage(status, phase=str(phase), result=result, finished_at=now)
-    assert status.plan
-    return copy_with(
-        _clear_stage_fields(status),
-        plan=copy_with(status.plan, current=status.plan.current + 1),
-        run_at=None,
-        error=None,
-    )
+def _replan_stages(task: Task, status: TaskStatus, old: StagePlan) -> TaskStatus:
+    """Plans the edited stages. Finished stages are kept up to the first one that was changed."""
+    # The values that paramsFrom computed are kept, like the results of the finished stages.
+    replanned = plan_stages(task, status, (old.params if task.spec.params_from else task.spec.params) or {})
+    new = replanned.plan
+    assert new
+    kept = 0
+    while kept < min(old.current, len(new.stages)) and old.stages[kept] == new.stages[kept]:
+        kept += 1
+    same_current_stage = kept == old.current and old.stages[kept : kept + 1] == new.stages[kept : kept + 1]
+    if same_current_stage and new.params == old.params:
+        # The current stage keeps its record, its attempts and its items.
+        plan = copy_with(old, stages=new.stages, generation=new.generation, work_hash=new.work_hash)
+        base, kept = status, kept + 1
+    else:
+        plan = copy_with(new, current=kept)
+        if kept:
+            plan = copy_with(plan, state=old.state, state_version=old.state_version, asked=old.asked)
+        base = _leave_stage(replanned)
+    records = (*(status.stages or ())[:kept], *(replanned.stages or ())[kept:])
+    return copy_with(base, plan=plan, stages=records, work_hash=task.work_hash)
 
 
 def restart_from_first_stage(status: TaskStatus) -> TaskStatus:
-    """Counts are kept, or a stage that always fails would be tried for ever."""
+    """Starts the plan again. The counts are kept, or a stage that always fails would be retried forever."""
     assert status.plan
-    return copy_with(
-        status,
-        inputs=None,
-        plan=copy_with(status.plan, current=0, state=None, state_version=None, asked=None),
-        stages=tuple(
-            StageStatus(name=each.name, attempts=each.attempts, failures=each.failures)
-            for each in status.stages or ()
-        ),
+    plan = copy_with(status.plan, current=0, state=None, state_version=None, asked=None)
+    records = tuple(
+        StageStatus(name=record.name, attempts=record.attempts, failures=record.failures)
+        for record in status.stages or ()
     )
+    return copy_with(status, plan=plan, stages=records, inputs=None)
 
 
-def result_size_error(status: TaskStatus, result: Any) -> str | None:
-    size = sum(
-        json_size(each)
-        for each in (result, *(done.result for done in status.stages or ()))
-        if each is not None
-    )
+# The current stage.
+
+
+def set_stage_type(status: TaskStatus, task_type: str | None, started_at: datetime | None) -> TaskStatus:
+    """Records which TaskType runs the current stage. With `started_at`, this also starts the stage."""
+    assert status.stage_status
+    return _replace_stage(status, copy_with(status.stage_status, task_type=task_type, started_at=started_at))
+
+
+def set_stage_phase(status: TaskStatus, phase: str, finished_at: datetime | None = None) -> TaskStatus:
+    if (record := status.stage_status) is None:
+        return status
+    finished_at = finished_at or record.finished_at
+    return _replace_stage(status, copy_with(record, phase=str(phase), finished_at=finished_at))
+
+
+def count_stage_attempt(status: TaskStatus) -> TaskStatus:
+    stage = status.stage_status
+    return _replace_stage(status, copy_with(stage, attempts=(stage.attempts or 0) + 1)) if stage else status
+
+
+def count_stage_failure(status: TaskStatus) -> TaskStatus:
+    stage = status.stage_status
+    return _replace_stage(status, copy_with(stage, failures=(stage.failures or 0) + 1)) if stage else status
+
+
+def consume_message(status: TaskStatus, stage_name: str, digest: str) -> TaskStatus:
+    """Records that this run used the stage's message. Entries for stages that no longer exist are dropped."""
+    names = {record.name for record in status.stages or ()}
+    consumed = {name: message for name, message in (status.messages or {}).items() if name in names}
+    consumed[stage_name] = ConsumedMessage(digest=digest, run_id=status.run_id or "")
+    return copy_with(status, messages=consumed)
+
+
+def record_stage_report(
+    status: TaskStatus, report: AttemptReport, state: dict[str, Any] | None, state_version: int | None
+) -> TaskStatus:
+    """Keeps a stage's state and its requests, such as `runAt`, in the plan until the run succeeds."""
+    plan = status.plan
+    assert plan
+    if state is not None:
+        plan = copy_with(plan, state=state, state_version=state_version)
+    requests = (plan.asked or {}) | copy_with(report, result=None, state=None).manifest()
+    return copy_with(status, plan=copy_with(plan, asked=requests or None))
+
+
+def complete_stage(status: TaskStatus, phase: str, result: Any, now: datetime) -> TaskStatus:
+    """Ends the current stage as succeeded or skipped, and moves to the next one."""
+    assert status.plan
+    assert status.stage_status
+    plan = copy_with(status.plan, current=status.plan.current + 1)
+    record = copy_with(status.stage_status, phase=str(phase), result=result, finished_at=now)
+    return copy_with(_leave_stage(_replace_stage(status, record)), plan=plan, run_at=None, error=None)
+
+
+def _replace_stage(status: TaskStatus, record: StageStatus) -> TaskStatus:
+    current = status.stage_status
+    return copy_with(status, stages=tuple(record if old is current else old for old in status.stages or ()))
+
+
+def _leave_stage(status: TaskStatus) -> TaskStatus:
+    """Clears the fields of the Task's status that apply only to the current stage."""
+    return copy_with(status, inputs=None, retry=None, grown_cost=None, failed_starts=None)
+
+
+# Queries, which change nothing.
+
+
+def check_stage_results_size(status: TaskStatus, new_result: Any) -> str | None:
+    """Returns an error message if one more result would make the results of the stages too large."""
+    results = (new_result, *(record.result for record in status.stages or ()))
+    size = sum(json_size(result) for result in results if result is not None)
     if size <= MAX_GATHERED_BYTES:
         return None
     return (
-        f"The run's stage results would be {size} bytes together, over the limit of 256 KiB "
-        f"({MAX_GATHERED_BYTES} bytes); store the data elsewhere and pass a reference."
+        f"The results of the run's stages would total {size} bytes, which is over the limit of 256 KiB "
+        f"({MAX_GATHERED_BYTES} bytes). Store the data elsewhere and pass a reference to it."
     )
 
 
 def last_stage_result(status: TaskStatus) -> Any:
-    return next(
-        (each.result for each in reversed(status.stages or ()) if each.phase == Phase.SUCCEEDED), None
-    )
-
-
-def _clear_stage_fields(status: TaskStatus) -> TaskStatus:
-    return copy_with(status, inputs=None, retry=None, grown_cost=None, failed_starts=None)
+    """Returns the result of the last stage that succeeded, which becomes the result of the run."""
+    results = [record.result for record in status.stages or () if record.phase == Phase.SUCCEEDED]
+    return results[-1] if results else None

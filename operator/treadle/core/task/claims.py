@@ -1,4 +1,9 @@
-"""A Task that is due and has nothing else to wait for: find its work, and put it in line for room."""
+"""Queues a Task that is due, and claims an attempt when the queue assigns capacity to it.
+
+`waiting` calls `enqueue_or_claim`. The first decision returns a `QueueEntry`. When that entry reaches the
+front of its queue, the controller decides again with an `Assignment` in the snapshot, and that decision
+records the claim. From then on, `running` handles the Task.
+"""
 
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -10,16 +15,16 @@ from treadle.api.limits import compact_json
 from treadle.api.names import short_hash
 from treadle.api.reasons import Reason
 from treadle.api.task import Task
-from treadle.api.task_status import OFFERED, QUEUED, AttemptSettings, Cause, Claim, Offer, Phase, TaskStatus
+from treadle.api.task_status import QUEUED, Cause, Offer, Phase, TaskStatus
 from treadle.core.attempts.results import AttemptSuccess
 from treadle.core.attempts.states import AttemptObservation, Starting
 from treadle.core.queues.cache import Assignment
 from treadle.core.queues.dispatch import LimitReached, QueueEntry, Usage
 from treadle.core.schedules import recurrence, windows
-from treadle.core.status.runs import record_claim, running_cause, set_phase, start_run
+from treadle.core.status import attempts, runs
 from treadle.core.task import outcomes, stages
-from treadle.core.task.decision import Action, Decision, Snapshot
-from treadle.core.task.inputs import InputError, InputEvaluator, stage_field_path, with_inputs
+from treadle.core.task.decision import Action, Decision, Snapshot, wait_in_phase
+from treadle.core.task.inputs import InputError, InputEvaluator, evaluate_inputs, work_field_path
 from treadle.core.task.outcomes import AttemptOutcome
 from treadle.core.task.running import PREEMPTION_DELAY, STARTING
 from treadle.core.task_types.policy import (
@@ -31,181 +36,170 @@ from treadle.core.task_types.policy import (
     policy_for,
     queue_of,
 )
-from treadle.core.task_types.state_migration import TaskState
+from treadle.core.task_types.state_migration import VersionedState
 
-# Until then a queued Task shows the CRD's default reason, which costs no write.
-LONG_WAIT = timedelta(minutes=15)
-_ASK_AGAIN_AFTER = timedelta(seconds=10)
+# Until it has waited this long, a queued Task shows the CRD's default reason, which needs no write.
+_REPORT_LIMIT_AFTER = timedelta(minutes=15)
+_LIMIT_RECHECK_INTERVAL = timedelta(seconds=10)
 
-_STOPPING = Cause(reason=Reason.WAITING_FOR_STOP, message="Waiting for the last attempt to stop.")
+_WAITING_FOR_STOP = Cause(reason=Reason.WAITING_FOR_STOP, message="Waiting for the previous attempt to stop.")
 
 
 def enqueue_or_claim(snapshot: Snapshot, status: TaskStatus, due: datetime) -> Decision | AttemptOutcome:
     task, evaluator = snapshot.task, InputEvaluator(snapshot)
     if status.plan or task.spec.stages:
-        step = stages.advance_stages(snapshot, status, evaluator)
-        if not isinstance(step, TaskStatus):
-            return step
-        snapshot, status = snapshot.with_type_of(step), step
-        if obstacle := why_type_cannot_run(snapshot, status):
-            return Decision(copy_with(set_phase(status, *obstacle), run_at=None))
+        result = stages.advance_stages(snapshot, status, evaluator)
+        if not isinstance(result, TaskStatus):
+            return result
+        snapshot, status = snapshot.with_current_task_type(result), result
+        if blocker := find_type_blocker(snapshot, status):
+            return wait_in_phase(status, *blocker)
         assert status.stage_status
         due = max(due, status.stage_status.started_at or due)
-        status = copy_with(status, run_at=due)
+        status = runs.mark_due(status, due)
     if snapshot.task_type is None:
-        return outcomes.record_success(
-            snapshot, _without_a_claim(snapshot, status), AttemptSuccess(AttemptReport())
-        )
+        # A Task with no type only joins its dependencies, so it succeeds as soon as they are met.
+        status = _start_run_without_claim(snapshot, status)
+        return outcomes.record_success(snapshot, status, AttemptSuccess(AttemptReport()))
 
-    step = _with_work(snapshot, status, snapshot.task_type, evaluator)
-    if not isinstance(step, TaskStatus):
-        return step
+    result = _prepare_inputs(snapshot, status, snapshot.task_type, evaluator)
+    if not isinstance(result, TaskStatus):
+        return result
     if snapshot.earlier_attempt_live:
-        return Decision(set_phase(step, Phase.PENDING, _STOPPING))
-    queued = _queued(snapshot, step, snapshot.task_type, due)
-    return queued if task.type_name(step) == task.type_name() else replace(queued, entry=None)
+        return Decision(runs.mark_pending(result, _WAITING_FOR_STOP))
+    decision = _request_capacity(snapshot, result, snapshot.task_type, due)
+    # A stage with a different type is queued only after it is stored, because its queue may differ too.
+    return decision if task.type_name(result) == task.type_name() else replace(decision, entry=None)
 
 
-def why_type_cannot_run(snapshot: Snapshot, status: TaskStatus) -> tuple[Phase, Cause] | None:
-    if cause := check_task_type(snapshot.task, status, snapshot.task_type):
+def find_type_blocker(snapshot: Snapshot, status: TaskStatus) -> tuple[Phase, Cause] | None:
+    """Returns the phase and the cause to show if the TaskType is missing, invalid, suspended or paused."""
+    task_type = snapshot.task_type
+    if cause := check_task_type(snapshot.task, status, task_type):
         return Phase.BLOCKED, cause
-    assert snapshot.task_type
-    if snapshot.task_type.source.spec.suspend:
-        message = f"TaskType {snapshot.task_type.key.name} is suspended. Clear its spec.suspend to resume."
+    assert task_type
+    if task_type.source.spec.suspend:
+        message = f"TaskType {task_type.key.name} is suspended. Clear its spec.suspend to resume."
         return Phase.SUSPENDED, Cause(reason=Reason.TASK_TYPE_SUSPENDED, message=message)
-    pause = pause_cause(snapshot.task_type.queue, snapshot.settings)
+    pause = pause_cause(task_type.queue, snapshot.settings)
     return (Phase.SUSPENDED, pause) if pause else None
 
 
-def _without_a_claim(snapshot: Snapshot, status: TaskStatus) -> TaskStatus:
-    return start_run(
-        snapshot.task, recurrence.take_due_slot(snapshot.task, status, snapshot.now), snapshot.now
-    )
+def _start_run_without_claim(snapshot: Snapshot, status: TaskStatus) -> TaskStatus:
+    status = recurrence.take_due_slot(snapshot.task, status, snapshot.now)
+    return runs.start_run(snapshot.task, status, snapshot.now)
 
 
-def _with_work(
+def _prepare_inputs(
     snapshot: Snapshot, status: TaskStatus, task_type: ValidatedTaskType, evaluator: InputEvaluator
 ) -> TaskStatus | Decision | AttemptOutcome:
+    """Evaluates `paramsFrom` and `forEach`. Returns a plain status if there is work to queue."""
     work = status.stage or snapshot.task.spec
     if work.params_from or work.for_each:
-        # Expressions may read the run's slot.
+        # Expressions can read the run's slot.
         status = recurrence.take_due_slot(snapshot.task, status, snapshot.now)
     try:
-        status = with_inputs(snapshot, status, evaluator)
+        status = evaluate_inputs(snapshot, status, evaluator)
     except InputError as error:
         return outcomes.fail_on_expression(snapshot, status, str(error))
-    place = stage_field_path(status) if status.stage else "spec"
-    if work.params_from and status.inputs and (cause := check_params(status.inputs.params, place, task_type)):
-        return Decision(copy_with(set_phase(status, Phase.BLOCKED, cause), run_at=None))
+    path = work_field_path(status)
+    if work.params_from and status.inputs and (cause := check_params(status.inputs.params, path, task_type)):
+        return wait_in_phase(status, Phase.BLOCKED, cause)
     if work.for_each and status.items and not status.items.total:
-        return outcomes.record_items_done(snapshot, _without_a_claim(snapshot, status), None)
+        return outcomes.record_items_done(snapshot, _start_run_without_claim(snapshot, status))
     return status
 
 
-def _queued(snapshot: Snapshot, status: TaskStatus, task_type: ValidatedTaskType, due: datetime) -> Decision:
-    policy = policy_for(snapshot.task, status, task_type.source, snapshot.settings)
+def _request_capacity(
+    snapshot: Snapshot, status: TaskStatus, task_type: ValidatedTaskType, due: datetime
+) -> Decision:
+    """Claims an attempt if the queue has assigned the capacity, and otherwise keeps the Task queued."""
+    task, assignment = snapshot.task, snapshot.assignment
+    policy = policy_for(task, status, task_type.source, snapshot.settings)
     cost = max(policy.cost, status.grown_cost or 0)
     entry = QueueEntry(task_type.key.name, cost, policy.priority, due, runner=task_type.source.spec.runner)
-    state = task_type.states.for_next_attempt(snapshot.task, status, in_background=snapshot.in_background)
-    if snapshot.assignment and snapshot.assignment.covers(entry):
-        return claim_or_offer(
-            snapshot,
-            recurrence.take_due_slot(snapshot.task, status, snapshot.now),
-            policy,
-            snapshot.assignment,
-            state,
-        )
+    state = task_type.states.migrate_to_latest(task, status, in_background=snapshot.in_background)
+    if assignment and assignment.covers(entry):
+        status = recurrence.take_due_slot(task, status, snapshot.now)
+        offer = _build_offer(snapshot, status, policy, assignment, state)
+        if offer.runner is RunnerName.EXTERNAL:
+            return Decision(attempts.record_offer(status, offer), entry=assignment.entry)
+        return _claim_attempt(snapshot, status, offer, assignment, policy.start_timeout)
+
     if snapshot.pool_problem:
-        # It keeps its ticket, because only a backlog makes the pool try again.
-        return Decision(set_phase(status, Phase.BLOCKED, snapshot.pool_problem), entry=entry)
-    if snapshot.now < due + LONG_WAIT:
-        return Decision(set_phase(status, Phase.PENDING, QUEUED), entry=entry, requeue_at=due + LONG_WAIT)
-    # Said once: the limit that binds can change at every start, and each change would be a write.
+        # The Task stays in its queue, because a pool tries to start workers only while it has a backlog.
+        return Decision(runs.set_phase(status, Phase.BLOCKED, snapshot.pool_problem, run_at=due), entry=entry)
+    if snapshot.now < (report_at := due + _REPORT_LIMIT_AFTER):
+        return Decision(runs.mark_pending(status, QUEUED), entry=entry, requeue_at=report_at)
     if status.phase is Phase.PENDING and status.reason in set(LimitReached):
+        # The limit is reported only once. It can change whenever a Task starts, and each change is a write.
         return Decision(status, entry=entry)
-    ask_again_at = None if snapshot.limited_by else snapshot.now + _ASK_AGAIN_AFTER
-    return Decision(
-        set_phase(status, Phase.PENDING, snapshot.limited_by or QUEUED), entry=entry, requeue_at=ask_again_at
-    )
+    if snapshot.limited_by:
+        return Decision(runs.mark_pending(status, snapshot.limited_by), entry=entry)
+    recheck_at = snapshot.now + _LIMIT_RECHECK_INTERVAL
+    return Decision(runs.mark_pending(status, QUEUED), entry=entry, requeue_at=recheck_at)
 
 
-def claim_or_offer(
-    snapshot: Snapshot,
-    status: TaskStatus,
-    policy: TaskPolicy,
-    assignment: Assignment,
-    state: tuple[TaskState, int | None],
-) -> Decision:
-    entry, stop = (
-        assignment.entry,
-        windows.stops_at(snapshot.task, copy_with(status, started_at=status.started_at or snapshot.now)),
-    )
-    # So that workers and the kubelet stop it on time even with no operator there.
-    timeout = min(policy.timeout, stop - snapshot.now) if stop else policy.timeout
-    terms = AttemptSettings(
+def _build_offer(
+    snapshot: Snapshot, status: TaskStatus, policy: TaskPolicy, assignment: Assignment, state: VersionedState
+) -> Offer:
+    """Returns the settings of the next attempt, which stay the same until it ends.
+
+    The offer is stored only for external workers. For any other runner, the operator claims it at once.
+    """
+    now, entry = snapshot.now, assignment.entry
+    # The timeout covers the run's deadline, so workers and the kubelet enforce it even with no operator.
+    deadline = windows.finish_deadline(snapshot.task, status, started_at=status.started_at or now)
+    state_is_stored = compact_json(state.value) == compact_json(status.state or {})
+    return Offer(
         epoch=snapshot.owner.epoch,
         runner=entry.runner,
         task_type=entry.task_type,
         revision=snapshot.revision,
         queue=assignment.queue.name,
         cost=entry.cost,
-        timeout=timeout,
+        timeout=min(policy.timeout, deadline - now) if deadline else policy.timeout,
         max_attempts=policy.max_attempts,
         on_worker_loss=policy.on_worker_loss,
-        state=None if compact_json(state[0]) == compact_json(status.state or {}) else state[0],
-        state_version=state[1],
+        state=None if state_is_stored else state.value,
+        state_version=state.version,
+        offered_at=now,
+        priority=policy.priority,
     )
-    if entry.runner is RunnerName.EXTERNAL:
-        offer = Offer(**dict(terms), offered_at=snapshot.now, priority=policy.priority)
-        return Decision(copy_with(set_phase(status, Phase.PENDING, OFFERED), offer=offer), entry=entry)
-
-    # A pool's worker begins at once, so its claim says all that there is to say until the outcome.
-    claim = Claim(
-        **dict(terms),
-        owner=snapshot.owner.name,
-        token=assignment.token,
-        started_at=snapshot.now,
-        deadline=snapshot.now + (timeout if assignment.worker else policy.start_timeout),
-        worker=assignment.worker,
-    )
-    if status.items and status.inputs and status.inputs.max_failed is not None:
-        # The grant and its token are left for the first chunk.
-        claim = copy_with(
-            claim,
-            token=short_hash(assignment.token, length=len(assignment.token)),
-            worker=None,
-            for_each=True,
-        )
-        status = copy_with(status, items=copy_with(status.items, checkpoint_at=snapshot.now))
-        return Decision(record_claim(snapshot.task, status, claim, running_cause(status, claim)), entry=entry)
-    cause = running_cause(status, claim) if assignment.worker else STARTING
-    return Decision(record_claim(snapshot.task, status, claim, cause), Action.START, entry=entry)
 
 
-def is_offer_valid(snapshot: Snapshot, offer: Offer) -> bool:
-    """Any change withdraws an offer, and so does a new owner, who may not have counted it."""
-    return (offer.epoch, offer.revision) == (
-        snapshot.owner.epoch,
-        snapshot.revision,
-    ) and not snapshot.preempted
+def _claim_attempt(
+    snapshot: Snapshot, status: TaskStatus, offer: Offer, assignment: Assignment, start_timeout: timedelta
+) -> Decision:
+    task, now, token, worker = snapshot.task, snapshot.now, assignment.token, assignment.worker
+    # A pool's worker begins at once, so the attempt has no starting period and needs no write until it ends.
+    deadline = now + (offer.timeout if worker else start_timeout)
+    claim = attempts.build_claim(offer, snapshot.owner.name, token, now, deadline, worker)
+    if status.items and runs.has_items(status):
+        # One claim covers all the items. The assignment and its token are left for the first chunk.
+        claim = copy_with(claim, token=short_hash(token, length=len(token)), worker=None, for_each=True)
+        status = attempts.checkpoint_items(attempts.record_claim(task, status, claim), now)
+        return Decision(status, entry=assignment.entry)
+    status = attempts.record_claim(task, status, claim, None if worker else STARTING)
+    return Decision(status, Action.START, entry=assignment.entry)
 
 
-def offer_stale_at(offer: Offer) -> datetime:
-    """From then on it gives way to other work, so that a type with no workers does not fill its queue."""
+def offer_preemptible_at(offer: Offer) -> datetime:
+    """Returns when other Tasks may take the offer's capacity, so unclaimed offers cannot fill a queue."""
     return offer.offered_at + PREEMPTION_DELAY
 
 
 def usage_of(task: Task, observation: AttemptObservation, now: datetime) -> Usage:
-    """The room that the Task's claim or offer takes."""
-    claim, offer, terms = task.status.claim, task.status.offer, task.status.claim_or_offer
-    assert terms
+    """Returns the capacity that the Task's claim or offer uses in its queue."""
+    claim, offer, attempt = task.status.claim, task.status.offer, task.status.claim_or_offer
+    assert attempt
     cannot_start = isinstance(observation.state, Starting) and observation.state.problem is not None
     return Usage(
         task.metadata.uid,
         queue_of(task, None),
-        terms.task_type,
-        terms.cost,
-        stuck=cannot_start or (offer is not None and now >= offer_stale_at(offer)),
+        attempt.task_type,
+        attempt.cost,
+        stuck=cannot_start or (offer is not None and now >= offer_preemptible_at(offer)),
         worker=claim.worker if claim else None,
-        uncounted=terms.runner is RunnerName.EXTERNAL and not (claim and claim.rate_paid),
+        uncounted=attempt.runner is RunnerName.EXTERNAL and not (claim and claim.rate_paid),
     )

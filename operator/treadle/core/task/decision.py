@@ -1,4 +1,4 @@
-"""What goes into a decision about one Task, and what comes out."""
+"""The input of `lifecycle.decide`, which is a `Snapshot`, and its output, which is a `Decision`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,101 +8,111 @@ from typing import Self
 
 from treadle.api.settings import Settings
 from treadle.api.task import Task
-from treadle.api.task_status import Cause, TaskStatus
+from treadle.api.task_status import Cause, Phase, TaskStatus
 from treadle.api.workflow_status import ItemRange
 from treadle.core.attempts.states import AttemptObservation
 from treadle.core.dependencies.relations import TaskRelations
 from treadle.core.queues.cache import Assignment
 from treadle.core.queues.dispatch import QueueEntry
+from treadle.core.status.runs import set_phase
 from treadle.core.task_types.policy import TaskPolicy, ValidatedTaskType, policy_for
 
-_UNRELATED = TaskRelations()
-_TIME_TO_CATCH_UP = timedelta(seconds=30)
-
-
-def _no_type(_: str) -> None:
-    return None
+_NO_RELATIONS = TaskRelations()
+_GRACE_PERIOD_AFTER_OUTAGE = timedelta(seconds=30)
 
 
 @dataclass(frozen=True, slots=True)
 class QueueOwner:
-    """The deciding replica, in its term as the owner of the Task's queue."""
+    """The replica that makes the decision because it owns the Task's queue."""
 
     name: str
     epoch: int
+    """Increases each time the queue gets a new owner."""
     reconnected_at: datetime | None = None
-    """When it last got through to the API server again, after being out of touch."""
+    """When the replica last reached the API server again after an outage."""
 
     def extend_after_outage(self, deadline: datetime) -> datetime:
-        """Kubelets and external workers may have been out of touch too, and need time to say what ended."""
-        return max(deadline, self.reconnected_at + _TIME_TO_CATCH_UP) if self.reconnected_at else deadline
+        """Postpones a deadline, so that kubelets and external workers can report what ended in an outage."""
+        if self.reconnected_at is None:
+            return deadline
+        return max(deadline, self.reconnected_at + _GRACE_PERIOD_AFTER_OUTAGE)
 
 
 @dataclass(frozen=True, slots=True)
 class Snapshot:
+    """Everything that one decision about one Task may depend on."""
+
     task: Task
+    """The Task as it is stored. Functions pass the status that they are building as a separate argument."""
     task_type: ValidatedTaskType | None
+    """The TaskType of the Task or of its current stage, if that type exists."""
     settings: Settings
     owner: QueueOwner
     now: datetime
     attempt: AttemptObservation
-    """Of the claimed attempt, if there is one."""
+    """What the runner reports about the claimed attempt, if there is one."""
     earlier_attempt_live: bool = False
+    """An attempt that is no longer claimed has not stopped yet."""
     assignment: Assignment | None = None
-    """Set when the queue has made room for the Task."""
+    """The capacity that the queue has assigned to the Task, if any."""
     limited_by: Cause | None = None
     """The limit that keeps Tasks of this type waiting."""
     pool_problem: Cause | None = None
-    """Why the type's pool has no workers."""
+    """Why the runner cannot run Tasks of this type, for example because no worker can start."""
     reported: frozenset[str] = frozenset()
-    """Runs that the webhook has been told of."""
+    """The ids of the runs that have been sent to the run webhook."""
     preempted: bool = False
-    """The attempt cannot start, and its share of the queue is wanted by work that can."""
-    relations: TaskRelations = _UNRELATED
-    other_types: Callable[[str], ValidatedTaskType | None] = _no_type
-    """Finds the types of later stages."""
+    """The attempt cannot start, and Tasks that can start are waiting for its capacity."""
+    relations: TaskRelations = _NO_RELATIONS
+    """The state of the Task's dependencies, and whether other Tasks depend on it."""
+    other_types: Callable[[str], ValidatedTaskType | None] = lambda _name: None
+    """Looks up the TaskType of a later stage by name."""
     in_background: bool = False
-    """The decision is made beside the loop, so its expressions may take long."""
+    """The decision is made outside the reconcile loop, so its expressions may take longer."""
     between_runs: bool = False
-    """A run has ended in this decision with no attempt. The next must not, or there might be no end."""
+    """A run has already ended in this decision without an attempt. The next run is not allowed to do the
+    same, because the decision might then never return."""
 
-    def find_type(self, name: str) -> ValidatedTaskType | None:
-        known = self.task_type
-        return known if known and known.key.name == name else self.other_types(name)
+    def find_task_type(self, name: str) -> ValidatedTaskType | None:
+        current = self.task_type
+        return current if current and current.key.name == name else self.other_types(name)
 
-    def with_type_of(self, status: TaskStatus) -> Self:
-        """A stage of another type gets no room until that is stored, since its queue may be another's."""
+    def with_current_task_type(self, status: TaskStatus) -> Self:
+        """Returns the snapshot with the TaskType of the stage that `status` has reached.
+
+        If that is a different type, the assignment is dropped, because the type may use another queue.
+        """
         name = self.task.type_name(status)
-        task_type = self.find_type(name) if name else None
+        task_type = self.find_task_type(name) if name else None
         if task_type is self.task_type:
             return self
         return replace(self, task_type=task_type, assignment=None, limited_by=None, pool_problem=None)
 
     @property
     def revision(self) -> str:
-        """Changes whenever the Task's spec or its type's does."""
+        """A value that changes whenever the spec of the Task or of its TaskType changes."""
         return f"{self.task_type.source.revision if self.task_type else ''}.{self.task.metadata.generation}"
 
     @property
     def policy(self) -> TaskPolicy | None:
-        return (
-            policy_for(self.task, self.task.status, self.task_type.source, self.settings)
-            if self.task_type
-            else None
-        )
+        if self.task_type is None:
+            return None
+        return policy_for(self.task, self.task.status, self.task_type.source, self.settings)
 
 
 class Action(Enum):
+    """What the controller must do after it has written the status."""
+
     START = auto()
-    """Have the runner make the claimed attempt."""
+    """Ask the runner to start the claimed attempt."""
     INSPECT = auto()
-    """Have the runner read the attempt's state directly."""
+    """Ask the runner to read the attempt's state from the API server instead of from its watches."""
     SEND_CHUNK = auto()
-    """Hand a chunk of items to the worker that the grant names."""
+    """Send `Decision.chunk` to the worker that the assignment names."""
     STOP_CHUNKS = auto()
-    """Have the workers end their chunks."""
+    """Ask the workers to stop their chunks."""
     EVALUATE_IN_BACKGROUND = auto()
-    """Decide again beside the loop, because the Task's expressions take long."""
+    """Decide again outside the reconcile loop, because the Task's expressions take a long time."""
     TRIGGER = auto()
     """Ask the Tasks in `pendingTriggers` to run."""
     DELETE = auto()
@@ -111,7 +121,7 @@ class Action(Enum):
 
 @dataclass(frozen=True, slots=True)
 class Event:
-    """Something worth an Event."""
+    """A Kubernetes Event to record on the Task."""
 
     reason: str
     message: str
@@ -120,21 +130,28 @@ class Event:
 
 @dataclass(frozen=True, slots=True)
 class Decision:
+    """The Task's next status, and what the controller must do about it."""
+
     status: TaskStatus
-    """To be written, if it differs, before anything else here is done."""
+    """If this differs from the stored status, it is written before anything else is done."""
     action: Action | None = None
     events: tuple[Event, ...] = ()
     entry: QueueEntry | None = None
-    """The room that the Task needs in its queue, for as long as nothing of its attempt exists."""
+    """The capacity that the Task needs from its queue. It is set until the runner has created the attempt."""
     chunk: ItemRange | None = None
-    """The items to send."""
+    """The items to send with `Action.SEND_CHUNK`."""
     count_against_rate_limit: bool = False
     """An external worker has started the attempt, which must be counted against the rate limit."""
     requeue_at: datetime | None = None
     """When to decide again if nothing else happens."""
 
     def requeue_by(self, time: datetime | None, after: datetime | None = None) -> Self:
-        """A time that is not `after` the given one has had its turn."""
+        """Requeues the Task at `time` at the latest. A time that is not later than `after` is ignored."""
         if time is None or (after and time <= after):
             return self
         return replace(self, requeue_at=min(self.requeue_at or time, time))
+
+
+def wait_in_phase(status: TaskStatus, phase: Phase, cause: Cause, until: datetime | None = None) -> Decision:
+    """Returns the decision to wait until the given time or, without one, until something changes."""
+    return Decision(set_phase(status, phase, cause, run_at=until), requeue_at=until)

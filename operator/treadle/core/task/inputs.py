@@ -1,79 +1,78 @@
-"""A Task's expressions, worked out into the params and items that its work is given."""
+"""Evaluates a Task's CEL expressions to get the params and the items that its work receives.
 
-from collections.abc import Mapping
+`claims` calls `evaluate_inputs` before it queues a Task, and `stages` uses the same evaluator for `when` and
+`taskTypeFrom`.
+"""
+
 from typing import Any
 
+from treadle.api import limits
 from treadle.api.base import copy_with
-from treadle.api.limits import (
-    MAX_GATHERED_BYTES,
-    MAX_JSON_BYTES,
-    MAX_JSON_DEPTH,
-    check_json_limits,
-    compact_json,
-    truncate,
-)
+from treadle.api.task import TaskSpec
 from treadle.api.task_status import Phase, TaskStatus
-from treadle.api.workflow import ForEach
-from treadle.api.workflow_status import DependencyResults, EvaluatedInputs, ItemProgress, ItemRange
+from treadle.api.workflow import Stage
+from treadle.api.workflow_status import DependencyResults, EvaluatedInputs
 from treadle.core.expressions.budget import NeedsBackgroundEvaluationError, OverBudgetError, StepBudget
 from treadle.core.expressions.cel import ExpressionError, compile_expression
-from treadle.core.status.runs import due_time
+from treadle.core.status import attempts, runs
 from treadle.core.task.decision import Snapshot
 
 
 class InputError(Exception):
-    """Names the expression's place in the spec, and what is wrong."""
+    """An expression failed or returned an unusable value. The message names its field in the spec."""
 
 
 class InputEvaluator:
-    """The expressions of one decision, which share a budget."""
+    """Evaluates the expressions of one decision, which share one budget of steps."""
 
     def __init__(self, snapshot: Snapshot) -> None:
-        self._at = snapshot
+        self._snapshot = snapshot
         self._budget = StepBudget.for_decision(in_background=snapshot.in_background)
 
-    def value(self, text: str, place: str, status: TaskStatus, kind: type = object) -> Any:
+    def evaluate(self, text: str, path: str, status: TaskStatus, expected_type: type = object) -> Any:
+        """Returns the value of the expression `text`. `path` names its field in error messages."""
         try:
-            value = compile_expression(text, self._budget).evaluate(self._variables(status), self._budget)
+            expression = compile_expression(text, self._budget)
+            value = expression.evaluate(self._build_variables(status), self._budget)
         except ExpressionError as error:
-            raise InputError(f"{place} {error}") from None
+            raise InputError(f"{path} {error}") from None
         except OverBudgetError:
-            if not self._at.in_background:
+            if not self._snapshot.in_background:
                 raise NeedsBackgroundEvaluationError from None
+            raise InputError(f"{path} takes too many steps. Simplify it, or use a handler.") from None
+        if not isinstance(value, expected_type):
+            expected = {bool: "true or false", str: "a string", list: "a list"}[expected_type]
             raise InputError(
-                f"{place} takes too many steps; simplify it, or do that work in a handler"
-            ) from None
-        if not isinstance(value, kind):
-            wanted = {bool: "true or false", str: "a string", list: "a list"}[kind]
-            raise InputError(f"{place} must give {wanted}, and gave {truncate(repr(value), 80)}")
+                f"{path} must return {expected}, but returned {limits.truncate(repr(value), 80)}"
+            )
         return value
 
-    def params(
-        self,
-        literal: dict[str, Any] | None,
-        expressions: Mapping[str, str] | None,
-        place: str,
-        status: TaskStatus,
-    ) -> dict[str, Any]:
-        params = literal or {}
-        for path, text in sorted((expressions or {}).items()):
-            value = self.value(text, f"{place}.paramsFrom[{compact_json(truncate(path, 80))}]", status)
-            params = _with_value(params, path.split(".", MAX_JSON_DEPTH), value)
-        return _limited(params, f"{place}.paramsFrom", MAX_JSON_BYTES) if expressions else params
+    def evaluate_params(self, work: TaskSpec | Stage, path: str, status: TaskStatus) -> dict[str, Any]:
+        """Returns the `params` of a Task or a stage, with the values of its `paramsFrom` merged in."""
+        params = work.params or {}
+        if not work.params_from:
+            return params
+        for key, text in sorted(work.params_from.items()):
+            quoted_key = limits.compact_json(limits.truncate(key, 80))
+            value = self.evaluate(text, f"{path}.paramsFrom[{quoted_key}]", status)
+            params = _with_nested_value(params, key.split(".", limits.MAX_JSON_DEPTH), value)
+        _check_input_limits(params, f"{path}.paramsFrom", limits.MAX_JSON_BYTES)
+        return params
 
-    def _variables(self, status: TaskStatus) -> dict[str, Any]:
-        snapshot, plan = self._at, status.plan
-        task, stage = snapshot.task, status.stage
-        type_name = task.type_name(status) or (stage.task_type if stage else None)
-        task_type = snapshot.find_type(type_name) if type_name else None
+    def _build_variables(self, status: TaskStatus) -> dict[str, Any]:
+        snapshot, task, plan = self._snapshot, self._snapshot.task, status.plan
+        type_name = task.type_name(status) or (status.stage.task_type if status.stage else None)
+        task_type = snapshot.find_task_type(type_name) if type_name else None
+        if task_type:
+            state, _ = task_type.states.migrate_to_latest(task, status, in_background=snapshot.in_background)
+        else:
+            candidates = (plan.state if plan else None, status.state, task.spec.initial_state)
+            state = next((candidate for candidate in candidates if candidate is not None), {})
         dependencies = status.dependencies or DependencyResults()
-        states = (plan.state if plan else None, status.state, task.spec.initial_state)
-        state: dict[str, Any] = next((state for state in states if state is not None), {})
+        earlier_stages = (status.stages or ())[: plan.current] if plan else ()
         return {
             "params": (plan.params if plan else task.spec.params) or {},
-            "state": task_type.states.for_next_attempt(task, status, in_background=snapshot.in_background)[0]
-            if task_type
-            else state,
+            "state": state,
             "values": (task_type.source.spec.values if task_type else None) or {},
             "task": {
                 "name": task.metadata.name,
@@ -81,81 +80,66 @@ class InputEvaluator:
                 "labels": dict(task.labels),
                 "creator": task.creator or "",
                 "runId": status.run_id,
-                "scheduledAt": due_time(task, status).isoformat().replace("+00:00", "Z"),
+                "scheduledAt": runs.due_time(task, status).isoformat().replace("+00:00", "Z"),
                 "dependencies": dependencies.model_dump(
                     include={"total", "succeeded", "failed", "incomplete"}
                 ),
             },
             "deps": dependencies.tasks,
-            "stages": {done.name: done.result for done in (status.stages or ())[: plan.current]}
-            if plan
-            else {},
+            "stages": {record.name: record.result for record in earlier_stages},
         }
 
 
-def with_inputs(snapshot: Snapshot, status: TaskStatus, evaluator: InputEvaluator) -> TaskStatus:
-    """They are stored, so that every attempt, on any runner, is given the same."""
-    task, stage, type_name = snapshot.task, status.stage, snapshot.task.type_name(status)
-    assert type_name
-    work = stage or task.spec
-    if not (stage or work.params_from or work.for_each):
-        return copy_with(status, inputs=None) if status.inputs else status
-    if status.inputs and _still_hold(snapshot, status, status.inputs):
+def evaluate_inputs(snapshot: Snapshot, status: TaskStatus, evaluator: InputEvaluator) -> TaskStatus:
+    """Stores the inputs in the status, so that every attempt on any runner receives the same ones."""
+    task, work = snapshot.task, status.stage or snapshot.task.spec
+    if not (status.stage or work.params_from or work.for_each):
+        return runs.record_inputs(status, None) if status.inputs else status
+    if status.inputs and _can_reuse_inputs(snapshot, status, status.inputs):
         return status
-    place = stage_field_path(status) if stage else "spec"
+    path, type_name = work_field_path(status), task.type_name(status)
+    assert type_name
+    params = evaluator.evaluate_params(work, path, status)
     inputs = EvaluatedInputs(
-        params=evaluator.params(work.params, work.params_from, place, status),
-        task_type=type_name,
-        revision=snapshot.revision,
-        work_hash=task.work_hash,
+        params=params, task_type=type_name, revision=snapshot.revision, work_hash=task.work_hash
     )
     if work.for_each is None:
-        return copy_with(status, inputs=inputs)
-    listed = _listed(work.for_each, f"{place}.forEach.items", status, evaluator)
-    total = (work.for_each.count or 0) if listed is None else len(listed)
-    return copy_with(
-        status,
-        inputs=copy_with(inputs, items=listed, max_failed=work.for_each.max_failed),
-        items=ItemProgress(total=total, todo=(ItemRange(0, total),) if total else ()),
-    )
+        return runs.record_inputs(status, inputs)
+    items, total = None, work.for_each.count or 0
+    if work.for_each.items is not None:
+        items = evaluator.evaluate(work.for_each.items, f"{path}.forEach.items", status, list)
+        _check_input_limits(items, f"{path}.forEach.items", limits.MAX_GATHERED_BYTES)
+        total = len(items)
+    status = runs.record_inputs(status, copy_with(inputs, items=items, max_failed=work.for_each.max_failed))
+    return attempts.initialize_items(status, total)
 
 
-def stage_field_path(status: TaskStatus) -> str:
-    assert status.stage
-    return f"spec.stages[{status.stage.name}]"
+def work_field_path(status: TaskStatus) -> str:
+    """Returns the path, for error messages, of the part of the spec that defines the current work."""
+    return f"spec.stages[{status.stage.name}]" if status.stage else "spec"
 
 
-def _still_hold(snapshot: Snapshot, status: TaskStatus, inputs: EvaluatedInputs) -> bool:
-    """Items that have begun keep their inputs, unless an edit is what a blocked Task was waiting for."""
+def _can_reuse_inputs(snapshot: Snapshot, status: TaskStatus, inputs: EvaluatedInputs) -> bool:
+    """After an edit, only items that have started keep their inputs, unless the edit fixes a blocked Task."""
     if inputs.revision == snapshot.revision:
         return True
-    begun = (
-        inputs.max_failed is not None and status.items is not None and status.items.checkpoint_at is not None
-    )
-    corrected = inputs.work_hash != snapshot.task.work_hash and snapshot.task.status.phase is Phase.BLOCKED
-    return (
-        begun
-        and inputs.task_type == snapshot.task.type_name(status)
-        and (status.plan is not None or not corrected)
-    )
+    task = snapshot.task
+    items_started = runs.has_items(status) and status.items and status.items.checkpoint_at
+    if not items_started or inputs.task_type != task.type_name(status):
+        return False
+    edited_while_blocked = inputs.work_hash != task.work_hash and task.status.phase is Phase.BLOCKED
+    return status.plan is not None or not edited_while_blocked
 
 
-def _listed(for_each: ForEach, place: str, status: TaskStatus, evaluator: InputEvaluator) -> list[Any] | None:
-    if for_each.items is None:
-        return None
-    listed: list[Any] = _limited(
-        evaluator.value(for_each.items, place, status, list), place, MAX_GATHERED_BYTES
-    )
-    return listed
-
-
-def _limited(value: Any, place: str, limit: int) -> Any:
+def _check_input_limits(value: Any, path: str, max_bytes: int) -> None:
     try:
-        return check_json_limits(value, limit)
+        limits.check_json_limits(value, max_bytes)
     except ValueError as error:
-        raise InputError(f"What {place} gives {error}") from None
+        raise InputError(f"The value of {path} {error}") from None
 
 
-def _with_value(params: object, path: list[str], value: Any) -> dict[str, Any]:
+def _with_nested_value(params: object, keys: list[str], value: Any) -> dict[str, Any]:
+    """Returns a copy of `params` with `value` set under the nested `keys`."""
     outer = params if isinstance(params, dict) else {}
-    return outer | {path[0]: _with_value(outer.get(path[0]), path[1:], value) if path[1:] else value}
+    key, *inner_keys = keys
+    return outer | {key: _with_nested_value(outer.get(key), inner_keys, value) if inner_keys else value}

@@ -1,160 +1,153 @@
-"""The one decision about a Task: given all that is known, its next status and what to do.
+"""The entry point of a decision, and the rules for what follows a finished run.
 
-A decision runs to its end, so one write can finish a run and begin the next, and no reader
-sees the step between.
+`decide` applies any requests from annotations. It then passes a Task that has a claim to `running`, and a
+Task that has none to `waiting`. One decision goes as far as it can, so a single write can finish a run and
+begin the next, and no client sees the status in between.
 """
 
 from dataclasses import replace
 
-from treadle.api.base import copy_with
 from treadle.api.reasons import Reason
 from treadle.api.task import Rerun
-from treadle.api.task_status import QUEUED, Cause, RunRecord, TaskStatus
+from treadle.api.task_status import QUEUED, Cause, TaskStatus
 from treadle.core.expressions.budget import NeedsBackgroundEvaluationError
 from treadle.core.schedules import recurrence, windows
-from treadle.core.status import runs
-from treadle.core.status.conditions import task_conditions
+from treadle.core.status import runs, schedule_position, stage_plan
+from treadle.core.status.conditions import refresh_task_conditions
 from treadle.core.task import outcomes
 from treadle.core.task.decision import Action, Decision, Event, Snapshot
 from treadle.core.task.outcomes import AttemptOutcome
 from treadle.core.task.requests import apply_requests
-from treadle.core.task.running import needs_rate_count, reconcile_running
-from treadle.core.task.waiting import end_of_schedule, reconcile_waiting
+from treadle.core.task.running import must_count_against_rate_limit, reconcile_running
+from treadle.core.task.waiting import reconcile_waiting
 
-_CANCELLED = Cause(reason=Reason.CANCELLED, message="Cancelled by spec.cancel. It will not run again.")
+_CANCELLED = Cause(reason=Reason.CANCELLED, message="spec.cancel is set, so the Task will not run again.")
 _TOO_LARGE = Cause(
     reason=Reason.TOO_LARGE,
-    message="With its status it is more than the API server stores. Make its params or results smaller.",
+    message="The Task and its status are too large for the API server. Make its params or results smaller.",
 )
 
 
 def decide(snapshot: Snapshot) -> Decision:
+    """Returns the Task's next status and the action to take. Equal snapshots give equal decisions."""
     try:
-        return _decide(snapshot)
+        return _reconcile_task(snapshot)
     except NeedsBackgroundEvaluationError:
         return Decision(snapshot.task.status, Action.EVALUATE_IN_BACKGROUND)
 
 
 def fail_as_too_large(snapshot: Snapshot) -> Decision:
-    """For a Task whose next status the API server has refused to store."""
-    status = snapshot.task.status
-    status = copy_with(
-        status, stages=None, plan=None, run_id=status.run_id or runs.next_run_id(snapshot.task, status)
-    )
-    ending = outcomes.fail_without_retry(snapshot, status, _TOO_LARGE, for_good=True)
-    return _finalise(snapshot, _finished(snapshot, ending.status), _notices(ending))
+    """Replaces a decision whose status the API server rejected because of its size."""
+    status = runs.ensure_run_id(snapshot.task, stage_plan.discard_stages(snapshot.task.status))
+    outcome = outcomes.fail_without_retry(snapshot, status, _TOO_LARGE, permanent=True)
+    return _finalize_decision(snapshot, _reconcile_finished(snapshot, outcome.status), outcome.events)
 
 
-def _decide(snapshot: Snapshot) -> Decision:
-    before = status = snapshot.task.status
-    if status.run_id is None:
-        status = copy_with(status, run_id=runs.next_run_id(snapshot.task, status))
+def _reconcile_task(snapshot: Snapshot) -> Decision:
+    stored = snapshot.task.status
+    status = runs.ensure_run_id(snapshot.task, stored)
     if status.revoked and status.revoked.deadline <= snapshot.now:
-        status = copy_with(status, revoked=None)
+        status = runs.clear_revoked_claim(status)
     status, events = apply_requests(snapshot, status)
 
     if status.claim:
-        step = reconcile_running(snapshot, status, status.claim)
-        if isinstance(step, Decision):
-            return _finalise(snapshot, step, events)
-        status, events = step.status, (*events, *_notices(step))
-    if before.claim_or_offer and not status.claim_or_offer:
-        # Its room is not free yet, and its work may not have stopped; the next decision will know.
-        after = _unclaimed(replace(snapshot, assignment=None), status)
-        owes = before.claim is not None and needs_rate_count(snapshot, before.claim)
-        return _finalise(snapshot, replace(after, entry=None, count_against_rate_limit=owes), events)
-    return _finalise(snapshot, _unclaimed(snapshot, status), events)
+        result = reconcile_running(snapshot, status)
+        if isinstance(result, Decision):
+            return _finalize_decision(snapshot, result, events)
+        status, events = result.status, events + result.events
 
-
-def _unclaimed(snapshot: Snapshot, status: TaskStatus) -> Decision:
-    task = snapshot.task
-    if status.phase.finished:
-        if not _goes_on(snapshot, status):
-            return _finished(snapshot, status)
-        status = runs.begin_next_run(task, status)
-        status = copy_with(
-            status,
-            scheduled_at=status.not_before or (None if runs.is_recurring(task, status) else snapshot.now),
-        )
-    if task.spec.cancel:
-        return _finished(snapshot, runs.cancel_run(task, status, _CANCELLED, snapshot.now))
-    if not windows.is_closed(task, snapshot.now, status):
-        step = reconcile_waiting(
-            replace(snapshot, assignment=None) if status.pending_triggers else snapshot, status
-        )
-    elif runs.is_recurring(task, status) and status.started_at is None:
-        step = Decision(end_of_schedule(snapshot, copy_with(status, plan=None, inputs=None)))
+    if stored.claim_or_offer and not status.claim_or_offer:
+        # The attempt ended in this decision. Its capacity is not free until that is stored, and its work
+        # may still be running, so the Task is queued only by the next decision.
+        decision = _reconcile_unclaimed(replace(snapshot, assignment=None), status)
+        uncounted = stored.claim is not None and must_count_against_rate_limit(snapshot, stored.claim)
+        decision = replace(decision, entry=None, count_against_rate_limit=uncounted)
     else:
-        step = outcomes.fail_at_deadline(snapshot, status)
-
-    if isinstance(step, AttemptOutcome):
-        return _after_ending(snapshot, step)
-    if step.status.phase.finished:
-        return _finished(snapshot, step.status)
-    if status.pending_triggers:
-        return Decision(step.status, Action.TRIGGER)
-    return step.requeue_by(windows.closes_at(task, step.status))
+        decision = _reconcile_unclaimed(snapshot, status)
+    return _finalize_decision(snapshot, decision, events)
 
 
-def _after_ending(snapshot: Snapshot, ending: AttemptOutcome) -> Decision:
-    """A stage or the whole run has ended with no attempt."""
-    status = ending.status
-    if not status.phase.finished:
-        after = _unclaimed(snapshot, status)
-    elif snapshot.between_runs:
-        after = _finished(snapshot, status)
-    else:
-        begun = copy_with(
-            status,
-            work_hash=status.work_hash or snapshot.task.work_hash,
-            observed_generation=snapshot.task.metadata.generation,
-        )
-        after = _unclaimed(replace(snapshot, between_runs=True, assignment=None), begun)
-    return replace(after, events=_notices(ending) + after.events)
-
-
-def _notices(ending: AttemptOutcome) -> tuple[Event, ...]:
-    return (ending.event,) if ending.event else ()
-
-
-def _goes_on(snapshot: Snapshot, status: TaskStatus) -> bool:
-    """Whether another run follows the one that has finished."""
-    task = snapshot.task
+def _reconcile_unclaimed(snapshot: Snapshot, status: TaskStatus) -> Decision:
+    """Handles a Task with no claim. If its run is finished and another should follow, begins that run."""
+    task, now = snapshot.task, snapshot.now
     recurring = runs.is_recurring(task, status)
+    if status.phase.finished:
+        if not _should_run_again(snapshot, status):
+            return _reconcile_finished(snapshot, status)
+        status = runs.begin_next_run(task, status, status.not_before or (None if recurring else now))
+    if task.spec.cancel:
+        return _reconcile_finished(snapshot, runs.cancel_run(task, status, _CANCELLED, now))
+
+    if not windows.is_closed(task, now, status):
+        # The next run is not claimed until the triggers of the last one have been sent.
+        waiting_snapshot = replace(snapshot, assignment=None) if status.pending_triggers else snapshot
+        result = reconcile_waiting(waiting_snapshot, status)
+    elif recurring and status.started_at is None:
+        result = Decision(schedule_position.end_schedule(stage_plan.discard_plan_and_inputs(status), now))
+    else:
+        result = outcomes.fail_at_deadline(snapshot, status)
+
+    if isinstance(result, AttemptOutcome):
+        return _continue_after_outcome(snapshot, result)
+    if result.status.phase.finished:
+        return _reconcile_finished(snapshot, result.status)
+    if status.pending_triggers:
+        return Decision(result.status, Action.TRIGGER)
+    return result.requeue_by(windows.start_deadline(task, result.status))
+
+
+def _continue_after_outcome(snapshot: Snapshot, outcome: AttemptOutcome) -> Decision:
+    """Continues the decision after a stage or a run has ended without needing an attempt."""
+    task, status = snapshot.task, outcome.status
+    if not status.phase.finished:
+        decision = _reconcile_unclaimed(snapshot, status)
+    elif snapshot.between_runs:
+        decision = _reconcile_finished(snapshot, status)
+    else:
+        # The run has dealt with the current spec, which must therefore not look like a new edit.
+        status = runs.record_work_hash(status, status.work_hash or task.work_hash)
+        status = runs.record_observed_generation(task, status)
+        decision = _reconcile_unclaimed(replace(snapshot, between_runs=True, assignment=None), status)
+    return replace(decision, events=outcome.events + decision.events)
+
+
+def _should_run_again(snapshot: Snapshot, status: TaskStatus) -> bool:
+    """Returns whether another run follows the one that has finished."""
+    task = snapshot.task
     if runs.is_permanently_cancelled(status):
         return False
-    if not status.delete_requested and (
-        status.not_before or status.hold or (recurring and not status.closed)
-    ):
+    recurring = runs.is_recurring(task, status)
+    has_next_run = status.not_before or status.hold or (recurring and not status.closed)
+    if has_next_run and not status.delete_requested:
         return True
     if task.spec.cancel:
         return False
-    changed = status.work_hash not in (None, task.work_hash)
+    work_changed = status.work_hash not in (None, task.work_hash)
     if status.delete_requested:
-        return changed and not recurring and task.spec.rerun is Rerun.ON_CHANGE
-    if status.run_requested or _has_time_again(snapshot, status):
+        return work_changed and not recurring and task.spec.rerun is Rerun.ON_CHANGE
+    edited = status.observed_generation != task.metadata.generation
+    if status.run_requested or (edited and _has_window_reopened(snapshot, status)):
         return True
     if recurring:
         rescheduled = status.schedule is None or recurrence.is_schedule_edited(task, status)
-        edited = status.observed_generation != task.metadata.generation
-        return edited and (rescheduled or (changed and status.reason != Reason.SCHEDULE_ENDED))
-    return changed and task.spec.rerun is Rerun.ON_CHANGE
+        return edited and (rescheduled or (work_changed and status.reason != Reason.SCHEDULE_ENDED))
+    return work_changed and task.spec.rerun is Rerun.ON_CHANGE
 
 
-def _has_time_again(snapshot: Snapshot, status: TaskStatus) -> bool:
-    """A window that closed on a Task has been moved. A one-shot that did start is finished all the same."""
-    task = snapshot.task
-    closed_on = status.reason in (Reason.START_BY_PASSED, Reason.FINISH_BY_PASSED, Reason.SCHEDULE_ENDED)
-    edited = status.observed_generation != task.metadata.generation
-    unspent = runs.is_recurring(task, status) or not (
-        status.started_at or status.reason == Reason.SCHEDULE_ENDED
-    )
-    return closed_on and edited and unspent and not windows.is_closed(task, snapshot.now)
+def _has_window_reopened(snapshot: Snapshot, status: TaskStatus) -> bool:
+    """Returns whether the `startBy` or `finishBy` that ended the Task has been moved to the future."""
+    if status.reason not in (Reason.START_BY_PASSED, Reason.FINISH_BY_PASSED, Reason.SCHEDULE_ENDED):
+        return False
+    # A Task that runs only once stays finished if it has already had its run.
+    had_its_run = status.started_at or status.reason == Reason.SCHEDULE_ENDED
+    may_run = runs.is_recurring(snapshot.task, status) or not had_its_run
+    return may_run and not windows.is_closed(snapshot.task, snapshot.now)
 
 
-def _finished(snapshot: Snapshot, status: TaskStatus) -> Decision:
-    # A change that caused no run must not cause one later, when `rerun` or `cancel` is edited.
-    status = mark_unreported_runs(snapshot, copy_with(status, work_hash=snapshot.task.work_hash))
+def _reconcile_finished(snapshot: Snapshot, status: TaskStatus) -> Decision:
+    """Handles a Task with no further run: sends its triggers, and deletes it when the time comes."""
+    # An edit that caused no run now must not cause one later, when `rerun` or `cancel` is changed.
+    status = _mark_unreported_runs(snapshot, runs.record_work_hash(status, snapshot.task.work_hash))
     if status.pending_triggers:
         return Decision(status, Action.TRIGGER)
     if snapshot.relations.awaited or any(run.unreported for run in status.history or ()):
@@ -169,27 +162,28 @@ def _finished(snapshot: Snapshot, status: TaskStatus) -> Decision:
     return Decision(status, Action.DELETE)
 
 
-def _finalise(snapshot: Snapshot, decision: Decision, events: tuple[Event, ...]) -> Decision:
-    task, status = snapshot.task, mark_unreported_runs(snapshot, decision.status)
-    requests = status.last_resume or status.last_reset or status.last_run_now
-    to_remember = requests or status.schedule or status.plan or status.history or snapshot.in_background
-    if runs.has_default_status(task) and status.reason == QUEUED.reason and not to_remember:
+def _finalize_decision(snapshot: Snapshot, decision: Decision, earlier_events: tuple[Event, ...]) -> Decision:
+    """Fills in the fields that every status write needs. Every decision passes through here last."""
+    task, status = snapshot.task, _mark_unreported_runs(snapshot, decision.status)
+    handled_request = status.last_resume or status.last_reset or status.last_run_now
+    must_write = handled_request or status.schedule or status.plan or status.history or snapshot.in_background
+    if runs.has_default_status(task) and status.reason == QUEUED.reason and not must_write:
+        # The CRD's default status already shows that the Task is queued, which saves a write.
         return replace(decision, status=task.status)
-    status = copy_with(status, observed_generation=task.metadata.generation)
-    status = copy_with(status, conditions=task_conditions(task, status, snapshot.now))
-    return replace(decision, status=status, events=events + decision.events)
+    status = refresh_task_conditions(task, runs.record_observed_generation(task, status), snapshot.now)
+    return replace(decision, status=status, events=earlier_events + decision.events)
 
 
-def mark_unreported_runs(snapshot: Snapshot, status: TaskStatus) -> TaskStatus:
-    """A run is marked in the write that finishes it, so a dead replica leaves it for the next to send."""
-    webhook, stored = snapshot.settings.run_webhook, snapshot.task.status.history or ()
-    if not (status.history and (webhook.url or any(run.unreported for run in stored))):
+def _mark_unreported_runs(snapshot: Snapshot, status: TaskStatus) -> TaskStatus:
+    """Marks the runs that must still be sent to the run webhook.
+
+    A run is marked in the write that finishes it, so if this replica dies, the next one sends it.
+    """
+    webhook, stored_runs = snapshot.settings.run_webhook, snapshot.task.status.history or ()
+    if not (status.history and (webhook.url or any(run.unreported for run in stored_runs))):
         return status
-    wanted = bool(webhook.url) and webhook.selector.matches(snapshot.task.labels)
-    known = {run.run_id for run in stored}
-
-    def noted(run: RunRecord) -> RunRecord:
-        owed = wanted and (run.unreported or run.run_id not in known) and run.run_id not in snapshot.reported
-        return copy_with(run, unreported=True if owed else None)
-
-    return copy_with(status, history=tuple(map(noted, status.history)))
+    if not (webhook.url and webhook.selector.matches(snapshot.task.labels)):
+        return runs.set_unreported_runs(status, set())
+    stored_ids = {run.run_id for run in stored_runs}
+    to_send = {run.run_id for run in status.history if run.unreported or run.run_id not in stored_ids}
+    return runs.set_unreported_runs(status, to_send.difference(snapshot.reported))

@@ -1,4 +1,9 @@
-"""A Task with a claim: follow its attempt until it ends."""
+"""Monitors a claimed attempt until it ends.
+
+`lifecycle` calls `reconcile_running`, which looks at the state that the runner reports. While the attempt
+continues, the result is a `Decision`. When it ends, `outcomes` builds an `AttemptOutcome`, and `lifecycle`
+continues with the Task as one that has no claim.
+"""
 
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -7,231 +12,211 @@ from treadle.api.base import copy_with
 from treadle.api.durations import format_duration
 from treadle.api.fields import OnWorkerLoss, RunnerName
 from treadle.api.reasons import Reason
-from treadle.api.task_status import Cause, Claim, Phase, TaskStatus
-from treadle.core.attempts.states import (
-    DeadlineExceeded,
-    Exited,
-    FailedToStart,
-    NeedsInspection,
-    NeverStarted,
-    NotCreated,
-    Running,
-    RunningChunks,
-    RunningExternally,
-    Starting,
-    WorkerLost,
-)
+from treadle.api.task_status import Cause, Claim, TaskStatus
+from treadle.core.attempts import states
 from treadle.core.queues.dispatch import QueueEntry
 from treadle.core.schedules import windows
+from treadle.core.status import attempts
 from treadle.core.status.messages import as_sentence, format_time
-from treadle.core.status.runs import record_progress, running_cause, set_phase
 from treadle.core.task import for_each, outcomes
 from treadle.core.task.decision import Action, Decision, Event, Snapshot
 from treadle.core.task.outcomes import AttemptOutcome
 
 STARTING = Cause(reason=Reason.STARTING, message="The attempt is claimed, and its pod is starting.")
 
-# Long enough for a passing hitch to clear before an attempt gives way to other work.
+# An attempt that cannot start keeps its capacity for this long, in case the problem is temporary.
 PREEMPTION_DELAY = timedelta(seconds=5)
 
 
-def reconcile_running(snapshot: Snapshot, status: TaskStatus, claim: Claim) -> Decision | AttemptOutcome:
-    stops_at = windows.stops_at(snapshot.task, status)
-    if isinstance(snapshot.attempt.state, RunningChunks):
-        step = for_each.reconcile_items(snapshot, status, claim, snapshot.attempt.state)
-        return step if isinstance(step, AttemptOutcome) else step.requeue_by(stops_at, after=snapshot.now)
-    claim = copy_with(claim, job=claim.job or snapshot.attempt.job)
-    status = record_progress(copy_with(status, claim=claim), snapshot.attempt.progress, snapshot.now)
-    # Work that has already ended is recorded as it ended, even if a stop was asked for meanwhile.
-    step = _ending(snapshot, status, claim) or _step(snapshot, status, claim)
-    if isinstance(step, AttemptOutcome):
-        return step
-    step = step.requeue_by(stops_at, after=snapshot.now)
-    if claim.epoch == snapshot.owner.epoch or claim.runner is RunnerName.EXTERNAL:
-        return step
-    # A claim that has nothing running is adopted only when there is room to start it.
-    if not (claim.job or claim.worker) and step.action is not Action.START:
-        return step
-    assert step.status.claim
-    adopted = copy_with(
-        step.status, claim=copy_with(step.status.claim, owner=snapshot.owner.name, epoch=snapshot.owner.epoch)
-    )
-    event = Event(
-        Reason.TAKEN_OVER, f"Replica {snapshot.owner.name} took over from {claim.owner}.", warning=False
-    )
-    events = (event,) if claim.owner != snapshot.owner.name else ()
-    return replace(step, status=adopted, events=events + step.events)
-
-
-def needs_rate_count(snapshot: Snapshot, claim: Claim) -> bool:
-    limited = snapshot.task_type is not None and snapshot.task_type.source.spec.rate_limit is not None
-    return limited and claim.runner is RunnerName.EXTERNAL and not claim.rate_paid
-
-
-def _ending(snapshot: Snapshot, status: TaskStatus, claim: Claim) -> AttemptOutcome | None:
-    match state := snapshot.attempt.state:
-        case Exited():
-            return outcomes.record_exit(snapshot, status, claim, state)
-        case DeadlineExceeded():
-            return outcomes.record_timeout(snapshot, status, claim)
-        case WorkerLost():
-            return outcomes.record_worker_loss(snapshot, status, claim, state.how)
-        case FailedToStart():
-            return outcomes.record_start_failure(snapshot, status, claim, state.cause, refused=state.refused)
-        case NeverStarted():
-            return outcomes.release_claim(status)
-        case RunningExternally() if snapshot.now >= snapshot.owner.extend_after_outage(claim.deadline):
-            return outcomes.expire_external_claim(snapshot, status, claim)
-        case _:
-            return None
-
-
-def _step(snapshot: Snapshot, status: TaskStatus, claim: Claim) -> Decision | AttemptOutcome:
-    match state := snapshot.attempt.state:
-        case NeedsInspection():
-            shown = set_phase(status, Phase.RUNNING, state.problem) if state.problem else status
-            return Decision(shown, Action.INSPECT)
-        case NotCreated():
-            return _absent(snapshot, status, claim)
-        case _ if snapshot.task.spec.cancel or snapshot.task.spec.suspend:
-            return outcomes.release_claim(
-                copy_with(status, revoked=claim) if isinstance(state, RunningExternally) else status
-            )
-        case _ if windows.is_out_of_time(snapshot.task, status, snapshot.now):
-            return _out_of_time(snapshot, status, claim)
-        case Starting():
-            return _starting(snapshot, status, claim, state)
-        case Running():
-            return _working(snapshot, status, claim, state)
-        case RunningExternally() if needs_rate_count(snapshot, claim):
-            return Decision(
-                copy_with(status, claim=copy_with(claim, rate_paid=True)), count_against_rate_limit=True
-            )
-        case RunningExternally():
-            return _watching_progress(snapshot, status, claim).requeue_by(
-                snapshot.owner.extend_after_outage(claim.deadline)
-            )
-        case _:
-            return _watching_progress(snapshot, status, claim)
-
-
-def _out_of_time(snapshot: Snapshot, status: TaskStatus, claim: Claim) -> Decision | AttemptOutcome:
-    if claim.job and not _confirmed_since(snapshot, windows.stops_at(snapshot.task, status) or snapshot.now):
-        return Decision(status, Action.INSPECT)
-    if isinstance(snapshot.attempt.state, Starting):
-        return outcomes.release_claim(status)
-    return outcomes.stop_overdue_attempt(snapshot, status, claim)
-
-
-def _watching_progress(snapshot: Snapshot, status: TaskStatus, claim: Claim) -> Decision:
-    """Only work that has reported progress can be seen to stall."""
-    if status.progress_at is None:
-        return Decision(status)
-    policy = snapshot.policy
-    allowed = policy.stall_after if policy else snapshot.settings.defaults.stall_after
-    if snapshot.now < status.progress_at + allowed:
-        return Decision(
-            set_phase(status, Phase.RUNNING, running_cause(status, claim)),
-            requeue_at=status.progress_at + allowed,
+def reconcile_running(snapshot: Snapshot, status: TaskStatus) -> Decision | AttemptOutcome:
+    observation, claim = snapshot.attempt, attempts.current_claim(status)
+    if isinstance(observation.state, states.RunningChunks):
+        result = for_each.reconcile_items(snapshot, status, claim, observation.state)
+    else:
+        claim = copy_with(claim, job=claim.job or observation.job)
+        status = attempts.update_claim(status, claim)
+        status = attempts.record_progress(status, observation.progress, snapshot.now)
+        # Work that has already ended keeps its outcome, even if the Task was cancelled in the meantime.
+        result = _record_outcome_if_ended(snapshot, status, claim) or _monitor_attempt(
+            snapshot, status, claim
         )
-    message = (
-        f"Its progress has not changed since {format_time(status.progress_at)}. It runs on until its timeout."
-    )
-    events = () if status.reason == Reason.PROGRESS_STALLED else (Event(Reason.PROGRESS_STALLED, message),)
-    return Decision(
-        set_phase(status, Phase.RUNNING, Cause(reason=Reason.PROGRESS_STALLED, message=message)),
-        events=events,
-    )
+        if isinstance(result, Decision):
+            result = _adopt_inherited_claim(snapshot, result, claim)
+    if isinstance(result, AttemptOutcome):
+        return result
+    return result.requeue_by(windows.finish_deadline(snapshot.task, status), after=snapshot.now)
 
 
-def _absent(snapshot: Snapshot, status: TaskStatus, claim: Claim) -> Decision | AttemptOutcome:
-    made_here = snapshot.assignment is not None and snapshot.assignment.token == claim.token
-    # Another replica, or a request that seemed to fail, may have made a Job that no watch has shown yet.
-    if (claim.job or not made_here) and snapshot.attempt.confirmed_at is None:
+def _record_outcome_if_ended(snapshot: Snapshot, status: TaskStatus, claim: Claim) -> AttemptOutcome | None:
+    match state := snapshot.attempt.state:
+        case states.Exited():
+            return outcomes.record_exit(snapshot, status, claim, state)
+        case states.DeadlineExceeded():
+            return outcomes.record_timeout(snapshot, status, claim)
+        case states.WorkerLost():
+            return outcomes.record_worker_loss(snapshot, status, claim, state.how)
+        case states.FailedToStart():
+            return outcomes.record_start_failure(snapshot, status, claim, state.cause, refused=state.refused)
+        case states.NeverStarted():
+            return outcomes.abandon_attempt(status)
+        case states.RunningExternally() if snapshot.now >= snapshot.owner.extend_after_outage(claim.deadline):
+            return outcomes.expire_external_claim(snapshot, status, claim)
+    return None
+
+
+def _monitor_attempt(snapshot: Snapshot, status: TaskStatus, claim: Claim) -> Decision | AttemptOutcome:
+    """Handles an attempt that has not ended. The order of the cases matters."""
+    match state := snapshot.attempt.state:
+        case states.NeedsInspection():
+            status = attempts.mark_running(status, state.problem) if state.problem else status
+            return Decision(status, Action.INSPECT)
+        case states.NotCreated():
+            return _start_or_abandon_attempt(snapshot, status, claim)
+        case _ if snapshot.task.spec.cancel or snapshot.task.spec.suspend:
+            if isinstance(state, states.RunningExternally):
+                status = attempts.record_revoked_claim(status, claim, until=claim.deadline)
+            return outcomes.abandon_attempt(status)
+        case _ if windows.is_past_finish_deadline(snapshot.task, status, snapshot.now):
+            return _stop_at_finish_deadline(snapshot, status, claim)
+        case states.Starting():
+            return _monitor_starting_pod(snapshot, status, claim, state)
+        case states.Running():
+            return _monitor_running_pod(snapshot, status, claim, state)
+        case states.RunningExternally() if must_count_against_rate_limit(snapshot, claim):
+            status = attempts.update_claim(status, copy_with(claim, rate_paid=True))
+            return Decision(status, count_against_rate_limit=True)
+        case states.RunningExternally():
+            expires_at = snapshot.owner.extend_after_outage(claim.deadline)
+            return _check_for_stalled_progress(snapshot, status).requeue_by(expires_at)
+    return _check_for_stalled_progress(snapshot, status)
+
+
+def _start_or_abandon_attempt(
+    snapshot: Snapshot, status: TaskStatus, claim: Claim
+) -> Decision | AttemptOutcome:
+    """Handles a claim for which the runner has no Job, either because it is new or because it is gone."""
+    assignment, confirmed = snapshot.assignment, snapshot.attempt.confirmed_at is not None
+    claimed_here = assignment is not None and assignment.token == claim.token
+    # Another replica, or a request that seemed to fail, may have created a Job that no watch has shown yet.
+    if (claim.job or not claimed_here) and not confirmed:
         return Decision(status, Action.INSPECT)
     if claim.job:
         return outcomes.record_worker_loss(snapshot, status, claim, f"Job {claim.job} was deleted")
-    if not made_here and claim.on_worker_loss is not OnWorkerLoss.RESTART:
-        return outcomes.record_worker_loss(
-            snapshot, status, claim, f"replica {claim.owner} claimed it and left no Job"
-        )
+    if not claimed_here and claim.on_worker_loss is not OnWorkerLoss.RESTART:
+        detail = f"replica {claim.owner} claimed the attempt, but its Job does not exist"
+        return outcomes.record_worker_loss(snapshot, status, claim, detail)
     if claim.revision != snapshot.revision or windows.is_closed(snapshot.task, snapshot.now, status):
-        return (
-            outcomes.release_claim(status)
-            if snapshot.attempt.confirmed_at
-            else Decision(status, Action.INSPECT)
-        )
+        return outcomes.abandon_attempt(status) if confirmed else Decision(status, Action.INSPECT)
 
     entry = QueueEntry(claim.task_type, claim.cost, priority=0, due=claim.started_at, claimed=True)
-    if not (snapshot.assignment and snapshot.assignment.covers(entry)):
+    if not (assignment and assignment.covers(entry)):
         return Decision(status, entry=entry)
     if claim.epoch != snapshot.owner.epoch or snapshot.now >= claim.deadline:
-        # The time that the attempt spent with nobody to start it is not held against it.
+        # The time during which no replica could start the attempt does not count against `startTimeout`.
         assert snapshot.policy
-        status = copy_with(
-            status, claim=copy_with(claim, deadline=snapshot.now + snapshot.policy.start_timeout)
-        )
+        deadline = snapshot.now + snapshot.policy.start_timeout
+        status = attempts.update_claim(status, copy_with(claim, deadline=deadline))
     return Decision(status, Action.START, entry=entry)
 
 
-def _starting(
-    snapshot: Snapshot, status: TaskStatus, claim: Claim, state: Starting
+def _stop_at_finish_deadline(
+    snapshot: Snapshot, status: TaskStatus, claim: Claim
 ) -> Decision | AttemptOutcome:
-    problem = state.problem
-    patient_until = claim.started_at + PREEMPTION_DELAY
+    deadline = windows.finish_deadline(snapshot.task, status) or snapshot.now
+    if claim.job and not _was_inspected_since(snapshot, deadline):
+        return Decision(status, Action.INSPECT)
+    if isinstance(snapshot.attempt.state, states.Starting):
+        return outcomes.abandon_attempt(status)
+    return outcomes.stop_overdue_attempt(snapshot, status, claim)
+
+
+def _monitor_starting_pod(
+    snapshot: Snapshot, status: TaskStatus, claim: Claim, state: states.Starting
+) -> Decision | AttemptOutcome:
+    problem, now = state.problem, snapshot.now
     if problem and claim.revision != snapshot.revision:
+        # The edit may have fixed the problem, so a new attempt replaces this one at once.
         give_up_at = claim.started_at
     elif problem and snapshot.preempted:
-        give_up_at = min(patient_until, claim.deadline)
+        give_up_at = min(claim.started_at + PREEMPTION_DELAY, claim.deadline)
     else:
         give_up_at = snapshot.owner.extend_after_outage(claim.deadline)
-    give_up_at = min(give_up_at, windows.closes_at(snapshot.task, status) or give_up_at)
+    give_up_at = min(give_up_at, windows.start_deadline(snapshot.task, status) or give_up_at)
 
-    if snapshot.now < give_up_at:
-        news = problem and status.reason == STARTING.reason
-        events = (Event(problem.reason, problem.message),) if problem and news else ()
+    if now < give_up_at:
+        is_first_problem = status.reason == STARTING.reason
+        events = (Event(problem.reason, problem.message),) if problem and is_first_problem else ()
         return Decision(
-            set_phase(status, Phase.RUNNING, problem or STARTING), events=events, requeue_at=give_up_at
+            attempts.mark_running(status, problem or STARTING), events=events, requeue_at=give_up_at
         )
-    if not _confirmed_since(snapshot, max(give_up_at, snapshot.now - PREEMPTION_DELAY)):
+    if not _was_inspected_since(snapshot, max(give_up_at, now - PREEMPTION_DELAY)):
         return Decision(status, Action.INSPECT)
     if state.maybe_running and claim.on_worker_loss is not OnWorkerLoss.RESTART:
-        return outcomes.record_worker_loss(
-            snapshot, status, claim, "its node never said whether the work started"
-        )
-    if windows.is_closed(snapshot.task, snapshot.now, status):
-        return outcomes.release_claim(status)
-    cause = _why_not_started(problem, claim, timed_out=snapshot.now >= claim.deadline)
+        detail = "its node never reported whether the work started"
+        return outcomes.record_worker_loss(snapshot, status, claim, detail)
+    if windows.is_closed(snapshot.task, now, status):
+        return outcomes.abandon_attempt(status)
+    cause = problem if problem and now < claim.deadline else _start_timeout_cause(claim, problem)
     return outcomes.record_start_failure(snapshot, status, claim, cause, refused=False)
 
 
-def _why_not_started(problem: Cause | None, claim: Claim, *, timed_out: bool) -> Cause:
-    if problem and not timed_out:
-        return problem
-    allowed = format_duration(timedelta(seconds=round((claim.deadline - claim.started_at).total_seconds())))
-    seen = f" {problem.reason}: {as_sentence(problem.message)}" if problem else ""
-    return Cause(reason=Reason.START_TIMEOUT, message=f"The work did not start within {allowed}.{seen}")
+def _start_timeout_cause(claim: Claim, problem: Cause | None) -> Cause:
+    timeout = format_duration(timedelta(seconds=round((claim.deadline - claim.started_at).total_seconds())))
+    detail = f" {problem.reason}: {as_sentence(problem.message)}" if problem else ""
+    return Cause(reason=Reason.START_TIMEOUT, message=f"The work did not start within {timeout}.{detail}")
 
 
-def _working(
-    snapshot: Snapshot, status: TaskStatus, claim: Claim, state: Running
+def _monitor_running_pod(
+    snapshot: Snapshot, status: TaskStatus, claim: Claim, state: states.Running
 ) -> Decision | AttemptOutcome:
-    if claim.running_since is None:
-        # The node's clock is believed only as far as it agrees with ours.
-        since = min(max(state.since, claim.started_at), snapshot.now)
-        claim = copy_with(claim, running_since=since, deadline=since + claim.timeout)
-    status = copy_with(
-        set_phase(status, Phase.RUNNING, running_cause(status, claim)), claim=claim, failed_starts=None
-    )
-    if snapshot.now < (deadline := snapshot.owner.extend_after_outage(claim.deadline)):
+    # The node's clock may be wrong, so its start time is limited to what is possible by our clock.
+    status = attempts.record_work_started(status, min(max(state.since, claim.started_at), snapshot.now))
+    claim = attempts.current_claim(status)
+    deadline = snapshot.owner.extend_after_outage(claim.deadline)
+    if snapshot.now < deadline:
         return Decision(status, requeue_at=deadline)
-    if not _confirmed_since(snapshot, deadline):
+    if not _was_inspected_since(snapshot, deadline):
         return Decision(status, Action.INSPECT)
     if state.cut_off:
-        return outcomes.record_worker_loss(snapshot, status, claim, "its node stopped answering")
+        return outcomes.record_worker_loss(snapshot, status, claim, "its node stopped responding")
     return outcomes.record_timeout(snapshot, status, claim)
 
 
-def _confirmed_since(snapshot: Snapshot, time: datetime) -> bool:
-    """A stalled watch must not get healthy work stopped, so deadlines are judged on a direct read."""
+def _was_inspected_since(snapshot: Snapshot, time: datetime) -> bool:
+    """A deadline is enforced only after a direct read, so that a stalled watch cannot stop healthy work."""
     return snapshot.attempt.confirmed_at is not None and snapshot.attempt.confirmed_at >= time
+
+
+def _check_for_stalled_progress(snapshot: Snapshot, status: TaskStatus) -> Decision:
+    """Reports work whose progress has stopped changing. Work that never reports progress cannot stall."""
+    if status.progress_at is None:
+        return Decision(status)
+    stalls_at = status.progress_at + (snapshot.policy or snapshot.settings.defaults).stall_after
+    if snapshot.now < stalls_at:
+        return Decision(attempts.mark_running(status), requeue_at=stalls_at)
+    since = format_time(status.progress_at)
+    message = f"The progress has not changed since {since}. The attempt continues until its timeout."
+    cause = Cause(reason=Reason.PROGRESS_STALLED, message=message)
+    events = () if status.reason == cause.reason else (Event(cause.reason, message),)
+    return Decision(attempts.mark_running(status, cause), events=events)
+
+
+def _adopt_inherited_claim(snapshot: Snapshot, decision: Decision, claim: Claim) -> Decision:
+    """Takes over a claim that was made under an earlier owner of the queue."""
+    owner = snapshot.owner
+    if claim.epoch == owner.epoch or claim.runner is RunnerName.EXTERNAL:
+        return decision
+    # A claim with nothing running is adopted only when there is capacity to start it.
+    if not (claim.job or claim.worker) and decision.action is not Action.START:
+        return decision
+    event = Event(Reason.TAKEN_OVER, f"Replica {owner.name} took over from {claim.owner}.", warning=False)
+    events = decision.events if claim.owner == owner.name else (event, *decision.events)
+    return replace(
+        decision, status=attempts.adopt_claim(decision.status, owner.name, owner.epoch), events=events
+    )
+
+
+def must_count_against_rate_limit(snapshot: Snapshot, claim: Claim) -> bool:
+    """An external worker claims an attempt by itself, so the operator counts that start afterwards."""
+    has_limit = snapshot.task_type is not None and snapshot.task_type.source.spec.rate_limit is not None
+    return has_limit and claim.runner is RunnerName.EXTERNAL and not claim.rate_paid

@@ -1,10 +1,13 @@
-"""State from run to run: its versions, their schemas, and the way up from each to the next."""
+"""Validates the state that a Task keeps between runs, and migrates it to its TaskType's latest version.
+
+Each entry of a TaskType's `stateSchemas` has a version number, a JSON Schema, and an `up` expression that
+converts state from the previous version.
+"""
 
 from collections import OrderedDict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from treadle.api.base import copy_with
 from treadle.api.limits import check_json_limits, compact_json
 from treadle.api.names import short_hash
 from treadle.api.task import Task
@@ -16,109 +19,120 @@ from treadle.core.task_types.json_schemas import SchemaValidator
 
 TaskState = dict[str, Any]
 
-_MIGRATIONS_REMEMBERED = 256
+_MIGRATION_CACHE_SIZE = 256
 
 
 class StateError(Exception):
-    pass
+    """A Task's state does not match its schema, or cannot be migrated."""
 
 
-class _Version(NamedTuple):
+class VersionedState(NamedTuple):
+    value: TaskState
+    version: int | None
+    """None if the TaskType has no `stateSchemas`."""
+
+
+class _CompiledStateSchema(NamedTuple):
     number: int
     schema: SchemaValidator
     up: Expression | None
 
 
 class StateMigrator:
-    def __init__(self, declared: Sequence[StateSchema]) -> None:
-        """Raises a ValueError that names what is wrong with them."""
-        self._versions = sorted(
-            (_compile(entry, f"spec.stateSchemas.{i}") for i, entry in enumerate(declared)),
-            key=lambda v: v.number,
-        )
-        self._migrated: OrderedDict[str, TaskState | str] = OrderedDict()
-        """Each result or fault, since a Task is decided many times before its new state is stored."""
+    """The compiled `stateSchemas` of one TaskType."""
 
-    def for_next_attempt(
-        self, task: Task, status: TaskStatus, *, in_background: bool
-    ) -> tuple[TaskState, int | None]:
-        """The Task's state under the latest version, and that version's number."""
-        if status.plan and status.plan.state is not None:
-            status = copy_with(status, state=status.plan.state, state_version=status.plan.state_version)
-        stored = status.state is not None
-        state = status.state if status.state is not None else task.spec.initial_state or {}
+    def __init__(self, schemas: Sequence[StateSchema]) -> None:
+        """Raises a ValueError that names the field if a schema or an `up` expression is invalid."""
+        compiled = [_compile_state_schema(entry, f"spec.stateSchemas.{i}") for i, entry in enumerate(schemas)]
+        self._versions = sorted(compiled, key=lambda version: version.number)
+        self._cache: OrderedDict[str, TaskState | str] = OrderedDict()
+        """Migrated states and error messages. A Task is decided many times before its new state is stored."""
+
+    def migrate_to_latest(self, task: Task, status: TaskStatus, *, in_background: bool) -> VersionedState:
+        """Returns the state that the Task's next attempt receives. Raises StateError if it is unusable."""
+        # The state that an earlier stage of this run left takes precedence over that of the last run.
+        source = status.plan if status.plan and status.plan.state is not None else status
+        is_stored = source.state is not None
+        state = source.state if source.state is not None else task.spec.initial_state or {}
         if not self._versions:
-            return state, None
+            return VersionedState(state, None)
         latest = self._versions[-1].number
-        if not (stored or state):
-            return state, latest
-        what = "status.state" if stored else "spec.initialState"
-        number = status.state_version if stored and status.state_version else self._guess(state, what)
+        if not (is_stored or state):
+            return VersionedState(state, latest)
+        path = "status.state" if is_stored else "spec.initialState"
+        number = (source.state_version if is_stored else None) or self._infer_version(state, path)
         if number > latest:
             raise StateError(
-                f"status.state is of version {number}, and the type's latest is {latest}. "
-                "Restore that version, or reset the Task."
+                f"status.state has version {number}, but the TaskType's latest version is {latest}. "
+                "Restore the newer version in the TaskType, or reset the Task."
             )
-        return (state if number == latest else self._migrate(state, number, what, in_background)), latest
+        if number < latest:
+            state = self._migrate_with_cache(state, number, path, in_background)
+        return VersionedState(state, latest)
 
-    def _migrate(self, state: TaskState, number: int, what: str, in_background: bool) -> TaskState:
-        key = short_hash(what, str(number), compact_json(state), length=32)
-        if (outcome := self._migrated.get(key)) is None:
-            budget, outcome = StepBudget.for_decision(in_background=in_background), state
-            try:
-                for version in (version for version in self._versions if version.number > number):
-                    outcome = state = _up(version, state, what, budget)
-            except OverBudgetError:
-                if not in_background:
-                    raise NeedsBackgroundEvaluationError from None
-                outcome = f"The `up` of the type's stateSchemas takes too many steps for {what}; simplify it"
-            except StateError as error:
-                outcome = str(error)
-            self._migrated[key] = outcome
-            if len(self._migrated) > _MIGRATIONS_REMEMBERED:
-                self._migrated.popitem(last=False)
-        if isinstance(outcome, str):
-            raise StateError(outcome)
-        return outcome
-
-    def fault(self, state: TaskState, number: int | None) -> str | None:
-        """What keeps a state from being stored. `number` is the version that its attempt was given."""
+    def validate_state(self, state: TaskState, number: int | None) -> str | None:
+        """Returns why a new state cannot be stored. `number` is the version that its attempt received."""
         if not self._versions:
             return None
-        version = next(
-            (version for version in self._versions if version.number == number), self._versions[-1]
-        )
-        fault = version.schema.fault(state, "state")
-        return fault and f"{fault} (by version {version.number} of the type's stateSchemas)"
+        version = next((known for known in self._versions if known.number == number), self._versions[-1])
+        error = version.schema.fault(state, "state")
+        return error and f"{error} (according to version {version.number} of the TaskType's stateSchemas)"
 
-    def _guess(self, state: TaskState, what: str) -> int:
-        """State with no version is of the newest that it meets, or else from before the first."""
+    def _infer_version(self, state: TaskState, path: str) -> int:
+        """Returns the newest version that the state matches, or 0 if the first version has an `up`."""
         for version in reversed(self._versions):
-            if not version.schema.fault(state, what):
+            if not version.schema.fault(state, path):
                 return version.number
         if self._versions[0].up:
             return 0
-        raise StateError(f"{self._versions[-1].schema.fault(state, what)} (by the type's stateSchemas)")
+        error = self._versions[-1].schema.fault(state, path)
+        raise StateError(f"{error} (according to the TaskType's stateSchemas)")
+
+    def _migrate_with_cache(self, state: TaskState, number: int, path: str, in_background: bool) -> TaskState:
+        key = short_hash(path, str(number), compact_json(state), length=32)
+        if (result := self._cache.get(key)) is None:
+            budget = StepBudget.for_decision(in_background=in_background)
+            try:
+                for version in self._versions:
+                    if version.number > number:
+                        state = _migrate_one_version(version, state, path, budget)
+                result = state
+            except OverBudgetError:
+                if not in_background:
+                    raise NeedsBackgroundEvaluationError from None
+                result = (
+                    f"Migrating {path} takes too many steps. Simplify `up` in the TaskType's stateSchemas."
+                )
+            except StateError as error:
+                result = str(error)
+            self._cache[key] = result
+            if len(self._cache) > _MIGRATION_CACHE_SIZE:
+                self._cache.popitem(last=False)
+        if isinstance(result, str):
+            raise StateError(result)
+        return result
 
 
-def _compile(entry: StateSchema, where: str) -> _Version:
+def _compile_state_schema(entry: StateSchema, path: str) -> _CompiledStateSchema:
     try:
         up = Expression(entry.up) if entry.up else None
     except ExpressionError as error:
-        raise ValueError(f"{where}.up {error}") from None
-    return _Version(entry.version, SchemaValidator(entry.json_schema or {}, f"{where}.schema"), up)
+        raise ValueError(f"{path}.up {error}") from None
+    return _CompiledStateSchema(entry.version, SchemaValidator(entry.json_schema or {}, f"{path}.schema"), up)
 
 
-def _up(version: _Version, state: TaskState, what: str, budget: StepBudget) -> TaskState:
-    step = f"{what} cannot be brought up to version {version.number} of the type's stateSchemas"
+def _migrate_one_version(
+    version: _CompiledStateSchema, state: TaskState, path: str, budget: StepBudget
+) -> TaskState:
+    prefix = f"{path} cannot be migrated to version {version.number} of the TaskType's stateSchemas"
     try:
-        newer = check_json_limits(version.up.evaluate({"state": state}, budget)) if version.up else state
+        migrated = check_json_limits(version.up.evaluate({"state": state}, budget)) if version.up else state
     except ExpressionError as error:
-        raise StateError(f"{step}: its `up` {error}") from None
+        raise StateError(f"{prefix}: its `up` {error}") from None
     except ValueError as error:
-        raise StateError(f"{step}: what its `up` gives {error}") from None
-    if not isinstance(newer, dict):
-        raise StateError(f"{step}: its `up` must give a map")
-    if fault := version.schema.fault(newer, "state"):
-        raise StateError(f"{step}: {fault}")
-    return newer
+        raise StateError(f"{prefix}: the result of its `up` {error}") from None
+    if not isinstance(migrated, dict):
+        raise StateError(f"{prefix}: its `up` must return a map")
+    if schema_error := version.schema.fault(migrated, "state"):
+        raise StateError(f"{prefix}: {schema_error}")
+    return migrated
