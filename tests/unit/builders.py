@@ -1,5 +1,6 @@
-"""Small builders of the values that decisions take."""
+"""Builds the Tasks, TaskTypes and snapshots that unit tests pass to `decide`."""
 
+import json
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
@@ -8,7 +9,7 @@ from treadle.api.settings import Settings
 from treadle.api.task import Task
 from treadle.api.task_status import DEFAULT_STATUS, TaskStatus
 from treadle.api.task_type import TaskType
-from treadle.core.attempts.states import AttemptObservation
+from treadle.core.attempts.states import AttemptObservation, Exited
 from treadle.core.queues.cache import Assignment
 from treadle.core.task.decision import QueueOwner, Snapshot
 from treadle.core.task.lifecycle import decide
@@ -34,9 +35,10 @@ def metadata(name, **more):
     }
 
 
-def make_task(about=None, **spec):
+def make_task(extra_metadata=None, /, **spec):
+    """Returns a Task with the default status. A spec field that is set to None is left out."""
     body = {
-        "metadata": metadata("task") | (about or {}),
+        "metadata": metadata("task") | (extra_metadata or {}),
         "spec": {k: v for k, v in ({"taskType": "work"} | spec).items() if v is not None},
     }
     return Task.read(body | {"status": DEFAULT_STATUS.manifest()})
@@ -47,8 +49,13 @@ def make_task_type(generation=1, name="work", **spec):
     return ValidatedTaskType.of(TaskType.read(body), Settings())
 
 
+def exit_with(**report):
+    """Returns the state of work that exited with code 0 and wrote `report` to its result file."""
+    return Exited(0, json.dumps(report).encode())
+
+
 class TaskScenario:
-    """One Task, decided again and again, with each status stored as the API server would store it."""
+    """Makes a series of decisions about one Task, and stores each status as the API server would."""
 
     def __init__(self, task=None, task_type=None, **settings):
         self.snapshot = Snapshot(
@@ -65,60 +72,65 @@ class TaskScenario:
     def status(self):
         return self.snapshot.task.status
 
-    def change(self, **facts):
-        self.snapshot = replace(self.snapshot, **facts)
+    def change(self, **changes):
+        """Changes fields of the snapshot for all later decisions."""
+        self.snapshot = replace(self.snapshot, **changes)
         return self
 
     def edit(self, **spec):
+        """Changes fields of the Task's spec, and increases its generation."""
         old = self.snapshot.task
-        stated = {field: value for field, value in (old.spec.manifest() | spec).items() if value is not None}
+        fields = {field: value for field, value in (old.spec.manifest() | spec).items() if value is not None}
         edited = make_task(
             copy_with(old.metadata, generation=old.metadata.generation + 1).manifest(),
-            **{"taskType": None} | stated,
+            **{"taskType": None} | fields,
         )
         return self.change(task=replace(edited, status=old.status, messages=old.messages, labels=old.labels))
 
     def ask(self, request, token="1"):
+        """Sets the annotation for a request, which is "resume", "reset" or "run_now"."""
         return self.change(task=replace(self.snapshot.task, **{f"{request}_request": token}))
 
     def wait(self, until):
+        """Moves the clock to `until` seconds after the start, and decides."""
         return self.change(now=after(until)).decide()
 
-    def decide(self, **passing_facts):
-        decision = decide(replace(self.snapshot, **passing_facts))
+    def decide(self, **changes):
+        """Decides and stores the status. The `changes` to the snapshot apply to this decision only."""
+        decision = decide(replace(self.snapshot, **changes))
         self.change(
             task=replace(self.snapshot.task, status=TaskStatus.model_validate(decision.status.manifest()))
         )
         return decision
 
     def decide_until_stable(self):
-        """Decides until nothing more is written, which must be soon."""
+        """Decides until the status stops changing, and fails if that takes more than five decisions."""
         for _ in range(5):
             before, decision = self.status, self.decide()
             if self.status == before:
-                # A status that only holds the time of its own writing shows when that moves.
+                # Moving the clock reveals a status that contains the time of its own write.
                 later = decide(replace(self.snapshot, now=self.snapshot.now + timedelta(microseconds=1)))
-                assert later.status == before or decision.requeue_at, "it is written for ever"
-            if self.status == before:
+                assert later.status == before or decision.requeue_at, "the status never stops changing"
                 return decision
-        raise AssertionError(f"it is written for ever: {self.status}")
+        raise AssertionError(f"the status never stops changing: {self.status}")
 
     def assignment(self, entry, worker=None):
         self._tokens += 1
         return Assignment(QUEUE, self.snapshot.owner.epoch, entry, f"token-{self._tokens}", worker)
 
     def claim(self):
-        """Lets any wait pass, and makes room."""
+        """Moves the clock to when the Task is due, and assigns capacity so that it is claimed."""
         if not decide(self.snapshot).entry:
             self.decide()
             self.change(now=max(self.snapshot.now, self.status.run_at or START))
         return self.decide(assignment=self.assignment(decide(self.snapshot).entry))
 
-    def observe_attempt(self, state, *, confirmed=False, **facts):
+    def observe_attempt(self, state, *, confirmed=False, **changes):
         return self.decide(
-            attempt=AttemptObservation(state, "job", self.snapshot.now if confirmed else None), **facts
+            attempt=AttemptObservation(state, "job", self.snapshot.now if confirmed else None), **changes
         )
 
     def attempt(self, state):
+        """Claims an attempt, and has the runner report `state` for it."""
         self.claim()
         return self.observe_attempt(state)

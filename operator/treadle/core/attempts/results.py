@@ -59,7 +59,7 @@ def _parse_result_file(output: bytes) -> AttemptReport:
         raise ValueError(f"is not JSON: {error}") from None
     hint = f'Write an object such as {{"result": 42}}, with any of {", ".join(_REPORT_FIELDS)}'
     if not isinstance(document, dict):
-        raise ValueError(f"does not contain a JSON object. {hint}")
+        raise ValueError(f"does not hold a JSON object. {hint}")
     if unknown := document.keys() - set(_REPORT_FIELDS):
         raise ValueError(f"has the unknown field {truncate(json.dumps(min(unknown)), 60)}. {hint}")
     try:
