@@ -10,7 +10,7 @@ MAX_STAGES_BYTES = 128 * 1024
 # Applies separately to a run's stage results, its dependencies' results and a list of items.
 MAX_GATHERED_BYTES = 256 * 1024
 MAX_MESSAGE_LENGTH = 1024
-MAX_VARIABLE_BYTES = 4096
+MAX_ENV_VALUE_BYTES = 4096
 # A result file must fit a result and a state of the maximum size, plus indentation and escapes.
 MAX_OUTPUT_BYTES = 512 * 1024
 
@@ -43,7 +43,7 @@ def as_env_value(value: Any) -> str | None:
     if not isinstance(value, str | int | float):
         return None
     text = value if isinstance(value, str) else compact_json(value)
-    return text if "\0" not in text and len(text.encode()) <= MAX_VARIABLE_BYTES else None
+    return text if "\0" not in text and len(text.encode()) <= MAX_ENV_VALUE_BYTES else None
 
 
 def truncate(text: str, limit: int = MAX_MESSAGE_LENGTH) -> str:

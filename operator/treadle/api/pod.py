@@ -22,7 +22,7 @@ class EnvVar(Model):
     """The source of the variable's value, as in a pod: a Secret, a ConfigMap or a field of the pod."""
 
 
-class Resources(PassthroughModel):
+class ResourceRequirements(PassthroughModel):
     requests: JsonObject | None = None
     """The compute resources to reserve. A resource that is named here or in `limits` is no longer derived
     from the cost."""
@@ -35,7 +35,7 @@ class Container(PassthroughModel):
     """The name of the container. The work runs in the container named `task`."""
     image: str | None = None
     """The image of the container."""
-    resources: Resources | None = None
+    resources: ResourceRequirements | None = None
     """The compute resources of the container."""
     security_context: JsonObject | None = None
     """The security context of the container."""
@@ -45,7 +45,7 @@ class PodSpec(PassthroughModel):
     containers: Annotated[list[Container], Field(max_length=32)] | None = None
     """The containers of the pod, merged by name. An entry named `task` is merged into the container that
     runs the work. Any other entry adds a container to the pod."""
-    resources: Resources | None = None
+    resources: ResourceRequirements | None = None
     """The compute resources of the pod as a whole."""
     security_context: JsonObject | None = None
     """The security context of the pod."""

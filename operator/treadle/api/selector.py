@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from treadle.api.base import Model
 
 
-class Requirement(Model):
+class LabelRequirement(Model):
     key: str
     """The label key that the requirement applies to."""
     operator: Literal["In", "NotIn", "Exists", "DoesNotExist"]
@@ -37,7 +37,7 @@ class Requirement(Model):
 class Selector(Model):
     match_labels: dict[str, str] = Field(default_factory=dict)
     """The labels that a Task must have, with exactly these values."""
-    match_expressions: list[Requirement] = Field(default_factory=list)
+    match_expressions: list[LabelRequirement] = Field(default_factory=list)
     """A list of label requirements. A Task must meet all of them."""
 
     def matches(self, labels: Mapping[str, str]) -> bool:

@@ -13,7 +13,15 @@ from treadle.api.fields import cel_rule
 from treadle.api.limits import compact_json
 from treadle.api.schedule import Schedule
 from treadle.api.task_status import TaskStatus
-from treadle.api.workflow import MAX_RELATED, Batch, Dependency, ForEach, ParamsFrom, RestartFrom, Stages
+from treadle.api.workflow import (
+    MAX_RELATED_TASKS,
+    Batch,
+    Dependency,
+    ForEach,
+    ParamsFrom,
+    RestartFrom,
+    Stages,
+)
 
 _NOT_BEFORE_RUN_AT = "!(has(self.runAt) && has(self.{0})) || self.runAt <= self.{0}"
 _TASK_RULES = [
@@ -81,7 +89,7 @@ class TaskSpec(SpecModel):
     for_each: ForEach | None = None
     """Runs the work once for each item in a range or a list. The TaskType must use the `Pool` runner. The
     results of individual items are not stored."""
-    depends_on: Annotated[list[Dependency], Field(max_length=MAX_RELATED)] | None = None
+    depends_on: Annotated[list[Dependency], Field(max_length=MAX_RELATED_TASKS)] | None = None
     """The Tasks that must finish before this Task starts. A Task that has `dependsOn` but neither
     `taskType` nor `stages` is a join: it runs no work, and succeeds when its dependencies are met."""
     batch: Batch | None = None

@@ -12,7 +12,7 @@ from treadle.api.limits import MAX_STAGES_BYTES, json_size
 from treadle.api.selector import Selector
 
 MAX_ITEMS = 10_000_000
-MAX_RELATED = 10_000
+MAX_RELATED_TASKS = 10_000
 
 _NEEDS_NAME_OR_SELECTOR = "give either name, or selector with count"
 _EMPTY_SELECTOR = "selector must have matchLabels or matchExpressions, or it would match every Task"
@@ -83,7 +83,7 @@ class Batch(Model):
     name: fields.ResourceName
     """The name of the batch. All members must use the same name, and no other batch may use it while they
     exist."""
-    size: Annotated[int, Field(ge=1, le=MAX_RELATED)]
+    size: Annotated[int, Field(ge=1, le=MAX_RELATED_TASKS)]
     """The number of Tasks in the batch."""
 
 

@@ -70,7 +70,7 @@ class Channel:
         self._own_side = self._peer_side = b""
         self._frames_sent = self._frames_received = 0
 
-    async def greet_as_worker(self, secret: str, worker: str) -> Message:
+    async def handshake_as_worker(self, secret: str, worker: str) -> Message:
         """Performs the worker's side of the handshake, and returns the operator's first signed message."""
         nonce = secrets.token_hex(16)
         self.send({"type": "hello", "versions": VERSIONS, "nonce": nonce})

@@ -96,7 +96,7 @@ class WorkerServer:
         channel = Channel(reader, writer.write)
         try:
             async with asyncio.timeout(_HANDSHAKE_SECONDS):
-                own_message = await channel.greet_as_worker(self._secret, self._name)
+                own_message = await channel.handshake_as_worker(self._secret, self._name)
             if (epoch := own_message["epoch"]) < self._epoch:
                 raise protocol.ProtocolError(f"epoch {epoch} is older than {self._epoch}")
             self._replace_owner(channel, writer, epoch)
