@@ -103,9 +103,8 @@ class Controller:
         cache.type_listeners += writer.mark_stale, dispatcher.on_type_changed
         cache.type_spec_listeners += ownership.request_rebalance, *(r.on_queues_changed for r in runners)
 
-        self.informers = [
-            Informer(leases.cache, lease_namespace, LEASE_SELECTOR, settings.watch_timeout_seconds)
-        ]
+        watch_seconds = settings.watch_timeout_seconds
+        self.informers = [Informer(leases.cache, lease_namespace, LEASE_SELECTOR, watch_seconds)]
         for runner in runners:
             for watched, selectors in runner.watches():
                 self.informers += self._create_informers(watched, selectors)

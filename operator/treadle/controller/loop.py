@@ -150,12 +150,9 @@ class ReconcileLoop:
         log.error("Could not reconcile the Task, and will try again", extra=fields, exc_info=error)
         self._executor.counters.reconcile_errors += 1
         if task and self._consecutive_bugs[uid] % _FAILURES_PER_EVENT == 0:
-            message = (
-                f"The operator raised {type(error).__name__} and will try again. Its log has the traceback."
-            )
-            self._executor.events.record(
-                task, task.status.run_id or "", Event(Reason.RECONCILE_ERROR, message)
-            )
+            message = f"The operator raised {type(error).__name__} and will try again. See its log."
+            event = Event(Reason.RECONCILE_ERROR, message)
+            self._executor.events.record(task, task.status.run_id or "", event)
         self._consecutive_bugs[uid] += 1
         return retry_delay(self._consecutive_bugs[uid], _MAX_ERROR_BACKOFF_SECONDS)
 

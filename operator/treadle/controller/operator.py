@@ -90,9 +90,8 @@ class KubernetesOperator(Controller):
         options = self._options
         self._install_signal_handlers()
         if options.health_port is not None:
-            server = await self._probes.serve(
-                options.health_address, options.health_port, self._metrics.route()
-            )
+            address, port = options.health_address, options.health_port
+            server = await self._probes.serve(address, port, self._metrics.route())
             self._cleanup.push_async_callback(server.cleanup)
         await wait_for_prerequisites(self._lease_client, options.lease_namespace)
         for namespace in self.cache.namespaces:
@@ -106,9 +105,7 @@ class KubernetesOperator(Controller):
         log.info("Started", extra={"namespaces": self.settings.namespaces or "all"})
 
     def watch_tasks_and_types(self) -> None:
-        source = KopfEventSource(
-            self._credentials, self.cache, self.resync, self.settings, self._watch_monitor
-        )
+        source = KopfEventSource(self._credentials, self.resync, self.settings, self._watch_monitor)
         # kopf takes over SIGTERM and SIGINT each time it starts.
         self.spawn(source.run(after_start=self._install_signal_handlers))
 

@@ -85,9 +85,8 @@ class RateLimiter:
             if rate_limits.starts_allowed(limit, status.recent_starts or (), now) < 1 and not even_if_over:
                 return None
             starts = rate_limits.with_start(limit, status.recent_starts or (), now)
-            return (
-                now if await self._writer.write(task_type, copy_with(status, recent_starts=starts)) else None
-            )
+            written = await self._writer.write(task_type, copy_with(status, recent_starts=starts))
+            return now if written else None
 
     async def _move_start(self, key: TaskTypeKey, counted_at: datetime | None) -> datetime | None:
         """Counts a delayed start under the current time. Returns that time, or None after a conflict."""
@@ -99,6 +98,5 @@ class RateLimiter:
             # While all writes are slow, a count that did not allow for its own write would never be recent.
             to = now + min(self._writer.recent_write_durations)
             starts = rate_limits.with_start_moved(limit, status.recent_starts or (), now, counted_at, to)
-            return (
-                to if await self._writer.write(task_type, copy_with(status, recent_starts=starts)) else None
-            )
+            written = await self._writer.write(task_type, copy_with(status, recent_starts=starts))
+            return to if written else None

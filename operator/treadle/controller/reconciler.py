@@ -184,8 +184,7 @@ class Reconciler:
             return (usage_of(task, attempt, now),)
         if (assignment := self.queue_cache.assignments.get(uid)) is None:
             return ()
-        entry, worker = assignment.entry, assignment.worker
+        entry, queue = assignment.entry, assignment.queue
         uncounted = assignment.counted_at is None and not entry.claimed
-        return (
-            Usage(uid, assignment.queue, entry.task_type, entry.cost, worker=worker, uncounted=uncounted),
-        )
+        usage = Usage(uid, queue, entry.task_type, entry.cost, worker=assignment.worker, uncounted=uncounted)
+        return (usage,)

@@ -81,9 +81,8 @@ class TaskTypeStatusWriter:
         while True:
             now = self._clock.now()
             self._cooldowns.pop_due(now)
-            for key in sorted(
-                key for key in self._stale if key not in self._cooldowns or self._was_edited(key)
-            ):
+            due = [key for key in self._stale if key not in self._cooldowns or self._was_edited(key)]
+            for key in sorted(due):
                 self._stale.remove(key)
                 async with self.lock(key):
                     await self._update_status(key)

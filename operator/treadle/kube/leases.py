@@ -83,14 +83,12 @@ class LeaseClient:
         if current is None:
             annotations = {names.QUEUE_ANNOTATION: str(queue)}
             return await self._create(_queue_lease_name(queue), "queue", annotations, spec)
-        return await self._patch(
-            current.name, {"metadata": {"resourceVersion": current.version}, "spec": spec}
-        )
+        precondition = {"resourceVersion": current.version}
+        return await self._patch(current.name, {"metadata": precondition, "spec": spec})
 
     async def delete(self, lease: Lease) -> None:
-        await self._store.delete(
-            LEASES, self.namespace, lease.name, uid=lease.uid, resourceVersion=lease.version
-        )
+        name, version = lease.name, lease.version
+        await self._store.delete(LEASES, self.namespace, name, uid=lease.uid, resourceVersion=version)
         self.cache.remove(lease.uid)
 
     async def _create(self, name: str, role: str, annotations: dict[str, str], spec: Body) -> Lease:

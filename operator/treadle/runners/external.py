@@ -26,6 +26,5 @@ class ExternalRunner(Runner):
             return None
         queue = QueueKey(task.metadata.namespace, claim.queue)
         usage = Usage(uid, queue, claim.task_type, claim.cost, leaving=True)
-        return Leftovers(
-            task.metadata.name, queue, (usage,), requeue_at=claim.deadline, known_to_be_earlier=True
-        )
+        name = task.metadata.name
+        return Leftovers(name, queue, (usage,), requeue_at=claim.deadline, known_to_be_earlier=True)

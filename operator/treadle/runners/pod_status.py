@@ -30,9 +30,8 @@ class ContainerState:
 
 
 def parse_container_states(status: Body) -> dict[str, ContainerState]:
-    return {
-        state["name"]: _parse_container_state(state["state"]) for state in status.get("containerStatuses", ())
-    }
+    containers = status.get("containerStatuses", ())
+    return {container["name"]: _parse_container_state(container["state"]) for container in containers}
 
 
 def _parse_container_state(state: Body) -> ContainerState:
@@ -53,24 +52,21 @@ def find_start_problem(status: Body) -> Cause | None:
         return None
     scheduled = _find_condition(status, "PodScheduled")
     if scheduled.get("status") == "False":
-        return truncated_cause(
-            scheduled.get("reason", Reason.UNSCHEDULABLE), scheduled.get("message", "No node fits.")
-        )
+        message = scheduled.get("message", "No node fits.")
+        return truncated_cause(scheduled.get("reason", Reason.UNSCHEDULABLE), message)
     init_containers = status.get("initContainerStatuses", ())
     for container in init_containers:
         if code := container["state"].get("terminated", {}).get("exitCode"):
-            return truncated_cause(
-                Reason.INIT_FAILED, f"Init container {container['name']} exited with code {code}."
-            )
+            message = f"Init container {container['name']} exited with code {code}."
+            return truncated_cause(Reason.INIT_FAILED, message)
     for container in (*init_containers, *work):
         waiting = container["state"].get("waiting", {})
         reason, message = waiting.get("reason"), waiting.get("message", "")
         if reason in ("ErrImagePull", "ImagePullBackOff"):
             # The kubelet alternates between these two reasons, and each change would cost a status write.
             detail = re.sub(r'^Back-off pulling image "[^"]*"(: ErrImagePull: )?', "", message)
-            return truncated_cause(
-                Reason.ERR_IMAGE_PULL, f"Image {container['image']} cannot be pulled: {detail}"
-            )
+            message = f"Image {container['image']} cannot be pulled: {detail}"
+            return truncated_cause(Reason.ERR_IMAGE_PULL, message)
         if reason not in _NORMAL_WAITING_REASONS:
             return truncated_cause(reason, f"Container {container['name']} cannot start: {message}")
     return None
@@ -114,6 +110,5 @@ def parse_optional_time(text: str | None) -> datetime | None:
 
 
 def _find_condition(status: Body, condition_type: str) -> Body:
-    return next(
-        (condition for condition in status.get("conditions", ()) if condition["type"] == condition_type), {}
-    )
+    conditions = status.get("conditions", ())
+    return next((condition for condition in conditions if condition["type"] == condition_type), {})

@@ -35,9 +35,8 @@ def merge_manifests(base: Any, overlay: Any, key: str | None = None) -> Any:
                 items.append(item)
             else:
                 # A variable has a value or a source, never both.
-                items[index] = (
-                    item if "value" in item or "valueFrom" in item else merge_manifests(items[index], item)
-                )
+                is_variable = "value" in item or "valueFrom" in item
+                items[index] = item if is_variable else merge_manifests(items[index], item)
         return items
     return overlay
 
@@ -59,9 +58,8 @@ def build_pod_template(spec: TaskTypeSpec, settings: Settings, cost: int, env: M
     pod, work = template["spec"], template["spec"]["containers"][0]
     if not (pod.get("serviceAccountName") or pod.get("serviceAccount")):
         pod.setdefault("automountServiceAccountToken", False)
-    work["resources"] = _resources_for_cost(
-        work.get("resources") or {}, pod.get("resources") or {}, cost, settings.cost_unit
-    )
+    resources, pod_resources = work.get("resources") or {}, pod.get("resources") or {}
+    work["resources"] = _resources_for_cost(resources, pod_resources, cost, settings.cost_unit)
     return template
 
 
@@ -76,13 +74,11 @@ def use_worker_command(work: Manifest, *arguments: str) -> None:
     work["terminationMessagePolicy"] = "FallbackToLogsOnError"
 
 
-def _resources_for_cost(
-    container_resources: Manifest, pod_resources: Manifest, cost: int, unit: CostUnit
-) -> Any:
+def _resources_for_cost(resources: Manifest, pod_resources: Manifest, cost: int, unit: CostUnit) -> Any:
     """A resource that the template sets is left alone, because our limit could be below its request."""
     mentioned = {
         name
-        for given in (container_resources, pod_resources)
+        for given in (resources, pod_resources)
         for side in ("requests", "limits")
         for name in given.get(side) or ()
     }
@@ -91,8 +87,6 @@ def _resources_for_cost(
     if "cpu" not in mentioned:
         defaults = {"requests": {"cpu": f"{cost * unit.cpu_millicores}m"}}
     if "memory" not in mentioned:
-        limit = memory * unit.memory_limit_factor
-        defaults = merge_manifests(
-            defaults, {"requests": {"memory": f"{memory}Mi"}, "limits": {"memory": f"{limit}Mi"}}
-        )
-    return merge_manifests(defaults, container_resources)
+        limits = {"memory": f"{memory * unit.memory_limit_factor}Mi"}
+        defaults = merge_manifests(defaults, {"requests": {"memory": f"{memory}Mi"}, "limits": limits})
+    return merge_manifests(defaults, resources)

@@ -58,6 +58,5 @@ def _parse_warning(body: Body) -> _WarningEvent | None:
         lambda m: "The pod is" if m[1] else "",
         body.get("message", ""),
     )
-    return _WarningEvent(
-        body["metadata"]["uid"], subject.get("uid", ""), truncated_cause(body["reason"], message)
-    )
+    cause = truncated_cause(body["reason"], message)
+    return _WarningEvent(body["metadata"]["uid"], subject.get("uid", ""), cause)

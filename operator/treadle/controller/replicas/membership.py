@@ -66,10 +66,8 @@ class Membership:
     async def delete_dead_heartbeats(self, queue_holders: set[str]) -> None:
         """Waits for a second Lease duration, because a deletion would restart the other replicas' wait."""
         for name, peer in list(self._peers.items()):
-            long_dead = (
-                peer.is_dead(self._listed_at) and self._clock.monotonic() > peer.expires_at + peer.seconds
-            )
-            if long_dead and name not in queue_holders:
+            long_expired = self._clock.monotonic() > peer.expires_at + peer.seconds
+            if peer.is_dead(self._listed_at) and long_expired and name not in queue_holders:
                 if heartbeat := self._leases.heartbeat_of(name):
                     await self._leases.delete(heartbeat)
                 self._peers.pop(name, None)

@@ -133,7 +133,7 @@ class QueueOwnership:
 
         try:
             acquiring = (
-                self._acquire(namespace, queues, consumer) for namespace, queues in to_acquire.items()
+                self._acquire(namespace, to_acquire[namespace], consumer) for namespace in to_acquire
             )
             await _gather_then_raise([*acquiring, *(self._release(lease, consumer) for lease in to_release)])
             await membership.delete_dead_heartbeats({lease.holder for lease in leases.values()})

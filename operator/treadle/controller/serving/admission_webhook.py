@@ -47,9 +47,8 @@ class AdmissionWebhook:
             answer = admission_review.build_response(request, result)
         except (ValueError, LookupError, TypeError, AttributeError):
             raise web.HTTPBadRequest(text="The body must be an AdmissionReview.") from None
-        return web.json_response(
-            {"apiVersion": review["apiVersion"], "kind": review["kind"], "response": answer}
-        )
+        envelope = {"apiVersion": review["apiVersion"], "kind": review["kind"]}
+        return web.json_response(envelope | {"response": answer})
 
     async def _validate(self, request: admission_review.Body) -> ValidationResult:
         namespace, referenced_types = request["namespace"], set()
@@ -62,9 +61,8 @@ class AdmissionWebhook:
             arguments = request, find_type, self._settings, self._clock.now()
             if admission_review.is_cheap_to_validate(request):
                 return admission_review.validate_request(*arguments)
-            return await asyncio.get_running_loop().run_in_executor(
-                self._thread, admission_review.validate_request, *arguments
-            )
+            loop = asyncio.get_running_loop()
+            return await loop.run_in_executor(self._thread, admission_review.validate_request, *arguments)
 
         try:
             async with asyncio.timeout(_MAX_VALIDATION_SECONDS):

@@ -58,14 +58,12 @@ class WebhookCertificate:
             secret = await self._client.get(path)
         except NotFoundError:
             labels = {names.MANAGED_BY_LABEL: names.MANAGED_BY}
-            pem_files = await asyncio.to_thread(
-                _create_self_signed_certificate, f"{self._service}.{self._namespace}.svc"
-            )
+            host = f"{self._service}.{self._namespace}.svc"
+            pem_files = await asyncio.to_thread(_create_self_signed_certificate, host)
             metadata = {"name": self._service, "namespace": self._namespace, "labels": labels}
+            body = {"metadata": metadata, "type": "kubernetes.io/tls", "stringData": pem_files}
             with suppress(ConflictError):
-                await self._client.create(
-                    SECRETS, {"metadata": metadata, "type": "kubernetes.io/tls", "stringData": pem_files}
-                )
+                await self._client.create(SECRETS, body)
             secret = await self._client.get(path)
         return dict(secret["data"])
 

@@ -62,6 +62,5 @@ class Probes:
 
     def _silent_watches(self) -> list[WatchTarget]:
         silent = self._watch_monitor.silent_watches(self._watch_stuck_seconds)
-        return [
-            target for target in silent if target.namespace not in self._controller.cache.forbidden_namespaces
-        ]
+        forbidden = self._controller.cache.forbidden_namespaces
+        return [target for target in silent if target.namespace not in forbidden]

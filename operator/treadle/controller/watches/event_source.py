@@ -17,7 +17,6 @@ import kopf
 
 from treadle.api.names import GROUP, VERSION
 from treadle.api.settings import Settings
-from treadle.controller.task_cache import TaskCache
 from treadle.controller.watches.kopf_memories import EphemeralMemories
 from treadle.controller.watches.resync import Resync
 from treadle.kube.client import WATCH_GRACE
@@ -50,15 +49,9 @@ class _EndlessBackoffs:
 
 class KopfEventSource:
     def __init__(
-        self,
-        credentials: Credentials,
-        cache: TaskCache,
-        resync: Resync,
-        settings: Settings,
-        monitor: WatchMonitor,
+        self, credentials: Credentials, resync: Resync, settings: Settings, monitor: WatchMonitor
     ) -> None:
         self._credentials = credentials
-        self._cache = cache
         self._resync = resync
         self._settings = settings
         self._watch_monitor = monitor
@@ -121,7 +114,7 @@ class KopfEventSource:
     def _build_registry(self) -> kopf.OperatorRegistry:
         registry = kopf.OperatorRegistry()
         kopf.on.login(id="login", registry=registry)(self._login)
-        for cache in (self._cache.tasks, self._cache.types):
+        for cache in (self._resync.cache.tasks, self._resync.cache.types):
             plural = cache.resource.plural
             kopf.on.event(GROUP, VERSION, plural, id=plural, param=cache, registry=registry)(_on_watch_event)
         return registry
@@ -148,9 +141,8 @@ class KopfEventSource:
         if self._sessions:
             await self._sessions.pop().close()
             await asyncio.sleep(1)
-        self._sessions.append(
-            self._credentials.session([self._watch_monitor.middleware, self._observe_request])
-        )
+        middlewares = [self._watch_monitor.middleware, self._observe_request]
+        self._sessions.append(self._credentials.session(middlewares))
         return kopf.AiohttpSession(server=self._credentials.server, aiohttp_session=self._sessions[0])
 
     async def _observe_request(

@@ -22,7 +22,7 @@ _DIRECT_READS_PER_ROUND = 50
 class Resync:
     def __init__(self, cache: TaskCache) -> None:
         self.requested = asyncio.Event()
-        self._cache = cache
+        self.cache = cache
 
     async def run(self) -> None:
         while True:
@@ -31,22 +31,22 @@ class Resync:
 
     async def resync_all(self) -> None:
         """Returns when the caches hold every object that exists, and none that has been deleted."""
-        await retry_until_success(partial(self._resync, self._cache.namespaces), "list Tasks and TaskTypes")
+        await retry_until_success(partial(self._resync, self.cache.namespaces), "list Tasks and TaskTypes")
 
     async def retry_forbidden_namespaces(self) -> None:
         while True:
             await asyncio.sleep(_RETRY_FORBIDDEN_SECONDS)
-            forbidden = [*self._cache.forbidden_namespaces]
+            forbidden = [*self.cache.forbidden_namespaces]
             await retry_until_success(partial(self._resync, forbidden), "list Tasks and TaskTypes")
 
     def on_forbidden_response(self, path: str) -> None:
-        served = set(self._cache.namespaces) - self._cache.forbidden_namespaces
+        served = set(self.cache.namespaces) - self.cache.forbidden_namespaces
         if len(served) > 1 and any(f"/namespaces/{namespace}/" in path for namespace in served):
             self.requested.set()
 
     async def _resync(self, namespaces: Iterable[str | None]) -> None:
         """Deleting a namespace deletes our permissions in it too, which must not stop the other ones."""
-        cache, forbidden, errors = self._cache, self._cache.forbidden_namespaces, {}
+        cache, forbidden, errors = self.cache, self.cache.forbidden_namespaces, {}
         for namespace in namespaces:
             try:
                 await _resync_cache(cache.types, namespace)

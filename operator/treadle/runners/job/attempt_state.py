@@ -103,22 +103,19 @@ def _state_of_pod(pod: JobPodSummary, warning: Cause | None, *, seen_running: bo
     started = seen_running or pod.work.started_at is not None
     warning = None if pod.sandbox_ready else warning
     if pod.deleted_at and not pod.on_node:
-        return FailedToStart(
-            Cause(reason=Reason.POD_DELETED, message="Its pod was deleted before it had a node.")
-        )
+        message = "The pod was deleted before it had a node."
+        return FailedToStart(Cause(reason=Reason.POD_DELETED, message=message))
     if pod.deleted_at:
-        return WorkerLost(
-            f"its pod was evicted ({pod.disruption})" if pod.disruption else "its pod was deleted"
-        )
+        what_happened = f"evicted ({pod.disruption})" if pod.disruption else "deleted"
+        return WorkerLost(f"its pod was {what_happened}")
     if not (pod.terminal or pod.work.ended):
         if pod.work.started_at:
             return Running(pod.work.started_at + _SECOND, pod.node_unreachable)
         problem = pod.start_problem or warning
         return Starting(problem, maybe_running=pod.on_node and not problem)
 
-    pod_failure = Cause(
-        reason=pod.reason or Reason.POD_FAILED, message=pod.message or "The pod failed on its node."
-    )
+    message = pod.message or "The pod failed on its node."
+    pod_failure = Cause(reason=pod.reason or Reason.POD_FAILED, message=message)
     if pod.reason == "DeadlineExceeded":
         return DeadlineExceeded() if started else FailedToStart(pod.start_problem or warning or pod_failure)
     if started or pod.disruption or pod.work.reason in _UNOBSERVED_EXIT_REASONS:

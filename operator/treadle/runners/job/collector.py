@@ -114,6 +114,5 @@ def parse_printed_result(printed: bytes) -> bytes | Cause | None:
 
 
 def result_lost_cause(why: str) -> Cause:
-    return Cause(
-        reason=Reason.RESULT_LOST, message=f"The work succeeded, but any result that it wrote is lost: {why}."
-    )
+    message = f"The work succeeded, but any result that it wrote is lost: {why}."
+    return Cause(reason=Reason.RESULT_LOST, message=message)

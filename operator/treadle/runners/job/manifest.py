@@ -60,21 +60,12 @@ def job_name(task: Task) -> str:
 
 
 def build_job(task: Task, task_type: ValidatedTaskType, settings: Settings) -> Manifest:
-    metadata = task.metadata
-    identifying_metadata = _labels_and_annotations(task)
+    metadata = _labels_and_annotations(task)
+    template = merge_manifests(_build_job_pod(task, task_type, settings), {"metadata": metadata})
+    identity = {"name": job_name(task), "namespace": task.metadata.namespace}
     return {
-        "metadata": {
-            "name": job_name(task),
-            "namespace": metadata.namespace,
-            "ownerReferences": [owner_reference("Task", metadata)],
-            **identifying_metadata,
-        },
-        "spec": {
-            "backoffLimit": 0,
-            "template": merge_manifests(
-                _build_job_pod(task, task_type, settings), {"metadata": identifying_metadata}
-            ),
-        },
+        "metadata": identity | metadata | {"ownerReferences": [owner_reference("Task", task.metadata)]},
+        "spec": {"backoffLimit": 0, "template": template},
     }
 
 

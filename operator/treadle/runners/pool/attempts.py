@@ -40,9 +40,8 @@ class PoolAttempt:
     @classmethod
     def from_claim(cls, task: Task) -> Self:
         claim, uid, name = claim_of(task), task.metadata.uid, task.metadata.name
-        return cls(
-            claim.token, uid, name, claim.task_type, claim.cost, queue_of(task, None), claim.worker or ""
-        )
+        queue = queue_of(task, None)
+        return cls(claim.token, uid, name, claim.task_type, claim.cost, queue, claim.worker or "")
 
     @classmethod
     def from_tag(cls, token: str, tag: Message, queue: QueueKey, worker: str) -> Self:

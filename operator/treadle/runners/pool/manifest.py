@@ -67,10 +67,10 @@ class WorkerTemplate:
 
     def build_pod(self, suffix: str) -> Manifest:
         name = names.name_with_suffix(self.task_type.key.name, f"worker-{suffix}")
-        identifying_metadata = merge_manifests(
+        metadata = merge_manifests(
             _owned_metadata(self.task_type, name), {"labels": {REVISION_LABEL: self.revision}}
         )
-        pod: Manifest = merge_manifests(self.template, {"metadata": identifying_metadata})
+        pod: Manifest = merge_manifests(self.template, {"metadata": metadata})
         return pod
 
 

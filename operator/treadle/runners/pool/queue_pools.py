@@ -159,9 +159,8 @@ class QueuePools:
                 continue
             pool = self._pools.get(uid)
             if pool is None or pool.template.task_type.source.revision != owner.source.revision:
-                template = WorkerTemplate.build(
-                    owner, self._dependencies.settings, self._keys.secret_for(uid)
-                )
+                secret = self._keys.secret_for(uid)
+                template = WorkerTemplate.build(owner, self._dependencies.settings, secret)
                 if pool is None or pool.template.revision != template.revision:
                     pool = WorkerPool(template, self._dependencies, self._pods.put)
                 pool.template = template
@@ -177,9 +176,8 @@ class QueuePools:
             worker.start_final_check()
         pool, now = self._pools.get(worker.pod.pool), self._dependencies.clock.now()
         cause = worker.unreachable_cause(among=self.workers.values())
-        if not worker.end_cause and (
-            cause := cause or (pool.start_timeout_cause(worker, now) if pool else None)
-        ):
+        cause = cause or (pool.start_timeout_cause(worker, now) if pool else None)
+        if cause and not worker.end_cause:
             was_being_deleted = worker.is_being_deleted
             await self._delete_pod(worker, grace=1)
             worker.given_up_cause = cause

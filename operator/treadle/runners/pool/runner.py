@@ -54,9 +54,8 @@ class PoolRunner(Runner):
         claim = task.status.claim if task else None
         token = claim.token if claim and claim.runner is RunnerName.POOL else None
         remaining, usages, requeue_times, to_notify = [], [], [], []
-        for attempt in [
-            attempt for attempt in self._attempts.of_task(uid).values() if attempt.token != token
-        ]:
+        attempts = self._attempts.of_task(uid).values()
+        for attempt in [attempt for attempt in attempts if attempt.token != token]:
             worker = self._manager.worker_of(attempt)
             needed = (
                 task is not None
@@ -99,9 +98,8 @@ class PoolRunner(Runner):
     async def inspect(self, task: Task) -> None:
         if attempt := self._attempts.of_task(task.metadata.uid).get(claim_of(task).token):
             await self._manager.pods.refresh(task.metadata.namespace, attempt.worker)
-            if not (
-                attempt.final_state or self._manager.pods.get_by_name(task.metadata.namespace, attempt.worker)
-            ):
+            pod = self._manager.pods.get_by_name(task.metadata.namespace, attempt.worker)
+            if pod is None and attempt.final_state is None:
                 attempt.final_state = states.WorkerLost(f"worker {attempt.worker} was deleted")
 
     def watches(self) -> list[tuple[ObjectCache[Any], Selectors]]:

@@ -77,6 +77,5 @@ def _explain_worker_exit(work: ContainerState, status: Body) -> Cause:
         if "treadle" in detail or "python3" in detail
         else ""
     )
-    return truncated_cause(
-        Reason.WORKER_CRASHED, f"A worker exited with code {work.exit_code} ({work.reason}){detail}.{hint}"
-    )
+    message = f"A worker exited with code {work.exit_code} ({work.reason}){detail}.{hint}"
+    return truncated_cause(Reason.WORKER_CRASHED, message)

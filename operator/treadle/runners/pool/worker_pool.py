@@ -45,9 +45,8 @@ class WorkerPool:
 
     def worker_slots(self, workers: Sequence[RemoteWorker]) -> WorkerSlots:
         settings, current = self.template.settings, list(filter(self.is_current, workers))
-        available = tuple(worker.pod.name for worker in current if worker.accepts_attempts)[
-            : settings.max_workers
-        ]
+        accepting = tuple(worker.pod.name for worker in current if worker.accepts_attempts)
+        available = accepting[: settings.max_workers]
         failing = not self.health.proven and self.health.failures
         blocked = any(self._start_problem(worker) for worker in current if not worker.end_cause)
         uid, missing = self.template.task_type.source.metadata.uid, settings.max_workers - len(available)
@@ -104,9 +103,8 @@ class WorkerPool:
         idle: Collection[str],
         retire: Callable[[RemoteWorker], Awaitable[None]],
     ) -> None:
-        alive = {
-            worker.pod.name: worker for worker in workers if self.is_current(worker) and not worker.end_cause
-        }
+        current = filter(self.is_current, workers)
+        alive = {worker.pod.name: worker for worker in current if not worker.end_cause}
         members = [
             PoolMember(name, self._phase_of(worker), worker.last_busy_at if name in idle else None)
             for name, worker in alive.items()
@@ -149,7 +147,5 @@ class WorkerPool:
         return WorkerPhase.READY if worker.ready_at else WorkerPhase.STARTING
 
     def _start_problem(self, worker: RemoteWorker) -> Cause | None:
-        pod = worker.pod
-        return pod.start_problem or (
-            None if pod.sandbox_ready else self._dependencies.warnings.latest_for(pod.uid)
-        )
+        warning = None if worker.pod.sandbox_ready else self._dependencies.warnings.latest_for(worker.pod.uid)
+        return worker.pod.start_problem or warning
