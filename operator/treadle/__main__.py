@@ -1,3 +1,5 @@
+"""Runs the `treadle` command for `python -m treadle`."""
+
 from treadle.cli import main
 
 main()

@@ -1,30 +1,54 @@
-"""The `treadle` command, which is also `kubectl treadle`."""
+"""The `treadle` command, which is also installed as the plugin `kubectl treadle`.
+
+This module holds the console entry points. `app.py` lists the commands, and `commands/` implements them.
+"""
 
 import os
 import shlex
 import sys
+from importlib.util import find_spec, module_from_spec
 
-from treadle.cli.startup import defer_package
 
-
-def main(name: str | None = None) -> None:
-    defer_package("kubernetes")
+def main(program_name: str | None = None) -> None:
+    # The `__init__` of `kubernetes` loads the blocking client with requests, urllib3 and oauthlib, which
+    # takes a third of a command's time. Treadle uses only `kubernetes.aio`, but a handler may use the rest.
+    defer_package_init("kubernetes")
     try:
         from treadle.cli.app import app
 
-        app(prog_name=name)
+        app(prog_name=program_name)
     except ModuleNotFoundError as error:
         sys.exit(f"The treadle command needs {error.name}. Install the package with its `cli` extra.")
 
 
 def plugin() -> None:
+    """The entry point of `kubectl treadle`."""
     main("kubectl treadle")
 
 
 def complete_plugin() -> None:
-    """kubectl passes the words so far, and reads a choice from each line, as Typer prints them for bash."""
+    """The entry point of shell completion for `kubectl treadle`.
+
+    kubectl passes the words typed so far and reads one suggestion per line, which is Typer's bash format.
+    """
     words = ["treadle", *sys.argv[1:]]
-    os.environ.update(
-        _TREADLE_COMPLETE="complete_bash", COMP_WORDS=shlex.join(words), COMP_CWORD=str(len(words) - 1)
-    )
+    os.environ["_TREADLE_COMPLETE"] = "complete_bash"
+    os.environ.update(COMP_WORDS=shlex.join(words), COMP_CWORD=str(len(words) - 1))
     main("treadle")
+
+
+def defer_package_init(name: str) -> None:
+    """Lets a package's submodules be imported, but runs its `__init__` only when an attribute is read."""
+    if name in sys.modules or not ((spec := find_spec(name)) and (loader := spec.loader)):
+        return
+    package = sys.modules[name] = module_from_spec(spec)
+
+    def load_attribute(attribute: str) -> object:
+        # A submodule that is still being imported is not an attribute yet.
+        if submodule := sys.modules.get(f"{name}.{attribute}"):
+            return submodule
+        del vars(package)["__getattr__"]
+        loader.exec_module(package)
+        return getattr(package, attribute)
+
+    vars(package)["__getattr__"] = load_attribute

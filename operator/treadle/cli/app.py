@@ -1,145 +1,77 @@
-"""The commands. Each imports what it needs when it runs, so that `--help` is quick."""
+"""Builds the Typer application and registers every command, in the order that `--help` lists them."""
 
-import asyncio
-import os
-import socket
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from enum import StrEnum
-from importlib.metadata import version as installed_version
-from pathlib import Path
-from typing import Annotated
+from collections.abc import Callable
+from typing import Any
 
 import typer
 
-from treadle.cli import controls, dashboard, handlers, health, offline, reading, replicas, schedules, submit
-from treadle.cli.common import Context, Kubeconfig, fail
-from treadle.cli.habits import OptionsAnywhere
+from treadle.cli.commands import (
+    control,
+    dashboard,
+    describe,
+    graph,
+    handlers,
+    health,
+    import_jobs,
+    list_tasks,
+    logs,
+    next_runs,
+    operator,
+    replicas,
+    submit,
+    validate,
+    version,
+    wait,
+    worker,
+)
+from treadle.cli.input.command_line import KubectlStyleGroup, expand_option_groups
 
 app = typer.Typer(
-    cls=OptionsAnywhere,
+    cls=KubectlStyleGroup,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
-    # Plain help is quicker, and takes no bracket in a user's words for markup.
+    # Plain help starts faster than Rich's, and does not treat brackets in a user's input as markup.
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-app.add_typer(submit.commands)
-app.add_typer(reading.commands)
-app.add_typer(schedules.commands)
-app.add_typer(controls.commands)
-app.add_typer(replicas.commands)
-app.add_typer(health.commands)
-app.add_typer(dashboard.commands)
-app.add_typer(offline.commands)
-app.add_typer(handlers.commands)
-
-
-class LogFormat(StrEnum):
-    JSON = "json"
-    TEXT = "text"
-
-
-class LogLevel(StrEnum):
-    DEBUG = "debug"
-    INFO = "info"
-    WARNING = "warning"
-    ERROR = "error"
 
 
 @app.callback()
-def treadle() -> None:
+def root_command() -> None:
     """A task manager for Kubernetes.
 
-    kubectl's -n, -A, -l, -o, --context and --kubeconfig may come before the command, or after it.
+    As with kubectl, you can put -n, -A, -l, -o, --context and --kubeconfig before or after the command.
     """
 
 
-@app.command()
-def version() -> None:
-    """Print Treadle's version."""
-    typer.echo(installed_version("treadle"))
+def _register_command(name: str, function: Callable[..., None], **typer_settings: Any) -> None:
+    app.command(name, **typer_settings)(expand_option_groups(function))
 
 
-@app.command()
-def operator(
-    config: Annotated[
-        Path | None,
-        typer.Option(
-            help="A YAML file of settings, named as in the Helm values.", dir_okay=False, exists=True
-        ),
-    ] = None,
-    namespace: Annotated[
-        list[str] | None,
-        typer.Option("--namespace", "-n", help="Serve only this namespace. May be repeated."),
-    ] = None,
-    lease_namespace: Annotated[
-        str,
-        typer.Option(help="Where replicas keep their Leases. All that serve a namespace must agree on it."),
-    ] = "treadle-system",
-    name: Annotated[
-        str | None, typer.Option(help="This replica's name. Default: host name and process id.")
-    ] = None,
-    kubeconfig: Kubeconfig = None,
-    context: Context = None,
-    health_port: Annotated[
-        int | None, typer.Option(help="Serve /healthz, /readyz and /metrics on this port.", min=1, max=65535)
-    ] = None,
-    health_address: Annotated[
-        str, typer.Option(help="The address for that port; empty for all.")
-    ] = "127.0.0.1",
-    webhook_service: Annotated[
-        str | None, typer.Option(help="Serve admission behind this Service of the chart's, on port 10250.")
-    ] = None,
-    log_format: Annotated[
-        LogFormat | None, typer.Option(help="Default: text on a terminal, otherwise json.")
-    ] = None,
-    log_level: Annotated[LogLevel, typer.Option(help="The least severe level to log.")] = LogLevel.INFO,
-) -> None:
-    """Run one replica of the operator, in a pod or against any kubeconfig."""
-    with _needing_operator_extra():
-        from treadle.cli.input.files import InputFileError, load_settings
-        from treadle.controller import logs
-        from treadle.controller.operator import OperatorOptions, run_operator
-        from treadle.kube.cache import StorageRewoundError
-        from treadle.kube.credentials import CredentialsError
-
-    name = name or f"{socket.gethostname()}-{os.getpid()}"
-    text = log_format is LogFormat.TEXT if log_format else sys.stderr.isatty()
-    logs.configure_logging(level=log_level, text=text, replica=name)
-    try:
-        settings = load_settings(config, namespace)
-        run_operator(
-            OperatorOptions(
-                settings,
-                name,
-                lease_namespace,
-                kubeconfig,
-                context,
-                health_address,
-                health_port,
-                webhook_service,
-            )
-        )
-    except (InputFileError, CredentialsError, StorageRewoundError, OSError) as error:
-        fail(str(error))
-
-
-@app.command(hidden=True)
-def selftest(namespace: str, task: str, seconds: int = 120) -> None:
-    """The chart's test: wait for a Task to hand back the params that it was given."""
-    with _needing_operator_extra():
-        from treadle.cli.selftest import round_trip_fault
-
-    if fault := asyncio.run(round_trip_fault(namespace, task, seconds)):
-        fail(fault)
-    typer.echo(f"Task {namespace}/{task} ran, and its result came back.")
-
-
-@contextmanager
-def _needing_operator_extra() -> Iterator[None]:
-    try:
-        yield
-    except ModuleNotFoundError as error:
-        fail(f"This command needs {error.name}. Install the package with its `operator` extra.")
+_register_command("submit", submit.submit_task, cls=submit.OptionalDryRunValueCommand)
+_register_command("list", list_tasks.list_tasks)
+_register_command("describe", describe.describe_tasks)
+_register_command("logs", logs.show_logs)
+_register_command("wait", wait.wait_for_tasks)
+_register_command("graph", graph.show_graph)
+_register_command("next", next_runs.show_next_runs)
+_register_command("run-now", control.run_tasks_now)
+_register_command("suspend", control.suspend_tasks)
+_register_command("resume", control.resume_tasks)
+_register_command("cancel", control.cancel_tasks)
+_register_command("reset", control.reset_tasks)
+_register_command("delete", control.delete_tasks)
+_register_command("send", control.send_stage_message)
+_register_command("replicas", replicas.show_replicas)
+_register_command("cordon", replicas.cordon_replica)
+_register_command("uncordon", replicas.uncordon_replica)
+_register_command("health", health.show_health, cls=health.UsageErrorAsNoReportCommand)
+_register_command("dashboard", dashboard.start_dashboard)
+_register_command("validate", validate.validate_files)
+_register_command("import", import_jobs.import_jobs)
+_register_command("run", handlers.run_handler_locally)
+_register_command("manifest", handlers.print_task_types)
+_register_command("worker", worker.start_external_worker)
+_register_command("operator", operator.start_operator)
+_register_command("selftest", operator.run_selftest, hidden=True)
+_register_command("version", version.show_version)

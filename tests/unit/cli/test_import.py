@@ -1,4 +1,4 @@
-"""`treadle import`. tests/cluster/test_import.py runs what it makes."""
+"""`treadle import`. tests/cluster/test_import.py runs the converted manifests."""
 
 from datetime import date, datetime, timedelta
 
@@ -6,16 +6,17 @@ import pytest
 from typer.testing import CliRunner
 
 from treadle.cli.app import app
-from treadle.cli.importing.workloads import imported
+from treadle.cli.importing.jobs import convert_manifest
+from treadle.cli.importing.notes import ImportNotes
 from treadle.cli.input.kubectl_yaml import dump_yaml, parse_documents
 from treadle.core.schedules.cron import CronExpression
 
-SIZED = {"requests": {"cpu": "1", "memory": "1Gi"}}
-WORK = {"name": "main", "image": "busybox:1.35", "args": ["n"], "resources": SIZED}
+RESOURCES = {"requests": {"cpu": "1", "memory": "1Gi"}}
+CONTAINER = {"name": "main", "image": "busybox:1.35", "args": ["n"], "resources": RESOURCES}
 
 
 def job(pod=None, **spec):
-    template = {"spec": {"restartPolicy": "Never", "containers": [WORK]} | (pod or {})}
+    template = {"spec": {"restartPolicy": "Never", "containers": [CONTAINER]} | (pod or {})}
     return {
         "apiVersion": "batch/v1",
         "kind": "Job",
@@ -32,11 +33,11 @@ def cron_job(of=None, **spec):
     }
 
 
-def specs(source):
-    return [each["spec"] for each in imported(source, timedelta(hours=2)).manifests]
+def converted_specs(source):
+    return [manifest["spec"] for manifest in convert_manifest(source, timedelta(hours=2), ImportNotes())]
 
 
-def command(*sources, options=()):
+def run_import(*sources, options=()):
     return CliRunner().invoke(app, ["import", "-", *options], dump_yaml(sources), catch_exceptions=False)
 
 
@@ -46,8 +47,8 @@ def test_a_job_keeps_its_pod_and_its_retries():
         "valueFrom": {"resourceFieldRef": {"containerName": "main", "resource": "limits.cpu"}},
     }
     proxy = {"name": "proxy", "image": "proxy", "env": [memory]}
-    source = job({"containers": [WORK, proxy], "nodeSelector": {"a": "b"}}, ttlSecondsAfterFinished=90)
-    task_type, task = specs(source)
+    source = job({"containers": [CONTAINER, proxy], "nodeSelector": {"a": "b"}}, ttlSecondsAfterFinished=90)
+    task_type, task = converted_specs(source)
     pod = task_type.pop("podTemplate")["spec"]
     assert task == {"taskType": "report", "ttlAfterFinished": "1m30s"}
     assert task_type == {
@@ -58,14 +59,17 @@ def test_a_job_keeps_its_pod_and_its_retries():
         "backoff": {"initial": "10s", "factor": 2, "max": "10m"},
     }
     assert (pod["nodeSelector"], pod["serviceAccountName"]) == ({"a": "b"}, "default")
-    assert pod["containers"][0] == {"name": "task", "resources": SIZED}
+    assert pod["containers"][0] == {"name": "task", "resources": RESOURCES}
     assert pod["containers"][1]["env"][0]["valueFrom"]["resourceFieldRef"]["containerName"] == "task"
 
 
-def test_work_that_was_never_retried_still_is_not():
+def test_a_job_without_retries_is_not_retried_after_import():
     once = job(backoffLimit=0)
-    assert [specs(each)[0]["onWorkerLoss"] for each in (once, cron_job(once))] == ["Close", "Reschedule"]
-    assert specs(once)[0]["maxAttempts"] == 1
+    assert [converted_specs(source)[0]["onWorkerLoss"] for source in (once, cron_job(once))] == [
+        "Close",
+        "Reschedule",
+    ]
+    assert converted_specs(once)[0]["maxAttempts"] == 1
 
 
 @pytest.mark.parametrize(
@@ -78,8 +82,8 @@ def test_work_that_was_never_retried_still_is_not():
         (job(podFailurePolicy={"rules": []}), ["dropped podFailurePolicy"]),
         (job(manualSelector=True, selector={}), ["dropped manualSelector", "dropped selector"]),
         (job({"restartPolicy": "OnFailure"}), ["changed restartPolicy"]),
-        (job({"containers": [WORK, WORK | {"name": "b"}]}), ["changed containers"]),
-        (job({"containers": [WORK | {"resources": {}}]}), ["changed resources"]),
+        (job({"containers": [CONTAINER, CONTAINER | {"name": "b"}]}), ["changed containers"]),
+        (job({"containers": [CONTAINER | {"resources": {}}]}), ["changed resources"]),
         (job() | {"status": {"startTime": "2030-01-01T00:00:00Z"}}, ["changed status"]),
         (
             job() | {"metadata": {"name": "a", "annotations": {"helm.sh/hook": "test"}}},
@@ -93,8 +97,10 @@ def test_work_that_was_never_retried_still_is_not():
         (cron_job(job(ttlSecondsAfterFinished=5)), ["dropped ttlSecondsAfterFinished"]),
     ],
 )
-def test_what_differs_is_named_and_nothing_else(source, expected):
-    notes = [f"{note.verdict} {note.place[-1]}" for note in imported(source, timedelta(hours=1)).notes]
+def test_exactly_the_changed_and_dropped_fields_are_reported(source, expected):
+    recorded = ImportNotes()
+    convert_manifest(source, timedelta(hours=1), recorded)
+    notes = [f"{level} {note.path[-1]}" for level, note in recorded.entries]
     assert [note for note in notes if note != "changed activeDeadlineSeconds"] == expected
 
 
@@ -108,25 +114,25 @@ def test_what_differs_is_named_and_nothing_else(source, expected):
         ("CRON_TZ=Asia/Tokyo @monthly", [1]),
     ],
 )
-def test_a_schedule_keeps_the_days_that_kubernetes_gives_it(schedule, days):
-    cron = CronExpression.parse(specs(cron_job(schedule=schedule))[1]["schedule"]["cron"], "")
+def test_a_schedule_keeps_the_days_on_which_kubernetes_runs_it(schedule, days):
+    cron = CronExpression.parse(converted_specs(cron_job(schedule=schedule))[1]["schedule"]["cron"], "")
     january = [datetime.combine(date(2030, 1, day), datetime.min.time()) for day in range(1, 32)]
     assert [at.day for at in january if cron.after(at - timedelta(seconds=1)) == at] == days
 
 
-def test_manifests_go_to_the_pipe_and_notes_to_the_person():
-    done = command(
+def test_manifests_go_to_stdout_and_notes_to_stderr():
+    result = run_import(
         cron_job(job(parallelism=2), schedule="@every 90m", suspend=True), options=["--timeout=1h"]
     )
-    task_type, task = (each.value["spec"] for each in parse_documents(done.stdout))
+    task_type, task = (document.value["spec"] for document in parse_documents(result.stdout))
     assert (task_type["args"], task_type["timeout"]) == (["n"], "1h")
     assert task == {"taskType": "report", "schedule": {"interval": "90m"}, "suspend": True}
-    assert "dropped: CronJob report: spec.jobTemplate.spec.parallelism: a run is one pod" in done.stderr
-    assert "<stdin>:6: changed: CronJob report: spec.schedule" in done.stderr
+    assert "dropped: CronJob report: spec.jobTemplate.spec.parallelism: a run is one pod" in result.stderr
+    assert "<stdin>:6: changed: CronJob report: spec.schedule" in result.stderr
 
 
 @pytest.mark.parametrize(
-    ("sources", "said"),
+    ("sources", "message"),
     [
         ([job(backoffLimit="2")], "spec.backoffLimit: Input should be a valid integer"),
         ([job({"containers": []})], "spec.template.spec.containers"),
@@ -137,14 +143,14 @@ def test_manifests_go_to_the_pipe_and_notes_to_the_person():
         ([{"apiVersion": "v1", "kind": "ConfigMap"}], "only Jobs and CronJobs"),
     ],
 )
-def test_a_failure_prints_nothing_that_could_be_applied(sources, said):
-    done = command(*sources, options=["--strict"])
-    assert (done.exit_code, done.stdout) == (1, "")
-    assert said in done.stderr
+def test_a_failure_prints_nothing_that_could_be_applied(sources, message):
+    result = run_import(*sources, options=["--strict"])
+    assert (result.exit_code, result.stdout) == (1, "")
+    assert message in result.stderr
 
 
-def test_a_type_is_in_its_tasks_argo_cd_wave():
+def test_a_task_type_gets_the_argo_cd_sync_wave_of_its_task():
     wave = {"argocd.argoproj.io/sync-wave": "-1"}
-    about = {"name": "migrate", "annotations": wave | {"argocd.argoproj.io/tracking-id": "the old Job"}}
-    made = imported(job() | {"metadata": about}, timedelta(hours=2)).manifests
-    assert [each["metadata"]["annotations"] for each in made] == [wave, wave]
+    metadata = {"name": "migrate", "annotations": wave | {"argocd.argoproj.io/tracking-id": "the old Job"}}
+    manifests = convert_manifest(job() | {"metadata": metadata}, timedelta(hours=2), ImportNotes())
+    assert [manifest["metadata"]["annotations"] for manifest in manifests] == [wave, wave]

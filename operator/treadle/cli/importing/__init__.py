@@ -1,1 +1,1 @@
-"""`treadle import`: Jobs and CronJobs as TaskTypes and Tasks."""
+"""Converts Jobs and CronJobs to TaskTypes and Tasks, for `treadle import`."""

@@ -1,86 +1,82 @@
-"""A Job's pod as a TaskType's fields."""
+"""Converts a Job's pod template to the `image`, `command`, `args`, `env` and `podTemplate` of a TaskType."""
 
 import re
 from typing import Any
 
 from treadle.api.limits import compact_json
 from treadle.api.names import WORK_CONTAINER
-from treadle.cli.importing.source import Notes, PodTemplate
+from treadle.cli.importing.job_models import SourcePodSpec, SourcePodTemplate
+from treadle.cli.importing.notes import ImportNotes
 
-# The Job controller adds these, and they would name a Job that is no more.
-JOB_LABELS = {
-    prefix + name for prefix in ("", "batch.kubernetes.io/") for name in ("controller-uid", "job-name")
-}
-_DEFAULT_CONTAINER = "kubectl.kubernetes.io/default-container"
-_APPARMOR = "container.apparmor.security.beta.kubernetes.io/"
+# The Job controller adds these labels. After an import they would refer to a Job that no longer exists.
+_JOB_CONTROLLER_LABEL = re.compile(r"(batch\.kubernetes\.io/)?(controller-uid|job-name)")
+_JOB_FIELD_REF = r"metadata\.(labels|annotations)\['(batch\.kubernetes\.io/|job-name|controller-uid)"
+_DEFAULT_CONTAINER_ANNOTATION = "kubectl.kubernetes.io/default-container"
+_APPARMOR_PREFIX = "container.apparmor.security.beta.kubernetes.io/"
+_DEFAULT_RESOURCES = {"cpu": "a CPU request of 50m", "memory": "a memory request of 128Mi with a 512Mi limit"}
 
 
-def pod_fields(template: PodTemplate, notes: Notes) -> dict[str, Any]:
-    notes.drop_extras(template, {})
+def convert_pod_template(template: SourcePodTemplate, notes: ImportNotes) -> dict[str, Any]:
+    notes.add_unknown_fields(template, {})
     names = [container.name for container in template.spec.containers]
-    wishes = (WORK_CONTAINER, template.metadata.annotations.get(_DEFAULT_CONTAINER))
-    name = next((wish for wish in wishes if wish and wish in names), names[0])
-    _remark(template, names.index(name), notes.under("spec"))
+    preferred = (WORK_CONTAINER, template.metadata.annotations.get(_DEFAULT_CONTAINER_ANNOTATION))
+    main_name = next((name for name in preferred if name and name in names), names[0])
+    _note_pod_differences(template.spec, names.index(main_name), notes.for_child("spec"))
 
-    pod = _renamed(template.spec.manifest(), name)
+    pod = _rename_container_refs(template.spec.manifest(), main_name)
     del pod["restartPolicy"]
     pod.pop("activeDeadlineSeconds", None)
-    work = pod["containers"].pop(names.index(name)) | {"name": WORK_CONTAINER}
-    fields = {field: work.pop(field) for field in ("image", "command", "args", "env") if field in work}
-    work = {field: value for field, value in work.items() if value != {}}
-    pod["containers"] = ([work] if len(work) > 1 else []) + pod["containers"]
-    # A Job's pod has both unless it says otherwise, and a Task's has neither.
-    if not (
-        pod.get("serviceAccountName") or pod.get("serviceAccount") or "automountServiceAccountToken" in pod
-    ):
+    main = pod["containers"].pop(names.index(main_name)) | {"name": WORK_CONTAINER}
+    fields = {field: main.pop(field) for field in ("image", "command", "args", "env") if field in main}
+    main = {field: value for field, value in main.items() if value != {}}
+    if main.keys() != {"name"}:
+        pod["containers"].insert(0, main)
+    # By default a Job's pod gets a service account token and service links, but a Task's pod gets neither.
+    has_service_account = pod.get("serviceAccountName") or pod.get("serviceAccount")
+    if not has_service_account and "automountServiceAccountToken" not in pod:
         pod["serviceAccountName"] = "default"
     pod.setdefault("enableServiceLinks", True)
 
-    labels = {key: value for key, value in template.metadata.labels.items() if key not in JOB_LABELS}
     annotations = {
-        _APPARMOR + WORK_CONTAINER if key == _APPARMOR + name else key: value
+        _APPARMOR_PREFIX + WORK_CONTAINER if key == _APPARMOR_PREFIX + main_name else key: value
         for key, value in template.metadata.annotations.items()
-        if key != _DEFAULT_CONTAINER
+        if key != _DEFAULT_CONTAINER_ANNOTATION
     }
-    metadata = without_empty({"labels": labels, "annotations": annotations})
-    return without_empty(
-        fields | {"podTemplate": without_empty({"metadata": metadata, "spec": without_empty(pod)})}
-    )
+    metadata = {"labels": drop_job_labels(template.metadata.labels), "annotations": annotations}
+    pod_template = {"metadata": drop_empty_fields(metadata), "spec": drop_empty_fields(pod)}
+    return drop_empty_fields(fields | {"podTemplate": drop_empty_fields(pod_template)})
 
 
-def without_empty(fields: dict[str, Any]) -> dict[str, Any]:
+def drop_empty_fields(fields: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if value not in (None, {}, [])}
 
 
-def _remark(template: PodTemplate, index: int, notes: Notes) -> None:
-    pod, work = template.spec, template.spec.containers[index]
+def drop_job_labels(labels: dict[str, str]) -> dict[str, str]:
+    return {key: value for key, value in labels.items() if not _JOB_CONTROLLER_LABEL.fullmatch(key)}
+
+
+def _note_pod_differences(pod: SourcePodSpec, main_index: int, notes: ImportNotes) -> None:
+    main = pod.containers[main_index]
     if len(pod.containers) > 1:
-        notes.changed(
-            "containers",
-            f"{work.name} alone decides the outcome, and the others are stopped when it ends",
-        )
+        message = f"only {main.name} decides the outcome, and the other containers are stopped when it exits"
+        notes.add_changed("containers", message)
     if pod.restart_policy == "OnFailure":
-        notes.changed("restartPolicy", "each retry is a new pod, so an emptyDir does not carry over to it")
-    stated = [each for each in (work.resources, pod.resources) if each]
-    sized = {name for each in stated for side in (each.requests, each.limits) for name in side or ()}
-    given = {"cpu": "a request of 50m of CPU", "memory": "a request of 128Mi of memory and a limit of 512Mi"}
-    if unsized := [what for name, what in given.items() if name not in sized]:
-        notes.under("containers", index).changed(
-            "resources", f"by default the pod gets {', and '.join(unsized)}; set its resources, or its cost"
-        )
-    if re.search(
-        r"metadata\.(labels|annotations)\['(batch\.kubernetes\.io/|job-name|controller-uid)",
-        compact_json(pod.manifest()),
-    ):
-        notes.changed("containers", "a fieldRef reads what is said of the Job, which is now one attempt's")
+        notes.add_changed("restartPolicy", "each retry runs in a new pod, so it starts with a new emptyDir")
+    blocks = [block for block in (main.resources, pod.resources) if block]
+    configured = {name for block in blocks for name in (block.requests or {}) | (block.limits or {})}
+    if defaults := [text for name, text in _DEFAULT_RESOURCES.items() if name not in configured]:
+        message = f"by default the pod gets {' and '.join(defaults)}; set its resources or its cost"
+        notes.for_child("containers", main_index).add_changed("resources", message)
+    if re.search(_JOB_FIELD_REF, compact_json(pod.manifest())):
+        notes.add_changed("containers", "a fieldRef reads Job metadata, but each attempt now has its own Job")
 
 
-def _renamed(value: Any, name: str) -> Any:
-    """A resourceFieldRef follows the work's container to its new name."""
+def _rename_container_refs(value: Any, old_name: str) -> Any:
+    """Points each resourceFieldRef at the main container's new name, and drops null fields."""
     if isinstance(value, list):
-        return [_renamed(item, name) for item in value]
+        return [_rename_container_refs(item, old_name) for item in value]
     if not isinstance(value, dict):
         return value
-    if value.get("containerName") == name and "resource" in value:
+    if value.get("containerName") == old_name and "resource" in value:
         return value | {"containerName": WORK_CONTAINER}
-    return {key: _renamed(item, name) for key, item in value.items() if item is not None}
+    return {key: _rename_container_refs(item, old_name) for key, item in value.items() if item is not None}

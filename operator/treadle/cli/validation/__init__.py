@@ -1,1 +1,1 @@
-"""`treadle validate`: what the API server and admission would say of manifests, without either."""
+"""Predicts, without a cluster, whether the API server and the admission webhook would accept manifests."""

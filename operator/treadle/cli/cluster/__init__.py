@@ -1,0 +1,1 @@
+"""Talks to the cluster on behalf of the commands: connects, selects Tasks, reads and waits."""

@@ -1,0 +1,88 @@
+"""Reads the inputs of the health report, as far as the user's permissions allow."""
+
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from datetime import timedelta
+from http import HTTPStatus
+from typing import TypeVar
+
+from treadle.api.settings import Settings
+from treadle.api.task import Task
+from treadle.api.task_type import TaskType
+from treadle.cli.cluster.connection import ClusterOptions
+from treadle.client.connection import connect
+from treadle.client.installation import SettingsError, read_settings
+from treadle.client.replicas import list_replicas
+from treadle.core.health.inputs import HealthInputs, ObservedReplica
+from treadle.core.queues.ownership import Replica
+from treadle.kube.client import ApiError, KubeClient
+from treadle.kube.clock import ServerClock
+from treadle.kube.resources import TASK_TYPES, TASKS, Body, Resource
+
+T = TypeVar("T")
+
+_WITHOUT_SETTINGS = "Capacities and pauses are therefore unknown, and the report assumes default costs."
+
+
+class HealthInputReader:
+    def __init__(self, operator_namespace: str) -> None:
+        self._operator_namespace = operator_namespace
+        self._clock = ServerClock()
+        # One message for each input that could not be read. The report shows them as NotChecked.
+        self._not_checked: list[str] = []
+
+    async def read(self, cluster: ClusterOptions, window: timedelta, all_namespaces: bool) -> HealthInputs:
+        kubeconfig_and_context, middlewares = (cluster.kubeconfig, cluster.context), [self._clock.middleware]
+        async with AsyncExitStack() as stack:
+            kube, namespace = await connect(stack, cluster.namespace, kubeconfig_and_context, middlewares)
+            scope = None if all_namespaces else namespace
+            types = await self._list_objects(kube, TASK_TYPES, scope, TaskType.read)
+            # Take the time before listing Tasks, because a paginated list is a snapshot of when it began.
+            now = self._clock.now() + self._clock.doubt()
+            tasks = await self._list_objects(kube, TASKS, scope, Task.read)
+            replicas, settings = await self._read_replicas(kube), await self._read_settings(kube)
+        return HealthInputs(tasks, types, replicas, settings, now, window, tuple(self._not_checked))
+
+    async def _list_objects(
+        self, kube: KubeClient, resource: Resource, namespace: str | None, parse: Callable[[Body], T]
+    ) -> list[T]:
+        objects, unreadable = [], []
+        async for body in kube.list(resource.path(namespace)):
+            try:
+                objects.append(parse(body))
+            except (ValueError, KeyError, TypeError, RecursionError):
+                unreadable.append(f"{body['metadata']['namespace']}/{body['metadata']['name']}")
+        if unreadable:
+            self._not_checked.append(
+                f"This release of treadle cannot read {len(unreadable)} of the {resource.kind}s, such as "
+                f"{unreadable[0]}. Use the same release as the operator."
+            )
+        return objects
+
+    async def _read_replicas(self, kube: KubeClient) -> list[ObservedReplica] | None:
+        try:
+            statuses = await list_replicas(kube, self._operator_namespace)
+        except ApiError as error:
+            self._record_forbidden(error, "Leases", "It is therefore unknown whether any replica is alive.")
+            return None
+        now, observed = self._clock.now(), []
+        for status in statuses:
+            replica = Replica(status.name, frozenset(status.namespaces), status.cordoned)
+            observed.append(ObservedReplica(replica, status.is_live(now), status.queues))
+        return observed
+
+    async def _read_settings(self, kube: KubeClient) -> Settings | None:
+        try:
+            return await read_settings(kube, self._operator_namespace)
+        except ApiError as error:
+            self._record_forbidden(error, "the operator's settings", _WITHOUT_SETTINGS)
+        except SettingsError as error:
+            self._not_checked.append(f"{error} {_WITHOUT_SETTINGS}")
+        return None
+
+    def _record_forbidden(self, error: ApiError, objects: str, effect: str) -> None:
+        """Records a missing permission, and raises any other error again."""
+        if error.status != HTTPStatus.FORBIDDEN:
+            raise error
+        namespace = self._operator_namespace
+        self._not_checked.append(f"You may not list {objects} in namespace {namespace}. {effect}")
