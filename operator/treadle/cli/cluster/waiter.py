@@ -28,7 +28,9 @@ _FIRST_READ_POLL_SECONDS = 0.05
 
 
 @dataclass(slots=True)
-class TaskWaiter:
+class WaitReporter:
+    """Waits for the selected Tasks, shows their progress, and prints the result of each."""
+
     cluster: ClusterOptions
     selection: TaskSelection
     timeout: timedelta | None

@@ -83,7 +83,7 @@ def submit_task(
     --run-at, --start-by and --finish-by take a time such as 2030-01-31T09:00:00Z, or a duration from now.
     --ttl defaults to 1d, but a Task with a --name is kept until you delete it.
     """
-    from treadle.cli.cluster.waiter import TaskWaiter
+    from treadle.cli.cluster.waiter import WaitReporter
     from treadle.client import task
 
     if (wait or follow) and dry_run is not DryRunMode.NONE:
@@ -130,7 +130,7 @@ def submit_task(
         await _warn_if_type_missing(client, task_type)
         selection = TaskSelection([created_name])
         if wait or follow:
-            waiter = TaskWaiter(cluster, selection, max_wait, output, follow_log=follow)
+            waiter = WaitReporter(cluster, selection, max_wait, output, follow_log=follow)
             return await waiter.wait_and_report(client)
         if output:
             await selection.fetch_and_print(client, output)

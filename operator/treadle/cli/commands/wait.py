@@ -26,10 +26,10 @@ def wait_for_tasks(
     The exit code is 0 if all of them succeeded, 1 if any did not, and 124 if the wait timed out.
     """
     from treadle.api.task_status import Phase
-    from treadle.cli.cluster.waiter import TaskWaiter
+    from treadle.cli.cluster.waiter import WaitReporter
 
     if phase is not None and phase.capitalize() not in list(Phase):
         fail(f"--for must be one of {', '.join(Phase)}.", EXIT_USAGE)
     duration = None if timeout is None else parse_duration_option(timeout, "--timeout")
-    waiter = TaskWaiter(cluster, selection, duration, output, Phase(phase.capitalize()) if phase else None)
+    waiter = WaitReporter(cluster, selection, duration, output, Phase(phase.capitalize()) if phase else None)
     raise Exit(cluster.run_with_client(waiter.wait_and_report))
