@@ -1,4 +1,4 @@
-"""The Task resource, which describes one piece of work: its spec, and the parsed object as a whole."""
+"""The Task resource, which describes one piece of work."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,18 +10,10 @@ from pydantic import Field
 from treadle.api import fields, names
 from treadle.api.base import Metadata, Model, SpecModel, with_cel_rules
 from treadle.api.fields import cel_rule
-from treadle.api.limits import compact_json
+from treadle.api.limits import MAX_RELATED_TASKS, compact_json
 from treadle.api.schedule import Schedule
 from treadle.api.task_status import TaskStatus
-from treadle.api.workflow import (
-    MAX_RELATED_TASKS,
-    Batch,
-    Dependency,
-    ForEach,
-    ParamsFrom,
-    RestartFrom,
-    Stages,
-)
+from treadle.api.workflow import Batch, Dependency, ForEach, ParamsFrom, RestartFrom, Stages
 
 _NOT_BEFORE_RUN_AT = "!(has(self.runAt) && has(self.{0})) || self.runAt <= self.{0}"
 _TASK_RULES = [

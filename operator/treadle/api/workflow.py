@@ -8,11 +8,10 @@ from pydantic import AfterValidator, Field, model_validator
 from treadle.api import fields
 from treadle.api.base import Model, with_cel_rules
 from treadle.api.fields import cel_rule, list_map_schema
-from treadle.api.limits import MAX_STAGES_BYTES, json_size
+from treadle.api.limits import MAX_RELATED_TASKS, MAX_STAGES_BYTES, json_size
 from treadle.api.selector import Selector
 
 MAX_ITEMS = 10_000_000
-MAX_RELATED_TASKS = 10_000
 
 _NEEDS_NAME_OR_SELECTOR = "give either name, or selector with count"
 _EMPTY_SELECTOR = "selector must have matchLabels or matchExpressions, or it would match every Task"

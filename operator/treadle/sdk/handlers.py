@@ -1,5 +1,4 @@
-"""The decorators for handlers and middleware, and the code that loads a handler and inspects its
-signature."""
+"""The decorators for handlers and middleware, and the code that loads and inspects a handler."""
 
 import importlib
 import inspect

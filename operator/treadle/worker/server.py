@@ -55,7 +55,7 @@ class WorkerServer:
         self._drained = asyncio.Event()
 
     async def run(self, host: str | None, port: int, handler: str, drain_seconds: float) -> None:
-        """Serves until the worker has drained. Raises StartError if the handler cannot be imported."""
+        """Serves until the worker has drained. Raises StartError if the import fails."""
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, self._start_draining, drain_seconds)
         # The server listens before the import, so that a slow import is not mistaken for a frozen worker.
         listener = await asyncio.start_server(self._handle_connection, host, port)

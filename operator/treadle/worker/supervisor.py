@@ -38,7 +38,7 @@ class Supervisor:
         self._preloaded_handlers: set[str] = set()
 
     async def prepare(self, handler: str) -> None:
-        """Imports the handler and forks a process for its first attempt. Raises StartError if that fails."""
+        """Imports the handler and forks a process for its first attempt, or raises StartError."""
         self._preloaded_handlers.add(handler)
         pool = self._get_or_create_pool(handler, {})
         pool.release_process(await pool.fork_process())
@@ -136,7 +136,7 @@ class Supervisor:
 
 
 async def _wait_for_fork(pool: ProcessPool, stop: _StopFuture, seconds: float) -> AttemptProcessHandle | None:
-    """Returns a new process, or None if the attempt is stopped first. Raises StartError after `seconds`."""
+    """Returns a new process, or None if the attempt is stopped first. Gives up after `seconds`."""
     fork = asyncio.create_task(pool.fork_process())
     await _wait_for_any(fork, stop, seconds=seconds)
     if fork.done():
