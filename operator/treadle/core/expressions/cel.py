@@ -9,7 +9,7 @@ from typing import Any
 from treadle.api.limits import MAX_EXPRESSION_BYTES, truncate
 from treadle.core.expressions.budget import OverBudgetError, StepBudget, charge_steps
 
-VARIABLES = ("params", "state", "values", "task", "deps", "stages")
+EXPRESSION_VARIABLES = ("params", "state", "values", "task", "deps", "stages")
 
 _MAX_SYNTAX_DEPTH = 400
 _SCALAR_TYPES = ("bool", "bytes", "double", "int", "null_type", "string", "uint")

@@ -139,7 +139,7 @@ class WorkerSlots:
     """The cost units that one worker can run at once."""
     workers: tuple[str, ...] = ()
     """The names of the workers that can take attempts, in order of preference."""
-    missing_workers: int = 0
+    max_new_workers: int = 0
     """How many more workers the pool may have."""
     can_grow: bool = True
     """False if something is known to keep new workers from starting."""
@@ -261,7 +261,7 @@ class _WorkerPacker:
 
     def reserve_on_future_worker(self, cost: int, slots: WorkerSlots) -> bool:
         """Returns whether the attempt fits on one of the workers that the pool may still add."""
-        future_workers = ((slots.pool, number) for number in range(slots.missing_workers))
+        future_workers = ((slots.pool, number) for number in range(slots.max_new_workers))
         return self._add_to_first_fit(future_workers, cost, slots.capacity) is not None
 
     def _add_to_first_fit(self, workers: Iterable[T], cost: int, capacity: int) -> T | None:

@@ -34,7 +34,7 @@ def iter_references(node: Any, *, nested: bool = False) -> Iterator[str]:
                 raise ValueError(f"{key} {child[:80]!r} is not supported; use a $ref such as '#/$defs/name'")
 
 
-def is_too_costly(schema: dict[str, Any], value: Any) -> bool:
+def is_too_costly_to_validate(schema: dict[str, Any], value: Any) -> bool:
     """Walks every subschema that could apply, as a validator might, and counts the repeats."""
     visited: set[tuple[int, _Location]] = set()
     stack: list[tuple[Any, Any, _Location]] = [(schema, value, ())]

@@ -7,7 +7,7 @@ from typing import Any
 import jsonschema_rs
 
 from treadle.api.limits import truncate
-from treadle.core.task_types.json_schema_cost import MAX_REPEATS, is_too_costly, iter_references
+from treadle.core.task_types.json_schema_cost import MAX_REPEATS, is_too_costly_to_validate, iter_references
 
 _MAX_ERRORS_SHOWN = 3
 
@@ -29,7 +29,7 @@ class SchemaValidator:
 
     def fault(self, value: Mapping[str, Any], field: str) -> str | None:
         """Returns a message about the first few errors in the value, or None if it is valid."""
-        if self._has_references and is_too_costly(self._schema, value):
+        if self._has_references and is_too_costly_to_validate(self._schema, value):
             advice = "nest it less deeply, or simplify the references in the schema"
             return f"{field}: validating it would repeat over {MAX_REPEATS} steps; {advice}"
         errors = islice(self._validator.iter_errors(value), _MAX_ERRORS_SHOWN)

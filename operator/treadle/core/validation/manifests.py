@@ -14,7 +14,7 @@ from treadle.api.task import Task, TaskSpec
 from treadle.api.task_type import TaskType
 from treadle.api.workflow import Stage
 from treadle.core.expressions.budget import OverBudgetError, StepBudget
-from treadle.core.expressions.cel import VARIABLES, ExpressionError, compile_expression
+from treadle.core.expressions.cel import EXPRESSION_VARIABLES, ExpressionError, compile_expression
 from treadle.core.schedules import recurrence
 from treadle.core.schedules.slots import NoFutureSlotError, ScheduleError
 from treadle.core.task_types import policy
@@ -78,7 +78,7 @@ def _check_expressions(work: TaskSpec | Stage, path: str, budget: StepBudget) ->
     for name, text in fields.items():
         try:
             if text:
-                compile_expression(text, budget).check_names(VARIABLES)
+                compile_expression(text, budget).check_names(EXPRESSION_VARIABLES)
         except ExpressionError as error:
             yield f"{path}.{name} {error}"
         except OverBudgetError:

@@ -61,7 +61,7 @@ def test_a_full_pool_blocks_only_the_task_types_that_share_it():
 def test_the_backlog_has_only_tasks_that_other_limits_would_allow():
     pending, empty = (
         make_queue(**{str(i): make_entry(cost=2) for i in range(50)}),
-        WorkerSlots("pool", 4, missing_workers=3),
+        WorkerSlots("pool", 4, max_new_workers=3),
     )
     assert plan_dispatch(pending, 80, [], {"work": TypeCapacity(worker_slots=empty)}).backlog == {
         "pool": [2] * 6
@@ -81,7 +81,7 @@ def test_capacity_is_reserved_while_a_worker_starts_unless_the_pool_is_broken(ca
         pending,
         2,
         [],
-        {"work": TypeCapacity(worker_slots=WorkerSlots("pool", 4, missing_workers=1, can_grow=can_grow))},
+        {"work": TypeCapacity(worker_slots=WorkerSlots("pool", 4, max_new_workers=1, can_grow=can_grow))},
     )
     assert (list(plan.start), plan.backlog, plan.limited_types["work"]) == (
         started,
