@@ -118,7 +118,7 @@ class DependencyGraph:
             unmet_selector=next(unmet_selectors, None),
             batch_complete=complete,
             awaited=needed,
-            gather=lambda: relations.collect_dependency_results(self._dependency_tasks(name, dependencies)),
+            gather=lambda: relations.collect_dependency_results(self._resolve_tasks(name, dependencies)),
         )
 
     def _update_dependants(self, name: str, old: Task | None, new: Task | None) -> None:
@@ -160,7 +160,7 @@ class DependencyGraph:
 
     def _notify_deletable_dependencies(self, name: str) -> None:
         """Dependencies that were kept only for this Task can now be deleted."""
-        for task in self._dependency_tasks(name, self._dependencies[name]):
+        for task in self._resolve_tasks(name, self._dependencies[name]):
             if task.spec.ttl_after_finished is not None or task.status.delete_requested:
                 self._notify(task.metadata.name)
 
@@ -193,7 +193,8 @@ class DependencyGraph:
         dependants = filter(None, map(self._get_task, chain(self._dependants.get(name, ()), *by_selector)))
         return any(other.metadata.name != name and not other.status.phase.finished for other in dependants)
 
-    def _dependency_tasks(self, name: str, dependencies: _TaskDependencies) -> Iterator[Task]:
+    def _resolve_tasks(self, name: str, dependencies: _TaskDependencies) -> Iterator[Task]:
+        """Yields the existing Tasks that a Task depends on: the named ones, and then the selected ones."""
         selected = sorted({member for _, group in dependencies.by_selector for member in group} - {name})
         return filter(None, map(self._get_task, dict.fromkeys((*dependencies.by_name, *selected))))
 
