@@ -1,1 +1,5 @@
-"""`make bench`: Treadle beside plain Jobs and the floor, in one run. docs/reference/performance.md has the method."""
+"""The benchmarks that `make bench` runs. docs/reference/performance.md describes the method.
+
+They compare Treadle with plain Jobs, with Celery, and with a baseline: a minimal client that makes only the
+API writes that a Task needs. The report calls that baseline "the floor".
+"""

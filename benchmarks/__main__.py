@@ -3,9 +3,9 @@
 import asyncio
 import sys
 
-from benchmarks import failover, meters, recurring, runners, scale, workflows
+from benchmarks import cluster_metrics, failover, recurring, runners, scale, workflows
+from benchmarks.environment import benchmark_namespace
 from benchmarks.report import Report
-from benchmarks.stage import stage
 from treadle.kube.client import KubeClient
 from treadle.kube.credentials import Credentials
 
@@ -25,10 +25,12 @@ async def main(parts: list[str]) -> Report:
     async with credentials.session() as session:
         client = KubeClient(session, credentials.server, timeout=60)
         for part in parts:
-            async with stage(client) as namespace:
-                before = meters.stolen_ticks()
+            async with benchmark_namespace(client) as namespace:
+                before = cluster_metrics.stolen_ticks()
                 await PARTS[part](client, namespace, report)
-                stolen, ticks = (now - then for now, then in zip(meters.stolen_ticks(), before, strict=True))
+                stolen, ticks = (
+                    now - then for now, then in zip(cluster_metrics.stolen_ticks(), before, strict=True)
+                )
                 if ticks:
                     report.figure(f"CPU stolen by the host during {part}", f"{stolen / ticks:.0%}")
     return report

@@ -1,6 +1,6 @@
-"""Prints how many no-op tasks a second Celery runs, with late acknowledgement, on a Redis of its own.
+"""Prints how many no-op tasks per second Celery runs, with late acknowledgement and its own Redis server.
 
-It runs in an environment of its own. The queue is filled first, so publishing is not held against Celery.
+This script runs in a separate virtual environment. It fills the queue first, so publishing is not timed.
 """
 
 import os
@@ -29,11 +29,11 @@ def until(check) -> None:
     give_up_at = time.monotonic() + 600
     while not check():
         if time.monotonic() > give_up_at:
-            sys.exit("Celery or Redis did not get on")
+            sys.exit("Timed out waiting for Celery or Redis.")
         time.sleep(0.02)
 
 
-def answers(port: int) -> bool:
+def is_listening(port: int) -> bool:
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
@@ -47,7 +47,7 @@ def main(running: ExitStack) -> None:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     start("redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", "")
-    until(lambda: answers(port))
+    until(lambda: is_listening(port))
     app.conf.broker_url = url = f"redis://127.0.0.1:{port}"
     for _ in range(COUNT):
         nothing.delay()

@@ -16,31 +16,31 @@ from tests.cluster.harness.browser import browser_page
 from treadle.dashboard.cache import Cache
 from treadle.dashboard.server import listening
 
-CHANGES_A_SECOND = 100
+CHANGES_PER_SECOND = 100
 TRIES = 9
 
-# From a change of address until what it asks for is painted.
+# Measures the time from a change of the URL fragment until the requested view is painted.
 TIME_TO_SHOW = """async ([hash, selector]) => {
   const frame = () => new Promise(requestAnimationFrame);
   const began = performance.now();
   location.hash = hash;
   do {
     await frame();
-    if (performance.now() - began > 30000) throw new Error(`The Tasks give no ${selector} at #${hash}`);
+    if (performance.now() - began > 30000) throw new Error(`Timed out waiting for ${selector} at #${hash}`);
   } while (!document.querySelector(selector));
   await frame();
   return performance.now() - began;
 }"""
 
 
-def copies(originals):
-    """Each set of copies depends only on itself, as separate workflows do."""
+def generate_copies(originals):
+    """Yields renamed copies without end. Each set depends only on itself, like a separate workflow."""
     for number in count():
         for original in originals:
             body = json.loads(json.dumps(original))
-            about, spec = body["metadata"], body["spec"]
-            about |= {"name": f"{about['name']}-{number}", "uid": f"{about['uid']}-{number}"}
-            about["labels"] = about.get("labels", {}) | {"copy": str(number)}
+            metadata, spec = body["metadata"], body["spec"]
+            metadata |= {"name": f"{metadata['name']}-{number}", "uid": f"{metadata['uid']}-{number}"}
+            metadata["labels"] = metadata.get("labels", {}) | {"copy": str(number)}
             spec["triggers"] = [f"{name}-{number}" for name in spec.get("triggers", ())]
             for entry in spec.get("dependsOn", ()):
                 if "name" in entry:
@@ -54,7 +54,7 @@ async def keep_changing(cache, bodies):
     for body in cycle(bodies):
         body["metadata"]["resourceVersion"] = str(int(body["metadata"]["resourceVersion"]) + 1)
         cache.tasks.put(body)
-        await asyncio.sleep(1 / CHANGES_A_SECOND)
+        await asyncio.sleep(1 / CHANGES_PER_SECOND)
 
 
 def measure(url, sought):
@@ -81,9 +81,9 @@ def measure(url, sought):
 
 
 async def main(originals, total):
-    bodies = list(islice(copies([each for each in originals if each["kind"] == "Task"]), total))
+    bodies = list(islice(generate_copies([body for body in originals if body["kind"] == "Task"]), total))
     cache = Cache(SimpleNamespace(server="copies://copies"), None, "treadle-system")
-    for body in (each for each in originals if each["kind"] == "TaskType"):
+    for body in (body for body in originals if body["kind"] == "TaskType"):
         cache.types.put(body)
     before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
     for body in bodies:

@@ -1,12 +1,12 @@
-"""How long a queue stands still when its owner is killed, and when it is told to stop."""
+"""Measures how long a queue pauses when its owner gets SIGTERM or SIGKILL."""
 
 import asyncio
 import itertools
 import time
 
 from benchmarks import release
-from benchmarks.report import Report, say
-from benchmarks.subjects import Trial, tasks_of, trial
+from benchmarks.report import Report, log_progress
+from benchmarks.workloads import WorkloadTimer, tasks_of, workload_timer
 from treadle.api.settings import Settings
 from treadle.kube.client import KubeClient
 
@@ -15,29 +15,31 @@ _TASKS_AFTER = 20
 
 
 async def failover(client: KubeClient, namespace: str, report: Report) -> None:
-    async with trial(client, namespace, tasks_of("pooled")) as running:
+    async with workload_timer(client, namespace, tasks_of("pooled")) as timer:
         for signal, most in (("TERM", 1), ("KILL", Settings().lease_duration_seconds + 2)):
-            say(f"SIG{signal} to the queue's owner")
+            log_progress(f"SIG{signal} to the queue's owner")
             pauses = []
             for _ in range(ROUNDS):
-                await release.renew(client)
-                pauses.append(await longest_pause(client, namespace, running, signal))
+                await release.restart_replicas(client)
+                pauses.append(await longest_pause(client, namespace, timer, signal))
             report.figure(f"pause after SIG{signal}", ", ".join(f"{pause:.2f} s" for pause in pauses))
             report.target(f"longest pause after SIG{signal}, s", max(pauses), most=most)
 
 
-async def longest_pause(client: KubeClient, namespace: str, running: Trial, signal: str) -> float:
-    """Between the successes of Tasks that are sent one after another, which errs on the long side."""
-    await running.one()
+async def longest_pause(client: KubeClient, namespace: str, timer: WorkloadTimer, signal: str) -> float:
+    """Signals the queue's owner, and returns the longest gap between successive Tasks, an overestimate."""
+    await timer.time_one()
     holder = (await release.queue_lease(client, namespace))["spec"]["holderIdentity"]
-    (owner,) = (pod for pod in await release.replicas(client) if holder.startswith(pod["metadata"]["name"]))
+    (owner,) = (
+        pod for pod in await release.operator_pods(client) if holder.startswith(pod["metadata"]["name"])
+    )
     container = owner["status"]["containerStatuses"][0]["containerID"]
     times, left = [time.perf_counter()], _TASKS_AFTER
     signalling = await asyncio.create_subprocess_exec("hack/cluster", "signal", signal, container)
     while left:
-        await running.one()
+        await timer.time_one()
         times.append(time.perf_counter())
         left -= signalling.returncode is not None
     if (await release.queue_lease(client, namespace))["spec"]["holderIdentity"] == holder:
-        raise RuntimeError("the queue did not change hands")
+        raise RuntimeError("The queue did not move to another replica.")
     return max(later - earlier for earlier, later in itertools.pairwise(times))

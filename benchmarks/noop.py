@@ -1,4 +1,4 @@
-"""The pooled work that is measured. It has a model, as most handlers will, so workers load pydantic."""
+"""The handlers that are measured. They have a params model, as most do, so workers load pydantic."""
 
 import time
 
@@ -16,5 +16,5 @@ def run(ctx: treadle.Context[Nothing]) -> None:
 
 
 def lateness(ctx: treadle.Context[Nothing]) -> float:
-    """Seconds from its slot, by the node's clock, which here is also the API server's."""
+    """Returns the seconds since the run's slot. Here, the node and the API server share one clock."""
     return time.time() - ctx.scheduled_at.timestamp()

@@ -1,10 +1,10 @@
-"""How late the runs of many recurring Tasks start, and whether that grows."""
+"""Measures how late the runs of many recurring Tasks start, and whether the delay grows."""
 
 import asyncio
 from datetime import UTC, datetime, timedelta
 
-from benchmarks.report import Report, percentile, say
-from benchmarks.stage import RECURRING
+from benchmarks.environment import RECURRING_TYPE_SPEC
+from benchmarks.report import Report, log_progress, percentile
 from treadle.kube.client import KubeClient
 from treadle.kube.resources import TASK_TYPES, TASKS
 
@@ -14,20 +14,20 @@ _TIME_TO_CREATE = timedelta(seconds=30)
 
 
 async def schedules(client: KubeClient, namespace: str, report: Report) -> None:
-    say(f"{COUNT} recurring Tasks, for {SLOTS} slots each")
+    log_progress(f"{COUNT} recurring Tasks, for {SLOTS} slots each")
     late = await _lateness_by_slot(client, namespace)
     report.times("start minus due, first slot", late[0])
     report.times("start minus due, last slot", late[-1])
-    everything = [each for slot in late for each in slot]
+    everything = [seconds for slot in late for seconds in slot]
     report.target("p99 of start minus due, ms", percentile(everything, 99) * 1000, most=100)
     growth = percentile(late[-1], 50) - percentile(late[0], 50)
     report.target("last slot's p50 minus the first's, ms", growth * 1000, most=10)
 
 
 async def _lateness_by_slot(client: KubeClient, namespace: str) -> list[list[float]]:
-    """Each Task's first slot is set so that together they fill the interval evenly."""
+    """Returns the delays for each slot. The Tasks' first slots are spread evenly over the interval."""
     await client.create(
-        TASK_TYPES, {"metadata": {"name": "recurring", "namespace": namespace}, "spec": RECURRING}
+        TASK_TYPES, {"metadata": {"name": "recurring", "namespace": namespace}, "spec": RECURRING_TYPE_SPEC}
     )
     start = datetime.now(UTC).replace(microsecond=0) + _TIME_TO_CREATE
     firsts = {f"recurring-{i}": start + INTERVAL * i / COUNT for i in range(COUNT)}

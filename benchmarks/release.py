@@ -1,48 +1,50 @@
-"""The operator's pods and Leases."""
+"""Reads the operator's pods and Leases, and restarts its replicas."""
 
 import time
 
-from benchmarks.stage import until
+from benchmarks.environment import until
 from treadle.kube.client import KubeClient
 from treadle.kube.resources import LEASES, PODS, Body
 
-SYSTEM = "treadle-system"
+OPERATOR_NAMESPACE = "treadle-system"
 REPLICAS = 2
 
 
-async def replicas(client: KubeClient) -> list[Body]:
+async def operator_pods(client: KubeClient) -> list[Body]:
     return [
         pod
-        async for pod in client.list(PODS.path(SYSTEM), {"labelSelector": "app.kubernetes.io/name=treadle"})
+        async for pod in client.list(
+            PODS.path(OPERATOR_NAMESPACE), {"labelSelector": "app.kubernetes.io/name=treadle"}
+        )
     ]
 
 
 async def requested_mebibytes(client: KubeClient) -> int:
-    container = (await replicas(client))[0]["spec"]["containers"][0]
+    container = (await operator_pods(client))[0]["spec"]["containers"][0]
     return int(container["resources"]["requests"]["memory"].removesuffix("Mi"))
 
 
 async def queue_lease(client: KubeClient, namespace: str) -> Body:
-    return await client.get(LEASES.path(SYSTEM, f"queue.{namespace}.default"))
+    return await client.get(LEASES.path(OPERATOR_NAMESPACE, f"queue.{namespace}.default"))
 
 
-async def renew(client: KubeClient) -> float:
+async def restart_replicas(client: KubeClient) -> float:
     """Replaces all the replicas at once. Returns the seconds until the new ones are ready."""
-    old, began = {pod["metadata"]["name"] for pod in await replicas(client)}, time.perf_counter()
+    old, began = {pod["metadata"]["name"] for pod in await operator_pods(client)}, time.perf_counter()
     for name in old:
-        await client.delete(PODS.path(SYSTEM, name))
+        await client.delete(PODS.path(OPERATOR_NAMESPACE, name))
 
-    async def ready() -> bool:
-        new = [pod for pod in await replicas(client) if pod["metadata"]["name"] not in old]
+    async def new_replicas_are_ready() -> bool:
+        new = [pod for pod in await operator_pods(client) if pod["metadata"]["name"] not in old]
         return (
-            sum(each["ready"] for pod in new for each in pod["status"].get("containerStatuses", ()))
+            sum(container["ready"] for pod in new for container in pod["status"].get("containerStatuses", ()))
             == REPLICAS
         )
 
-    async def alone() -> bool:
-        return len(await replicas(client)) == REPLICAS
+    async def old_replicas_are_gone() -> bool:
+        return len(await operator_pods(client)) == REPLICAS
 
-    await until(ready)
+    await until(new_replicas_are_ready)
     seconds = time.perf_counter() - began
-    await until(alone)
+    await until(old_replicas_are_gone)
     return seconds

@@ -1,11 +1,11 @@
-"""What a run has found, printed as it comes."""
+"""Prints the figures of a benchmark run as they arrive, and checks them against their targets."""
 
 import statistics
 import sys
 from collections.abc import Sequence
 
 
-def say(text: str) -> None:
+def log_progress(text: str) -> None:
     print(f"==> {text}", file=sys.stderr, flush=True)
 
 
@@ -17,7 +17,7 @@ class Report:
     def __init__(self) -> None:
         self.missed: list[str] = []
         self.shared: dict[str, float] = {}
-        """Figures that a later part compares with, if this run has them."""
+        """Figures that one part stores for a later part to compare with."""
 
     def figure(self, name: str, text: str) -> None:
         print(f"{name}: {text}", flush=True)

@@ -1,12 +1,12 @@
-"""The Job and Pool runners, beside plain Jobs and beside the bare API writes that a Task needs."""
+"""Compares the Job runner with plain Jobs, and the Pool runner with the baseline of bare API writes."""
 
 import statistics
 from collections import Counter
 
-from benchmarks import meters
-from benchmarks.report import Report, percentile, say
-from benchmarks.stage import quiet
-from benchmarks.subjects import Subject, plain_jobs, pooled_beside_the_floor, tasks_of, trial
+from benchmarks import cluster_metrics
+from benchmarks.environment import wait_for_pods_to_stop
+from benchmarks.report import Report, log_progress, percentile
+from benchmarks.workloads import Workload, measure_single_task_latency, plain_jobs, tasks_of, workload_timer
 from treadle.kube.client import KubeClient
 
 BURST, JOB_BURST = 2000, 80
@@ -18,15 +18,17 @@ _JOB_PODS = "batch.kubernetes.io/job-name"
 
 async def jobs(client: KubeClient, namespace: str, report: Report) -> None:
     medians, rates = [], []
-    for name, subject in (("plain Jobs", plain_jobs()), ("Job runner", tasks_of("job"))):
-        say(name)
-        singles = await _one_by_one(client, namespace, subject, JOB_SINGLES, _JOB_PODS)
-        medians.append(statistics.median(singles))
-        rates.append(await _rate(client, namespace, subject, JOB_BURST))
-        await quiet(client, namespace, _JOB_PODS)
-        report.times(name, singles)
+    for name, workload in (("plain Jobs", plain_jobs()), ("Job runner", tasks_of("job"))):
+        log_progress(name)
+        latencies = await _measure_latencies(client, namespace, workload, JOB_SINGLES, _JOB_PODS)
+        medians.append(statistics.median(latencies))
+        rates.append(await _measure_rate(client, namespace, workload, JOB_BURST))
+        await wait_for_pods_to_stop(client, namespace, _JOB_PODS)
+        report.times(name, latencies)
         report.figure(f"{name}, a second", f"{rates[-1]:.2f}")
-    cold = await _one_by_one(client, namespace, tasks_of("cold"), COLD_STARTS, "treadle.dev/task-type=cold")
+    cold = await _measure_latencies(
+        client, namespace, tasks_of("cold"), COLD_STARTS, "treadle.dev/task-type=cold"
+    )
     report.times("a pool at zero", cold)
     report.shared["plain Jobs' rate"] = rates[0]
     report.target(
@@ -37,55 +39,55 @@ async def jobs(client: KubeClient, namespace: str, report: Report) -> None:
 
 
 async def pools(client: KubeClient, namespace: str, report: Report) -> None:
-    bare = await _singles_on_a_pool(client, namespace, report)
-    before, writes = await meters.Usage.read(client), Counter[str]()
-    floors, pooled = [], []
+    baseline = await _report_pool_latency(client, namespace, report)
+    before, writes = await cluster_metrics.ContainerUsage.read(client), Counter[str]()
+    baseline_rates, pooled = [], []
     for number in range(1, ROUNDS + 1):
-        say(f"{BURST} at once, round {number} of {ROUNDS}")
-        floors.append(await _rate(client, namespace, bare, BURST))
-        written = await meters.writes(client)
-        pooled.append(await _rate(client, namespace, tasks_of("pooled"), BURST))
-        writes += await meters.writes(client) - written
-    after, count = await meters.Usage.read(client), BURST * ROUNDS
-    for name, rates in (("the floor", floors), ("Pool runner", pooled)):
+        log_progress(f"{BURST} at once, round {number} of {ROUNDS}")
+        baseline_rates.append(await _measure_rate(client, namespace, baseline, BURST))
+        written = await cluster_metrics.count_api_writes(client)
+        pooled.append(await _measure_rate(client, namespace, tasks_of("pooled"), BURST))
+        writes += await cluster_metrics.count_api_writes(client) - written
+    after, count = await cluster_metrics.ContainerUsage.read(client), BURST * ROUNDS
+    for name, rates in (("the floor", baseline_rates), ("Pool runner", pooled)):
         report.figure(f"{name}, a second", ", ".join(f"{rate:.1f}" for rate in rates))
     for who, container in (("both replicas", "operator"), ("all workers", "task")):
         spent = after.cpu_seconds(container) - before.cpu_seconds(container)
         report.figure(f"CPU of {who} for a Task", f"{spent / count * 1000:.2f} ms")
     rate = statistics.median(pooled)
-    report.target("pooled rate / the floor's", rate / statistics.median(floors), least=0.55)
+    report.target("pooled rate / the floor's", rate / statistics.median(baseline_rates), least=0.55)
     if plain := report.shared.get("plain Jobs' rate"):
         report.target("pooled rate / plain Jobs'", rate / plain, least=25)
     own_writes = (writes["tasks/status"] + writes["events"]) / count
     report.target("status writes and Events for a pooled Task", round(own_writes, 2), most=2)
 
 
-async def _singles_on_a_pool(client: KubeClient, namespace: str, report: Report) -> Subject:
-    """Returns the floor."""
-    say("One at a time on a warm worker, in turns with the floor")
-    singles = await pooled_beside_the_floor(client, namespace)
-    idle = await meters.Usage.read(client)
-    report.times("Pool runner", singles.pooled)
-    report.times("the floor", singles.bare)
+async def _report_pool_latency(client: KubeClient, namespace: str, report: Report) -> Workload:
+    """Reports the latency of single Tasks, and returns the baseline workload."""
+    log_progress("One Task at a time on a warm worker, alternating with the baseline")
+    latencies = await measure_single_task_latency(client, namespace)
+    idle = await cluster_metrics.ContainerUsage.read(client)
+    report.times("Pool runner", latencies.pooled)
+    report.times("the floor", latencies.baseline)
     for which, most in ((50, 2.5), (99, 4)):
-        ratio = percentile(singles.pooled, which) / percentile(singles.bare, which)
+        ratio = percentile(latencies.pooled, which) / percentile(latencies.baseline, which)
         report.target(f"pooled p{which} / the floor's", ratio, most=most)
-    report.target("idle replica, MiB", idle.most_mebibytes("operator"), most=150)
-    report.target("idle worker, MiB", idle.most_mebibytes("task"), most=50)
-    return singles.floor
+    report.target("idle replica, MiB", idle.max_mebibytes("operator"), most=150)
+    report.target("idle worker, MiB", idle.max_mebibytes("task"), most=50)
+    return latencies.baseline_workload
 
 
-async def _one_by_one(
-    client: KubeClient, namespace: str, subject: Subject, count: int, pods: str
+async def _measure_latencies(
+    client: KubeClient, namespace: str, workload: Workload, count: int, pods: str
 ) -> list[float]:
     seconds = []
-    async with trial(client, namespace, subject) as running:
+    async with workload_timer(client, namespace, workload) as timer:
         for _ in range(count):
-            seconds.append(await running.one())
-            await quiet(client, namespace, pods)
+            seconds.append(await timer.time_one())
+            await wait_for_pods_to_stop(client, namespace, pods)
     return seconds
 
 
-async def _rate(client: KubeClient, namespace: str, subject: Subject, count: int) -> float:
-    async with trial(client, namespace, subject) as running:
-        return count / await running.many(count)
+async def _measure_rate(client: KubeClient, namespace: str, workload: Workload, count: int) -> float:
+    async with workload_timer(client, namespace, workload) as timer:
+        return count / await timer.time_many(count)

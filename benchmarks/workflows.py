@@ -1,4 +1,4 @@
-"""Bulk items beside Celery, a fan-in at two sizes, and a chain beside a lone Task."""
+"""Compares forEach with Celery, a small fan-in with a large one, and a chain with a single Task."""
 
 import asyncio
 import os
@@ -7,9 +7,9 @@ import statistics
 import time
 from datetime import datetime
 
-from benchmarks import meters
-from benchmarks.report import Report, say
-from benchmarks.subjects import tasks_of, trial
+from benchmarks import cluster_metrics
+from benchmarks.report import Report, log_progress
+from benchmarks.workloads import tasks_of, workload_timer
 from treadle.kube.client import KubeClient
 from treadle.kube.resources import TASKS
 
@@ -19,7 +19,7 @@ LINKS = 200
 
 
 async def items(client: KubeClient, namespace: str, report: Report) -> None:
-    say("Celery")
+    log_progress("Celery")
     process = await asyncio.create_subprocess_exec(
         os.environ["CELERY_PYTHON"], "-m", "benchmarks.celery_rate", stdout=asyncio.subprocess.PIPE
     )
@@ -27,10 +27,10 @@ async def items(client: KubeClient, namespace: str, report: Report) -> None:
     report.figure("Celery, tasks a second", f"{celery:.0f}")
     rates, memory = [], []
     for count in (ITEMS, MORE_ITEMS):
-        say(f"{count} items")
-        async with trial(client, namespace, tasks_of("pooled", forEach={"count": count})) as running:
-            rates.append(count / await running.one())
-        memory.append((await meters.Usage.read(client)).most_mebibytes("operator"))
+        log_progress(f"{count} items")
+        async with workload_timer(client, namespace, tasks_of("pooled", forEach={"count": count})) as timer:
+            rates.append(count / await timer.time_one())
+        memory.append((await cluster_metrics.ContainerUsage.read(client)).max_mebibytes("operator"))
         report.figure(
             f"{count} items", f"{rates[-1]:.0f} a second; the larger replica then held {memory[-1]:.1f} MiB"
         )
@@ -41,35 +41,35 @@ async def items(client: KubeClient, namespace: str, report: Report) -> None:
 
 
 async def dependencies(client: KubeClient, namespace: str, report: Report) -> None:
-    await _chain(client, namespace, report)
-    await _divisors(client, namespace, report)
-    small, large = [await _fan_in(client, namespace, count, report) for count in FAN_INS]
+    await _measure_chain(client, namespace, report)
+    await _check_dependency_order(client, namespace, report)
+    small, large = [await _measure_fan_in(client, namespace, count, report) for count in FAN_INS]
     report.target(
         f"operator CPU for a Task, fan-in of {FAN_INS[1]} / of {FAN_INS[0]}", large / small, most=1.3
     )
 
 
-async def _chain(client: KubeClient, namespace: str, report: Report) -> None:
-    say(f"A chain of {LINKS}")
-    async with trial(client, namespace, tasks_of("pooled")) as running:
-        lone = statistics.median([await running.one() for _ in range(LINKS)][20:])
+async def _measure_chain(client: KubeClient, namespace: str, report: Report) -> None:
+    log_progress(f"A chain of {LINKS}")
+    async with workload_timer(client, namespace, tasks_of("pooled")) as timer:
+        lone = statistics.median([await timer.time_one() for _ in range(LINKS)][20:])
         for link in range(1, LINKS):
-            last = await running.send(f"link-{link}", dependsOn=[{"name": f"link-{link - 1}"}])
-        # So that every link has been seen, and blocked, before the clock starts.
-        await running.one()
+            last = await timer.send(f"link-{link}", dependsOn=[{"name": f"link-{link - 1}"}])
+        # This ensures that the operator has seen and blocked every link before the timing starts.
+        await timer.time_one()
         began = time.perf_counter()
-        await running.send("link-0")
-        each = (await last - began) / LINKS
-    report.figure("a link of the chain", f"{each * 1000:.1f} ms, and a lone Task {lone * 1000:.1f} ms")
-    report.target("a link / a lone Task", each / lone, most=2)
+        await timer.send("link-0")
+        seconds = (await last - began) / LINKS
+    report.figure("a link of the chain", f"{seconds * 1000:.1f} ms, and a lone Task {lone * 1000:.1f} ms")
+    report.target("a link / a lone Task", seconds / lone, most=2)
 
 
-async def _divisors(client: KubeClient, namespace: str, report: Report) -> None:
+async def _check_dependency_order(client: KubeClient, namespace: str, report: Report) -> None:
     divisors = {n: [d for d in range(1, n) if n % d == 0] for n in range(1, 64)}
-    async with trial(client, namespace, tasks_of("pooled")) as running:
+    async with workload_timer(client, namespace, tasks_of("pooled")) as timer:
         order = random.sample(list(divisors), len(divisors))
         sent = [
-            await running.send(f"number-{n}", dependsOn=[{"name": f"number-{d}"} for d in divisors[n]])
+            await timer.send(f"number-{n}", dependsOn=[{"name": f"number-{d}"} for d in divisors[n]])
             for n in order
         ]
         await asyncio.gather(*sent)
@@ -82,18 +82,19 @@ async def _divisors(client: KubeClient, namespace: str, report: Report) -> None:
     report.target("starts before a divisor had finished, of Tasks 1 to 63", early, most=0)
 
 
-async def _fan_in(client: KubeClient, namespace: str, count: int, report: Report) -> float:
-    """Seconds of both replicas' CPU for each member."""
-    say(f"A fan-in of {count}")
+async def _measure_fan_in(client: KubeClient, namespace: str, count: int, report: Report) -> float:
+    """Returns the CPU seconds that both replicas together used for each member of the fan-in."""
+    log_progress(f"A fan-in of {count}")
     labels, name = {"fan": str(count)}, f"fan-in-{count}"
-    before = await meters.Usage.read(client)
-    async with trial(client, namespace, tasks_of("pooled")) as running:
-        joined = await running.send(name, dependsOn=[{"selector": {"matchLabels": labels}, "count": count}])
-        await running.many(count, labels)
+    before = await cluster_metrics.ContainerUsage.read(client)
+    async with workload_timer(client, namespace, tasks_of("pooled")) as timer:
+        joined = await timer.send(name, dependsOn=[{"selector": {"matchLabels": labels}, "count": count}])
+        await timer.time_many(count, labels)
         await joined
-    each = (
-        (await meters.Usage.read(client)).cpu_seconds("operator") - before.cpu_seconds("operator")
+    seconds = (
+        (await cluster_metrics.ContainerUsage.read(client)).cpu_seconds("operator")
+        - before.cpu_seconds("operator")
     ) / count
-    report.figure(f"fan-in of {count}, operator CPU for a Task", f"{each * 1000:.2f} ms")
-    report.target(f"writes to the dependant of {count}", running.writes[name], most=4)
-    return each
+    report.figure(f"fan-in of {count}, operator CPU for a Task", f"{seconds * 1000:.2f} ms")
+    report.target(f"writes to the dependant of {count}", timer.writes[name], most=4)
+    return seconds

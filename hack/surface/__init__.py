@@ -1,1 +1,1 @@
-"""Checks that everything the last release offered to programs is still there."""
+"""Checks that the working tree still has every public interface of the last release."""

@@ -4,11 +4,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-from hack.surface.check import RECORD, ROOT, incompatible_changes, listing_of
-from hack.surface.listing import surface
+from hack.surface.check import RECORDED_SURFACE, ROOT, find_incompatible_changes, list_surface_in_subprocess
+from hack.surface.listing import list_surface
 
 if "--record" in sys.argv:
     release = subprocess.run([ROOT / "hack/last-release"], check=True, text=True, stdout=subprocess.PIPE)
-    RECORD.write_text(listing_of(Path(release.stdout.strip())))
-elif changes := incompatible_changes(set(RECORD.read_text().splitlines()), surface(ROOT)):
+    RECORDED_SURFACE.write_text(list_surface_in_subprocess(Path(release.stdout.strip())))
+elif changes := find_incompatible_changes(set(RECORDED_SURFACE.read_text().splitlines()), list_surface(ROOT)):
     sys.exit("\n  ".join(["These changes would break programs written for the last release:", *changes]))

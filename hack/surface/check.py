@@ -8,10 +8,10 @@ from pathlib import Path
 from hack.surface.listing import REQUIRES
 
 ROOT = Path(__file__).parents[2]
-RECORD = Path(__file__).with_name("last-release.txt")
+RECORDED_SURFACE = Path(__file__).with_name("last-release.txt")
 
 
-def incompatible_changes(released: set[str], current: set[str]) -> list[str]:
+def find_incompatible_changes(released: set[str], current: set[str]) -> list[str]:
     removed = [f"removed: {line}" for line in released - current if REQUIRES not in line]
     required = [
         f"newly required: {line}"
@@ -21,8 +21,8 @@ def incompatible_changes(released: set[str], current: set[str]) -> list[str]:
     return sorted(removed + required)
 
 
-def listing_of(folder: Path) -> str:
-    """It is made in another process, because that must import the `treadle` package of the folder."""
+def list_surface_in_subprocess(folder: Path) -> str:
+    """Lists a source tree's surface in a subprocess, which imports that tree's `treadle` package."""
     return subprocess.run(
         [sys.executable, "-m", "hack.surface.listing", folder],
         env=os.environ | {"PYTHONPATH": str(folder / "operator")},

@@ -2,8 +2,8 @@
 
 Usage: python -m hack.surface.listing FOLDER, with that folder's `treadle` package on the path.
 
-A line of the form "X requires Y" is judged the other way round. It may be removed, but it may not be
-added to an X that has been released.
+Lines may be added but not removed, except for those of the form "X requires Y". Such a line may be removed,
+but may not be added to an X that has been released.
 """
 
 import ast
@@ -28,14 +28,20 @@ REQUIRES = " requires "
 _PUBLIC_MODULES = ("treadle", "treadle.client", "treadle.testing")
 
 
-def surface(folder: Path) -> set[str]:
-    return {*_python(), *_command_line(), *_crds(folder), *_helm_values(folder), *_metrics(folder)}
+def list_surface(folder: Path) -> set[str]:
+    return {
+        *_list_python_api(),
+        *_list_cli(),
+        *_list_crds(folder),
+        *_list_helm_values(folder),
+        *_list_metrics(folder),
+    }
 
 
-def _python() -> Iterator[str]:
+def _list_python_api() -> Iterator[str]:
     for module in map(importlib.import_module, _PUBLIC_MODULES):
         for name in _public_names(module):
-            yield from python_object(f"python {module.__name__}.{name}", getattr(module, name))
+            yield from list_python_object(f"python {module.__name__}.{name}", getattr(module, name))
 
 
 def _public_names(module: ModuleType) -> list[str]:
@@ -45,29 +51,31 @@ def _public_names(module: ModuleType) -> list[str]:
     return [name for name in defined_here if not name.startswith("_")]
 
 
-def python_object(name: str, value: object) -> Iterator[str]:
+def list_python_object(name: str, value: object) -> Iterator[str]:
     yield name
     if inspect.isfunction(value):
-        yield from _parameters(name, value)
+        yield from _list_parameters(name, value)
     elif inspect.isclass(value):
-        yield from _class_members(name, value)
+        yield from _list_class_members(name, value)
 
 
-def _class_members(name: str, cls: type) -> Iterator[str]:
-    yield from _attributes(name, cls)
+def _list_class_members(name: str, cls: type) -> Iterator[str]:
+    yield from _list_attributes(name, cls)
     if issubclass(cls, Enum):
         yield from (f"{name}.{member.name} = {member.value}" for member in cls)
-    elif inspect.isfunction(cls.__init__) and _is_ours(cls.__init__):
-        yield from _parameters(name, cls.__init__)
+    elif inspect.isfunction(cls.__init__) and _is_defined_by_treadle(cls.__init__):
+        yield from _list_parameters(name, cls.__init__)
     if issubclass(cls, Exception):
         yield from (f"{name} is a {base.__name__}" for base in cls.__mro__[1:-3])
     for member, value in inspect.getmembers(cls):
-        if not member.startswith("_") and _is_ours(value.fget if isinstance(value, property) else value):
-            yield from python_object(f"{name}.{member}", value)
+        if not member.startswith("_") and _is_defined_by_treadle(
+            value.fget if isinstance(value, property) else value
+        ):
+            yield from list_python_object(f"{name}.{member}", value)
 
 
-def _attributes(name: str, cls: type) -> Iterator[str]:
-    """Those of a model or a dataclass, and those of the models in it, such as `Task.status.run_id`."""
+def _list_attributes(name: str, cls: type) -> Iterator[str]:
+    """Yields the fields of a model or a dataclass, including nested ones such as `Task.status.run_id`."""
     if issubclass(cls, BaseModel):
         annotations = {field: info.annotation for field, info in cls.model_fields.items()}
     else:
@@ -76,7 +84,7 @@ def _attributes(name: str, cls: type) -> Iterator[str]:
         if not field.startswith("_"):
             yield f"{name}.{field}"
             for model in _subclasses_in(annotation, BaseModel):
-                yield from _attributes(f"{name}.{field}", model)
+                yield from _list_attributes(f"{name}.{field}", model)
 
 
 def _subclasses_in(annotation: object, base: type) -> Iterator[Any]:
@@ -86,53 +94,57 @@ def _subclasses_in(annotation: object, base: type) -> Iterator[Any]:
         yield from _subclasses_in(argument, base)
 
 
-def _parameters(name: str, function: Any) -> Iterator[str]:
+def _list_parameters(name: str, function: Any) -> Iterator[str]:
     parameters = inspect.signature(function).parameters.values()
-    public = [each for each in parameters if each.name != "self" and not each.name.startswith("_")]
-    for position, each in enumerate(public):
-        if each.kind in (each.VAR_POSITIONAL, each.VAR_KEYWORD):
-            yield f"{name}({'*' if each.kind is each.VAR_POSITIONAL else '**'})"
+    public = [
+        parameter
+        for parameter in parameters
+        if parameter.name != "self" and not parameter.name.startswith("_")
+    ]
+    for position, parameter in enumerate(public):
+        if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+            yield f"{name}({'*' if parameter.kind is parameter.VAR_POSITIONAL else '**'})"
             # The keys of `**options: Unpack[SomeTypedDict]` are keyword parameters too.
-            for typed_dict in _subclasses_in(each.annotation, dict):
+            for typed_dict in _subclasses_in(parameter.annotation, dict):
                 yield from (f"{name}({key}=)" for key in typing.get_type_hints(typed_dict))
             continue
-        if each.kind is not each.KEYWORD_ONLY:
-            yield f"{name}({position}: {each.name})"
-        if each.kind is not each.POSITIONAL_ONLY:
-            yield f"{name}({each.name}=)"
-        if each.default is each.empty:
-            yield f"{name}{REQUIRES}{each.name}"
+        if parameter.kind is not parameter.KEYWORD_ONLY:
+            yield f"{name}({position}: {parameter.name})"
+        if parameter.kind is not parameter.POSITIONAL_ONLY:
+            yield f"{name}({parameter.name}=)"
+        if parameter.default is parameter.empty:
+            yield f"{name}{REQUIRES}{parameter.name}"
 
 
 def _module_of(value: object) -> str:
     return getattr(value, "__module__", None) or ""
 
 
-def _is_ours(value: object) -> bool:
+def _is_defined_by_treadle(value: object) -> bool:
     return _module_of(value).startswith("treadle")
 
 
-def _command_line() -> Iterator[str]:
+def _list_cli() -> Iterator[str]:
     from treadle.cli.app import app
 
-    return command("cli treadle", typer.main.get_command(app))
+    return list_command("cli treadle", typer.main.get_command(app))
 
 
-def command(name: str, definition: Any) -> Iterator[str]:
+def list_command(name: str, definition: Any) -> Iterator[str]:
     yield name
-    arguments = [each for each in definition.params if each.param_type_name == "argument"]
-    for each in definition.params:
-        words = [f"<argument {arguments.index(each) + 1}>"] if each in arguments else each.opts
-        yield from (f"{name} {word}" for word in (*words, *each.secondary_opts))
-        for choices in _subclasses_in(typing.get_type_hints(definition.callback).get(each.name), Enum):
+    arguments = [parameter for parameter in definition.params if parameter.param_type_name == "argument"]
+    for parameter in definition.params:
+        words = [f"<argument {arguments.index(parameter) + 1}>"] if parameter in arguments else parameter.opts
+        yield from (f"{name} {word}" for word in (*words, *parameter.secondary_opts))
+        for choices in _subclasses_in(typing.get_type_hints(definition.callback).get(parameter.name), Enum):
             yield from (f"{name} {words[0]} = {choice.value}" for choice in choices)
-        if each.required:
+        if parameter.required:
             yield f"{name}{REQUIRES}{words[0]}"
     for word, subcommand in getattr(definition, "commands", {}).items():
-        yield from command(f"{name} {word}", subcommand)
+        yield from list_command(f"{name} {word}", subcommand)
 
 
-def _crds(folder: Path) -> Iterator[str]:
+def _list_crds(folder: Path) -> Iterator[str]:
     for file in folder.glob("crds/*.yaml"):
         spec = yaml.safe_load(file.read_text())["spec"]
         kind = f"crd {spec['names']['kind']}"
@@ -141,31 +153,31 @@ def _crds(folder: Path) -> Iterator[str]:
         for version in spec["versions"]:
             name = f"{kind}/{version['name']}"
             yield from (
-                f"{name} selects by {each['jsonPath']}" for each in version.get("selectableFields", ())
+                f"{name} selects by {field['jsonPath']}" for field in version.get("selectableFields", ())
             )
-            yield from schema_fields(name, version["schema"]["openAPIV3Schema"], {})
+            yield from list_schema_fields(name, version["schema"]["openAPIV3Schema"], {})
 
 
-def _helm_values(folder: Path) -> Iterator[str]:
+def _list_helm_values(folder: Path) -> Iterator[str]:
     schema = json.loads((folder / "charts/treadle/values.schema.json").read_text())
-    return schema_fields("helm values", schema, schema.get("$defs", {}))
+    return list_schema_fields("helm values", schema, schema.get("$defs", {}))
 
 
-def schema_fields(name: str, schema: dict[str, Any], definitions: dict[str, Any]) -> Iterator[str]:
+def list_schema_fields(name: str, schema: dict[str, Any], definitions: dict[str, Any]) -> Iterator[str]:
     if "$ref" in schema:
         schema = definitions[schema["$ref"].rsplit("/")[-1]]
     yield name
     yield from (f"{name} = {value}" for value in schema.get("enum", ()))
     yield from (f"{name}{REQUIRES}{field}" for field in schema.get("required", ()))
     for field, inner in schema.get("properties", {}).items():
-        yield from schema_fields(f"{name}.{field}", inner, definitions)
+        yield from list_schema_fields(f"{name}.{field}", inner, definitions)
     for inner in (schema.get("items"), schema.get("additionalProperties"), *schema.get("anyOf", ())):
         if isinstance(inner, dict):
-            yield from schema_fields(name, inner, definitions)
+            yield from list_schema_fields(name, inner, definitions)
 
 
-def _metrics(folder: Path) -> Iterator[str]:
-    """A metric's name is the first argument of the call that defines it."""
+def _list_metrics(folder: Path) -> Iterator[str]:
+    """Finds metrics in the source. A metric's name is the first argument of the call that defines it."""
     for file in folder.glob("operator/treadle/**/*.py"):
         for node in ast.walk(ast.parse(file.read_text())):
             match node:
@@ -174,4 +186,4 @@ def _metrics(folder: Path) -> Iterator[str]:
 
 
 if __name__ == "__main__":
-    print(*sorted(surface(Path(sys.argv[1]))), sep="\n")
+    print(*sorted(list_surface(Path(sys.argv[1]))), sep="\n")

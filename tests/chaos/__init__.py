@@ -1,1 +1,1 @@
-"""Mixed work on the real cluster under faults, judged by the record that the work keeps for itself."""
+"""The chaos test: runs a mixed workload under faults, and checks the log that the handlers write."""

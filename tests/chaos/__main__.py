@@ -1,4 +1,4 @@
-"""Usage: python -m tests.chaos [SEED]. The seed sets the work and the order of the faults."""
+"""Usage: python -m tests.chaos [SEED]. The seed determines the workload and the order of the faults."""
 
 import pickle
 import secrets
@@ -8,20 +8,20 @@ from functools import partial
 from pathlib import Path
 
 from tests.chaos import checker
-from tests.chaos.trial import FULL, run_trial
+from tests.chaos.scenario import FULL, run_scenario
 from tests.cluster.harness.cluster import AdminClient
 from tests.cluster.harness.namespace import TaskNamespace
 
 seed = int(sys.argv[1]) if sys.argv[1:] else secrets.randbelow(10_000)
 namespace, folder = TaskNamespace(AdminClient()), Path(tempfile.mkdtemp(prefix="treadle-chaos-"))
 try:
-    evidence = run_trial(namespace, folder, FULL, seed, partial(print, flush=True))
+    evidence = run_scenario(namespace, folder, FULL, seed, partial(print, flush=True))
 finally:
     namespace.close()
 (folder / "evidence.pickle").write_bytes(pickle.dumps(evidence))
 
 print(f"\n{len(evidence.specs)} Tasks, {len(evidence.attempts)} starts. The evidence is in {folder}.\n")
-found = checker.verdict(evidence)
+found = checker.find_violations(evidence)
 for name, cases in found.items():
     print(f"{len(cases):5} {name}", *(f"\n        {case}" for case in cases[:3] if name != checker.ALLOWED))
 sys.exit(any(cases for name, cases in found.items() if name != checker.ALLOWED))

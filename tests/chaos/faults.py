@@ -1,20 +1,20 @@
-"""The things that are done to the cluster. Each returns when it is undone, and notes whom it harmed."""
+"""The faults of the chaos test. Each returns once it is undone, and records which worker it disrupted."""
 
 import json
 import time
 
-from tests.chaos.checker import Harm
+from tests.chaos.checker import Disruption
 from tests.cluster.harness.cluster import OPERATOR_NAMESPACE, run
 from tests.cluster.harness.release import deploy, operator_pods
 from tests.cluster.harness.waiting import until
 
-# Past the silence after which a worker is given up.
-_WORKER_AWAY = 13
-_DRAIN = 25
-_FLOW = "flowcontrol.apiserver.k8s.io/v1"
-_REFUSE_THE_OPERATOR = [
+# This is longer than the operator waits before it treats a silent worker as lost.
+_WORKER_OUTAGE_SECONDS = 13
+_DRAIN_SECONDS = 25
+_FLOW_CONTROL_API = "flowcontrol.apiserver.k8s.io/v1"
+_REJECT_OPERATOR_REQUESTS = [
     {
-        "apiVersion": _FLOW,
+        "apiVersion": _FLOW_CONTROL_API,
         "kind": "PriorityLevelConfiguration",
         "metadata": {"name": "treadle-chaos"},
         "spec": {
@@ -27,7 +27,7 @@ _REFUSE_THE_OPERATOR = [
         },
     },
     {
-        "apiVersion": _FLOW,
+        "apiVersion": _FLOW_CONTROL_API,
         "kind": "FlowSchema",
         "metadata": {"name": "treadle-chaos"},
         "spec": {
@@ -57,69 +57,74 @@ _REFUSE_THE_OPERATOR = [
 ]
 
 
-class Faults:
-    def __init__(self, namespace, outside, values, lease_seconds, chance):
-        self.harms = []
-        self._namespace, self._outside, self._values, self._chance = namespace, outside, values, chance
-        self._past_the_lease = lease_seconds + 3
+class FaultInjector:
+    def __init__(self, namespace, external_worker, values, lease_seconds, rng):
+        self.disruptions = []
+        self._namespace, self._external_worker, self._values, self._rng = (
+            namespace,
+            external_worker,
+            values,
+            rng,
+        )
+        self._longer_than_lease = lease_seconds + 3
 
     def kill_replica(self):
-        _cluster("signal", "KILL", self._owner())
+        _run_cluster_script("signal", "KILL", self._pick_queue_owner())
 
     def freeze_replica(self):
-        _for_a_while("freeze", "thaw", self._owner(), self._past_the_lease)
+        _apply_temporarily("freeze", "thaw", self._pick_queue_owner(), self._longer_than_lease)
 
     def freeze_replica_briefly(self):
-        _for_a_while("freeze", "thaw", self._owner(), 2)
+        _apply_temporarily("freeze", "thaw", self._pick_queue_owner(), 2)
 
     def cut_off_replica(self):
-        _for_a_while("cut", "mend", self._owner(), self._past_the_lease)
+        _apply_temporarily("cut", "reconnect", self._pick_queue_owner(), self._longer_than_lease)
 
     def evict_replica(self):
-        pod = self._chance.choice(_running(operator_pods(self._namespace.api)))
+        pod = self._rng.choice(_running_pods(operator_pods(self._namespace.api)))
         run("kubectl", "delete", "pod", "-n", OPERATOR_NAMESPACE, pod["metadata"]["name"], "--wait=false")
 
     def kill_worker(self):
-        _cluster("signal", "KILL", _container(self._victim("treadle.dev/pool", 2)))
+        _run_cluster_script("signal", "KILL", _container_id(self._pick_worker("treadle.dev/pool", 2)))
 
     def freeze_worker(self):
-        pod = self._victim("treadle.dev/pool", _WORKER_AWAY + 10, cut_off=True)
-        _for_a_while("freeze", "thaw", _container(pod), _WORKER_AWAY)
+        pod = self._pick_worker("treadle.dev/pool", _WORKER_OUTAGE_SECONDS + 10, cut_off=True)
+        _apply_temporarily("freeze", "thaw", _container_id(pod), _WORKER_OUTAGE_SECONDS)
 
     def cut_off_worker(self):
-        pod = self._victim("treadle.dev/pool", _WORKER_AWAY + 10, cut_off=True)
-        _for_a_while("cut", "mend", _container(pod), _WORKER_AWAY)
+        pod = self._pick_worker("treadle.dev/pool", _WORKER_OUTAGE_SECONDS + 10, cut_off=True)
+        _apply_temporarily("cut", "reconnect", _container_id(pod), _WORKER_OUTAGE_SECONDS)
 
     def evict_worker(self):
-        self._namespace.evict(self._victim("treadle.dev/pool", _DRAIN))
+        self._namespace.evict(self._pick_worker("treadle.dev/pool", _DRAIN_SECONDS))
 
     def evict_job(self):
-        self._namespace.evict(self._victim("treadle.dev/job", _DRAIN))
+        self._namespace.evict(self._pick_worker("treadle.dev/job", _DRAIN_SECONDS))
 
     def kill_external_worker(self):
         now = time.time()
-        self.harms.append(Harm(self._outside.replace(), now, time.time() + 1))
+        self.disruptions.append(Disruption(self._external_worker.replace(), now, time.time() + 1))
 
     def restart_api_server(self):
-        _cluster("restart", "apiserver")
+        _run_cluster_script("restart", "apiserver")
 
     def restart_etcd(self):
-        _cluster("restart", "etcd")
+        _run_cluster_script("restart", "etcd")
         until(lambda: not run("kubectl", "get", "--raw", "/readyz", check=False).returncode, "the API server")
 
-    def keep_the_api_away(self):
-        _for_a_while("stop", "start", "apiserver", 120)
+    def stop_api_server_for_two_minutes(self):
+        _apply_temporarily("stop", "start", "apiserver", 120)
 
     def compact_etcd(self):
-        _cluster("compact")
+        _run_cluster_script("compact")
 
-    def refuse_with_429(self):
-        manifests = json.dumps({"apiVersion": "v1", "kind": "List", "items": _REFUSE_THE_OPERATOR})
-        before = self._refusals()
+    def reject_with_429(self):
+        manifests = json.dumps({"apiVersion": "v1", "kind": "List", "items": _REJECT_OPERATOR_REQUESTS})
+        before = self._count_rejections()
         run("kubectl", "apply", "-f", "-", stdin=manifests)
         try:
-            until(lambda: self._refusals() > before, "the API server to refuse the operator")
-            time.sleep(self._past_the_lease / 2)
+            until(lambda: self._count_rejections() > before, "the API server to refuse the operator")
+            time.sleep(self._longer_than_lease / 2)
         finally:
             run("kubectl", "delete", "-f", "-", stdin=manifests)
 
@@ -128,13 +133,13 @@ class Faults:
             self._namespace.api, 3, *self._values, f"--set-string=podAnnotations.upgraded={time.time_ns()}"
         )
 
-    def _refusals(self):
+    def _count_rejections(self):
         lines = self._namespace.api.request("GET", "/metrics").text.splitlines()
         refused = (line for line in lines if line.startswith("apiserver_flowcontrol_rejected_requests_total"))
         return sum(float(line.split()[-1]) for line in refused if "treadle-chaos" in line)
 
-    def _owner(self):
-        """The container of a replica that has one of the queues."""
+    def _pick_queue_owner(self):
+        """Returns the container id of a random replica that owns one of the test's queues."""
 
         def owners():
             leases = self._namespace.api.items(
@@ -145,49 +150,53 @@ class Faults:
                 for lease in leases
                 if self._namespace.name in lease["metadata"]["name"]
             ]
-            pods = _running(operator_pods(self._namespace.api))
+            pods = _running_pods(operator_pods(self._namespace.api))
             return [
                 pod for pod in pods if any(holder.startswith(pod["metadata"]["name"]) for holder in holders)
             ]
 
-        return _container(self._chance.choice(until(owners, "an owner")))
+        return _container_id(self._rng.choice(until(owners, "an owner")))
 
-    def _victim(self, label, seconds, cut_off=False):
+    def _pick_worker(self, label, seconds, cut_off=False):
         pods = until(
-            lambda: _running(self._namespace.api.items("pods", self._namespace.name, labelSelector=label)),
+            lambda: _running_pods(
+                self._namespace.api.items("pods", self._namespace.name, labelSelector=label)
+            ),
             label,
         )
-        pod = self._chance.choice(pods)
-        self.harms.append(Harm(pod["metadata"]["name"], time.time(), time.time() + seconds, cut_off))
+        pod = self._rng.choice(pods)
+        self.disruptions.append(
+            Disruption(pod["metadata"]["name"], time.time(), time.time() + seconds, cut_off)
+        )
         return pod
 
 
-def _cluster(*arguments):
+def _run_cluster_script(*arguments):
     run("hack/cluster", *arguments)
 
 
-def _for_a_while(do, undo, subject, seconds):
-    _cluster(do, subject)
+def _apply_temporarily(do, undo, target, seconds):
+    _run_cluster_script(do, target)
     try:
-        # The length is the fault.
+        # The duration itself is the fault under test.
         time.sleep(seconds)
     finally:
         # A container may have been killed meanwhile.
-        run("hack/cluster", undo, subject, check=undo == "start")
+        run("hack/cluster", undo, target, check=undo == "start")
 
 
-def _main_status(pod):
+def _main_container_status(pod):
     statuses = pod["status"].get("containerStatuses", ())
     return next((status for status in statuses if status["name"] in ("task", "operator")), {"state": {}})
 
 
-def _running(pods):
+def _running_pods(pods):
     return [
         pod
         for pod in pods
-        if "running" in _main_status(pod)["state"] and "deletionTimestamp" not in pod["metadata"]
+        if "running" in _main_container_status(pod)["state"] and "deletionTimestamp" not in pod["metadata"]
     ]
 
 
-def _container(pod):
-    return _main_status(pod)["containerID"]
+def _container_id(pod):
+    return _main_container_status(pod)["containerID"]

@@ -1,4 +1,4 @@
-"""The types and Tasks, spread over the time of the faults so that each fault meets live work."""
+"""The TaskTypes and Tasks of the chaos test, spread over time so that every fault hits running work."""
 
 from datetime import UTC, datetime, timedelta
 
@@ -18,8 +18,8 @@ LIMITS = [
 ]
 
 
-def types(record):
-    in_a_pod = {"image": "treadle:dev", "podTemplate": {"spec": record.pod_spec()}}
+def build_task_types(work_log):
+    in_a_pod = {"image": "treadle:dev", "podTemplate": {"spec": work_log.pod_spec()}}
     pooled = in_a_pod | {"runner": "Pool", "pool": {"capacity": 12, "maxWorkers": 2, "idleTimeout": "1m"}}
     guest = {"runner": "Pool", "queue": "one", "cost": 1, "pool": {"sharedWith": "one"}}
     specs = {
@@ -37,16 +37,16 @@ def types(record):
     ]
 
 
-def tasks(count, seconds, chance):
-    """`count` plain pooled Tasks, and others in proportion. The first is due in a moment."""
+def build_task_specs(count, seconds, rng):
+    """Returns the specs of `count` plain pooled Tasks and of other kinds in proportion, by due time."""
     start, specs = datetime.now(UTC) + timedelta(seconds=2), {}
 
     def at(offset):
         return (start + timedelta(seconds=offset)).isoformat(timespec="milliseconds")
 
     def work(*kinds, longest=2):
-        params = {"seconds": round(chance.random() ** 2 * longest, 2), "flaky": chance.random() < 0.05}
-        return {"taskType": chance.choice(kinds), "params": params}
+        params = {"seconds": round(rng.random() ** 2 * longest, 2), "flaky": rng.random() < 0.05}
+        return {"taskType": rng.choice(kinds), "params": params}
 
     def spread(label, share, make):
         number = max(round(count * share), 2)
@@ -79,7 +79,7 @@ def tasks(count, seconds, chance):
         0.04,
         lambda: (
             work("one", "three")
-            | {"runAt": at(0), "dependsOn": [{"name": name} for name in chance.sample(plain, 3)]}
+            | {"runAt": at(0), "dependsOn": [{"name": name} for name in rng.sample(plain, 3)]}
         ),
     )
     spread(
@@ -87,11 +87,11 @@ def tasks(count, seconds, chance):
         0.003,
         lambda: {"taskType": "three", "params": {"seconds": 0.1}, "forEach": {"count": count // 2}},
     )
-    # These outlast the longest outage, and nothing but harm to their own worker may repeat them.
+    # These outlast the longest outage. Only a disruption of their own worker may make them repeat.
     spread(
         "long",
         0.002,
-        lambda: {"taskType": chance.choice(["two", "job"]), "params": {"seconds": seconds * 0.3}},
+        lambda: {"taskType": rng.choice(["two", "job"]), "params": {"seconds": seconds * 0.3}},
     )
     for i in range(max(count // 200, 2)):
         window = {"runAt": at(i), "startBy": at(seconds + 30), "schedule": {"interval": "5s"}}

@@ -1,4 +1,4 @@
-"""A benchmark's check must be able to fail for figures that a replica can really reach."""
+"""Tests that a benchmark's check can fail for figures that a replica could really reach."""
 
 import pytest
 

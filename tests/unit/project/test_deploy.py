@@ -1,4 +1,4 @@
-"""The parts of deploy/ that need no cluster."""
+"""Tests the parts of deploy/ that need no cluster."""
 
 import json
 
@@ -19,7 +19,9 @@ def editor_accepts(manifest):
 
 def test_the_editor_schema_accepts_the_examples():
     bodies = [
-        each.body for file in list_manifest_files(str(ROOT / "examples")) for each in read_manifests(file)
+        document.body
+        for file in list_manifest_files(str(ROOT / "examples"))
+        for document in read_manifests(file)
     ]
     assert {editor_accepts(body) for body in bodies if body["kind"] in ("Task", "TaskType")} == {True}
 
@@ -33,7 +35,7 @@ def test_the_editor_schema_rejects_mistakes(manifest):
 
 def test_the_values_of_the_flux_example_are_valid_for_the_chart():
     _, release = (
-        each.body["spec"] for each in read_manifests(str(ROOT / "deploy/flux/operator/release.yaml"))
+        document.body["spec"] for document in read_manifests(str(ROOT / "deploy/flux/operator/release.yaml"))
     )
     assert ROOT / release["chart"]["spec"]["chart"] == CHART
     values = yaml.safe_load((CHART / "values.yaml").read_text()) | release["values"]

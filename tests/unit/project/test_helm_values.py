@@ -1,4 +1,4 @@
-"""The chart's values against the operator's settings."""
+"""Tests that the chart's values agree with the operator's settings."""
 
 import json
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The package works away from the checkout, with only what each extra declares."""
+"""Tests that the installed package works outside the checkout, with only what each extra declares."""
 
 import json
 import os

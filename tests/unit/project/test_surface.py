@@ -1,17 +1,17 @@
-"""The compatibility check of `make check` must find each kind of break, and accept additions."""
+"""Tests that the compatibility check finds each kind of breaking change, and accepts additions."""
 
 from typing import Annotated
 
 import pytest
 import typer
 
-from hack.surface.check import RECORD, incompatible_changes, listing_of
-from hack.surface.listing import command, python_object, schema_fields
+from hack.surface.check import RECORDED_SURFACE, find_incompatible_changes, list_surface_in_subprocess
+from hack.surface.listing import list_command, list_python_object, list_schema_fields
 from tests import last_release
 
 
 def test_the_recorded_surface_matches_the_last_release():
-    assert RECORD.read_text() == listing_of(last_release.source_or_skip())
+    assert RECORDED_SURFACE.read_text() == list_surface_in_subprocess(last_release.source_or_skip())
 
 
 def test_the_recorded_surface_covers_each_kind_of_interface():
@@ -27,7 +27,7 @@ def test_the_recorded_surface_covers_each_kind_of_interface():
         "crd TaskType/v1alpha1.spec.runner = Pool",
         "helm values.networkPolicy.enabled",
         "metric treadle_queue_load",
-    } <= set(RECORD.read_text().splitlines())
+    } <= set(RECORDED_SURFACE.read_text().splitlines())
 
 
 @pytest.mark.parametrize(
@@ -43,8 +43,8 @@ def test_the_recorded_surface_covers_each_kind_of_interface():
     ],
 )
 def test_incompatible_changes_to_a_function_are_found(changed, expected):
-    released = set(python_object("f", lambda name, wait=None: None))
-    assert incompatible_changes(released, set(python_object("f", changed))) == expected
+    released = set(list_python_object("f", lambda name, wait=None: None))
+    assert find_incompatible_changes(released, set(list_python_object("f", changed))) == expected
 
 
 @pytest.mark.parametrize(
@@ -57,9 +57,9 @@ def test_incompatible_changes_to_a_function_are_found(changed, expected):
     ],
 )
 def test_incompatible_changes_to_a_schema_are_found(properties, required, expected):
-    released = set(schema_fields("spec", {"properties": {"mode": {"enum": ["A", "B"]}}}, {}))
-    current = set(schema_fields("spec", {"properties": properties, "required": required}, {}))
-    assert incompatible_changes(released, current) == expected
+    released = set(list_schema_fields("spec", {"properties": {"mode": {"enum": ["A", "B"]}}}, {}))
+    current = set(list_schema_fields("spec", {"properties": properties, "required": required}, {}))
+    assert find_incompatible_changes(released, current) == expected
 
 
 def test_incompatible_changes_to_a_command_are_found():
@@ -70,9 +70,9 @@ def test_incompatible_changes_to_a_command_are_found():
     def lines(function):
         app = typer.Typer()
         app.command()(function)
-        return set(command("get", typer.main.get_command(app)))
+        return set(list_command("get", typer.main.get_command(app)))
 
-    assert incompatible_changes(lines(released), lines(current)) == [
+    assert find_incompatible_changes(lines(released), lines(current)) == [
         "newly required: get requires <argument 1>",
         "removed: get -n",
     ]

@@ -1,4 +1,4 @@
-"""What the cluster says that it spent: API writes, CPU and memory."""
+"""Reads the cluster's own metrics for API writes, CPU and memory."""
 
 import asyncio
 import re
@@ -12,7 +12,7 @@ from treadle.kube.client import KubeClient
 _SAMPLE = re.compile(r"(\w+)\{(.*)\} (\S+)(?: (\d+))?")
 
 
-async def _samples(client: KubeClient, path: str) -> list[tuple[str, dict[str, str], float, float]]:
+async def _scrape(client: KubeClient, path: str) -> list[tuple[str, dict[str, str], float, float]]:
     async with client.lines(path, {}, 30) as lines:
         found = [_SAMPLE.fullmatch(line.decode()) async for line in lines]
     return [
@@ -22,10 +22,10 @@ async def _samples(client: KubeClient, path: str) -> list[tuple[str, dict[str, s
     ]
 
 
-async def writes(client: KubeClient) -> Counter[str]:
-    """Requests to the API server so far that write, refused ones too, by resource."""
+async def count_api_writes(client: KubeClient) -> Counter[str]:
+    """Counts the API server's write requests so far, by resource. Rejected requests are included."""
     counts: Counter[str] = Counter()
-    for name, labels, value, _ in await _samples(client, "/metrics"):
+    for name, labels, value, _ in await _scrape(client, "/metrics"):
         if name == "apiserver_request_total" and labels["verb"] in (
             "POST",
             "PUT",
@@ -38,28 +38,28 @@ async def writes(client: KubeClient) -> Counter[str]:
 
 
 def stolen_ticks() -> tuple[int, int]:
-    """This machine's CPU time so far: what its host gave to others, and all. Only Linux says."""
+    """Returns the CPU ticks that the hypervisor gave to other guests, and all ticks. Zero unless on Linux."""
     stat = Path("/proc/stat")
     ticks = [int(word) for word in stat.read_text().split()[1:9]] if stat.exists() else [0]
     return ticks[-1], sum(ticks)
 
 
-class Usage:
-    """Each container's CPU seconds and working set, as the kubelet has them."""
+class ContainerUsage:
+    """The CPU seconds and working set of each container, as the kubelet reports them."""
 
     def __init__(self, samples: list[tuple[str, dict[str, str], float, float]]) -> None:
         self._samples = samples
 
     @classmethod
-    async def read(cls, client: KubeClient) -> "Usage":
-        """The kubelet samples every ten seconds or so; this waits for figures from after the call."""
+    async def read(cls, client: KubeClient) -> "ContainerUsage":
+        """Waits for samples that are newer than this call. The kubelet takes one about every ten seconds."""
         asked_at = time.time()
         nodes = [node["metadata"]["name"] for node in (await client.get("/api/v1/nodes"))["items"]]
         while True:
             ours = [
                 sample
                 for node in nodes
-                for sample in await _samples(client, f"/api/v1/nodes/{node}/proxy/metrics/resource")
+                for sample in await _scrape(client, f"/api/v1/nodes/{node}/proxy/metrics/resource")
                 if sample[1].get("container") == "operator" or "-worker-" in sample[1].get("pod", "")
             ]
             if all(at >= asked_at for name, _, _, at in ours if name == "container_cpu_usage_seconds_total"):
@@ -69,7 +69,7 @@ class Usage:
     def cpu_seconds(self, container: str) -> float:
         return sum(self._values("container_cpu_usage_seconds_total", container))
 
-    def most_mebibytes(self, container: str) -> float:
+    def max_mebibytes(self, container: str) -> float:
         return max(self._values("container_memory_working_set_bytes", container)) / 2**20
 
     def _values(self, metric: str, container: str) -> Iterator[float]:

@@ -1,4 +1,4 @@
-"""A namespace with the types to measure, and a copy of the Task CRD for the floor."""
+"""Sets up a namespace with the TaskTypes to measure, and a copy of the Task CRD for the baseline."""
 
 import asyncio
 import secrets
@@ -8,14 +8,14 @@ from pathlib import Path
 
 import yaml
 
-from benchmarks.subjects import FLOOR_TASKS
+from benchmarks.workloads import BASELINE_TASKS
 from treadle.kube.client import ConflictError, KubeClient, NotFoundError
 from treadle.kube.resources import NAMESPACES, PODS, TASK_TYPES, Resource
 
 _HERE = Path(__file__).parent
 _CRDS = Resource("apiextensions.k8s.io/v1", "CustomResourceDefinition", "customresourcedefinitions")
 _CONFIG_MAPS = Resource("v1", "ConfigMap", "configmaps")
-_FLOOR_GROUP = FLOOR_TASKS.api_version.partition("/")[0]
+_BASELINE_GROUP = BASELINE_TASKS.api_version.partition("/")[0]
 
 _POOLED = {
     "runner": "Pool",
@@ -29,7 +29,7 @@ _POOLED = {
         }
     },
 }
-RECURRING = _POOLED | {"handler": "noop:lateness", "pool": {"minWorkers": 1}}
+RECURRING_TYPE_SPEC = _POOLED | {"handler": "noop:lateness", "pool": {"minWorkers": 1}}
 _TYPES = {
     "pooled": _POOLED,
     "cold": _POOLED | {"pool": {"idleTimeout": "1s"}},
@@ -38,10 +38,10 @@ _TYPES = {
 
 
 @asynccontextmanager
-async def stage(client: KubeClient) -> AsyncIterator[str]:
+async def benchmark_namespace(client: KubeClient) -> AsyncIterator[str]:
     crd = yaml.safe_load((_HERE.parent / "crds/tasks.yaml").read_text())
-    crd["metadata"]["name"], crd["spec"]["group"] = f"tasks.{_FLOOR_GROUP}", _FLOOR_GROUP
-    # Or kubectl would take the copy for the real thing.
+    crd["metadata"]["name"], crd["spec"]["group"] = f"tasks.{_BASELINE_GROUP}", _BASELINE_GROUP
+    # Otherwise, kubectl could resolve the short names to the copy.
     crd["spec"]["names"] |= {"shortNames": [], "categories": []}
     with suppress(ConflictError):
         await client.create(_CRDS, crd)
@@ -61,12 +61,12 @@ async def stage(client: KubeClient) -> AsyncIterator[str]:
     finally:
         await client.delete(NAMESPACES.path(None, namespace))
         await client.delete(_CRDS.path(None, crd["metadata"]["name"]))
-        # Deleting this much would spoil a run that followed at once.
+        # Deleting this many objects would distort the next part, so wait for it to finish.
         await until(lambda: _is_gone(client, NAMESPACES.path(None, namespace)))
 
 
-async def quiet(client: KubeClient, namespace: str, selector: str) -> None:
-    """Returns when none of the selected pods is starting, running or stopping."""
+async def wait_for_pods_to_stop(client: KubeClient, namespace: str, selector: str) -> None:
+    """Waits until none of the selected pods is starting, running or stopping."""
 
     async def none_left() -> bool:
         selectors = {
@@ -91,5 +91,5 @@ async def _exists(client: KubeClient, path: str) -> bool:
 
 async def until(check: Callable[[], Awaitable[bool]]) -> None:
     async with asyncio.timeout(1200):
-        while not await check():  # noqa: ASYNC110 - it is the cluster's state that is awaited
+        while not await check():  # noqa: ASYNC110 - the state of the cluster can only be polled
             await asyncio.sleep(0.2)
