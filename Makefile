@@ -28,10 +28,10 @@ test-integrations: $(VENV) image ## Test with Flux's and Argo CD's own code, whi
 	$(BIN)/pytest tests/integrations
 
 bench: export ETCD = current
-bench: $(VENV) deploy ## Measure Treadle beside plain Jobs, Celery and bare API writes (PARTS=... for some)
+bench: $(VENV) deploy ## Compare Treadle with plain Jobs, Celery and bare API writes (PARTS=... for some)
 	@hack/bench $(PARTS)
 
-chaos: $(VENV) image ## Run 2,000 Tasks through every kind of fault, and check the promises (10 minutes)
+chaos: $(VENV) image ## Run 2,000 Tasks through every kind of fault, and check the guarantees (10 minutes)
 	$(BIN)/python -m tests.chaos
 
 simulate: $(VENV) ## Run the simulation with more seeds (SEEDS=0:500)

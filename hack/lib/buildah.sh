@@ -1,7 +1,7 @@
 # shellcheck shell=bash
-# Images without Docker or a registry: buildah, and stand-ins for the public base images.
+# Builds images without Docker or a registry, using buildah and stand-ins for the public base images.
 
-# A store of its own, so that a stand-in never passes for the real image in the user's other builds.
+# A separate store keeps the user's other builds from mistaking a stand-in for the real image.
 buildah() { command buildah --root "$cache/buildah/store" --runroot "$cache/buildah/run" "$@"; }
 
 # base_image busybox|pause|python: print the path of its archive.

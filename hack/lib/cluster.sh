@@ -1,9 +1,9 @@
 # shellcheck shell=bash
-# Picks the kind of cluster: kind.sh here, or hack/local. Each defines $first_node and these functions.
+# Selects the cluster implementation: kind.sh, or hack/local. Each defines $first_node and these functions.
 #
 #   for the cluster      cluster_exists, cluster_up, cluster_down, all_nodes, compact_etcd, enforce_network_policies
 #   for the node $node   node_exists, node_is_running, add_node, start_node, kill_node, cut_node, forget_node,
-#                        on_node, load_archive, start_component, stop_component
+#                        on_node, load_archive, start_components, stop_component
 
 source "$root/hack/lib/programs.sh"
 source "$root/hack/lib/buildah.sh"
@@ -22,7 +22,8 @@ require_cluster() {
 node_ctr() { on_node ctr --namespace k8s.io "$@"; }
 node_get() { on_node curl --silent --fail --insecure --noproxy '*' --max-time 2 "$1"; }
 
-answers() {
+# is_healthy COMPONENT
+is_healthy() {
   case $1 in
     containerd) node_ctr --connect-timeout 1s version ;;
     etcd) node_get http://127.0.0.1:2381/health ;;
@@ -33,11 +34,11 @@ answers() {
     proxy) node_get http://127.0.0.1:10256/healthz ;;
     dns) node_get http://127.0.0.1:8181/ready ;;
     network-policies) on_node grep -qE '^ *100 ' /proc/net/netfilter/nfnetlink_queue ;;
-    socket | relay) listens "$1" ;;
+    socket | relay) is_listening "$1" ;;
   esac >/dev/null 2>&1
 }
 
-# link_client PATH: offer it as .cluster/bin/NAME.
+# link_client PATH: link the program into .cluster/bin.
 link_client() {
   local link=$root/.cluster/bin/${1##*/}
   [[ $link -ef $1 ]] || ln -sfn "$1" "$link"

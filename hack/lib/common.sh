@@ -8,7 +8,7 @@ cache=${XDG_CACHE_HOME:-$HOME/.cache}/treadle
 mkdir -p "$cache/locks"
 cache=$(cd "$cache" && pwd -P)
 
-# Nothing of the user's may steer kubectl or Helm to another cluster, or be written by them.
+# The user's own settings must not point kubectl or Helm at another cluster, and must not be overwritten.
 unset "${!HELM_@}"
 export KUBECONFIG=$root/.cluster/kubeconfig KUBECACHEDIR=$cache/kubectl KUBERC=off
 export HELM_CONFIG_HOME=$cache/helm/config HELM_CACHE_HOME=$cache/helm/cache HELM_DATA_HOME=$cache/helm/data
@@ -41,7 +41,7 @@ within() {
   done
 }
 
-# locked NAME COMMAND...: one at a time. The command gets no copy of the lock, so no daemon can keep it.
+# locked NAME COMMAND...: run the command under a lock. It does not inherit the lock, so no daemon can keep it.
 locked() {
   have flock || die "flock (from util-linux) is missing"
   (
@@ -50,16 +50,16 @@ locked() {
   ) 9>"$cache/locks/$1"
 }
 
-# cached NAME INPUTS BUILDER [ARG...]: print the folder that `BUILDER ARG...` filled, running it there
-# only if the inputs, the arguments or the builder's own code are new.
+# cached NAME INPUTS BUILDER [ARG...]: print the folder in which `BUILDER ARG...` stored its output.
+# The builder runs only if the inputs, the arguments or its own code have changed.
 cached() {
   local folder
   folder=$cache/$1/$({ echo "${@:2}"; declare -f "$3"; } | digest)
-  [[ -e $folder/.done ]] || locked "$1" fill "$folder" "${@:3}" >&2
+  [[ -e $folder/.done ]] || locked "$1" fill_cache_folder "$folder" "${@:3}" >&2
   echo "$folder"
 }
 
-fill() {
+fill_cache_folder() {
   [[ ! -e $1/.done ]] || return 0
   rm -rf "$1"
   mkdir -p "$1"
@@ -67,8 +67,8 @@ fill() {
   touch "$1/.done"
 }
 
-# publish FILE: replace it with standard input in one step, since a test may be reading it.
-publish() {
+# write_atomically FILE: replace the file with standard input in one step, since a test may be reading it.
+write_atomically() {
   (umask 077; cat >"$1.$$")
   mv -f "$1.$$" "$1"
 }

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # Programs that are built from Go modules. Go's checksum database verifies every download.
 
-# The Go on PATH, or else conda-forge's.
+# Runs the Go on PATH, or else the one from conda-forge.
 go() {
   local folder
   if ! have go; then
@@ -15,7 +15,7 @@ go() {
 # `go install` refuses a module that replaces some of its dependencies, so the replacements are repeated here.
 depend_on() {
   local upstream version
-  # Go may have to be installed first, and the messages of that must not be hidden.
+  # This installs Go if necessary. The next command would hide the messages of the installation.
   go version >/dev/null
   go mod init treadle.dev/build 2>/dev/null
   version=$(go list -m -f '{{.Version}}' "$1") || die "there is no Go module $1"

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Getting images onto every node. Each image's archive is linked in $known_images, for nodes that start later.
+# Loads images onto every node. Each image's archive is linked in $known_images, for nodes that start later.
 
 known_images=$state/images
 
@@ -20,7 +20,7 @@ load_known_images() {
   done
 }
 
-# A label on the node's image says which archive it came from.
+# A label on the node's image records which archive it came from.
 load_image_on_node() {
   local label name
   label=treadle.dev/id=$(archive_id "$2")

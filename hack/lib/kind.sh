@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# The cluster as kind nodes in Docker. Functions for one node act on the node that $node names.
+# Runs the cluster as kind nodes in Docker. Functions for one node act on the node that $node names.
 
 first_node=treadle-control-plane
 # kind cannot add a node to a cluster. These are created with it, and are stopped until they are added.
@@ -12,7 +12,7 @@ all_nodes() { echo $first_node; ls "$state/kind-nodes" 2>/dev/null || true; }
 on_node() { docker exec "$node" "$@"; }
 load_archive() { kind load image-archive --name treadle --nodes "$node" "$1"; }
 
-# kind's own network plugin enforces them.
+# kind's own network plugin enforces NetworkPolicies.
 enforce_network_policies() { :; }
 
 cluster_down() {
@@ -35,8 +35,8 @@ cluster_up() {
     link_client "$path"
   done
   if ! cluster_exists || [[ $(on_node kubelet --version) != *" v$version" ]]; then create_cluster "$version"; fi
-  kind get kubeconfig --name treadle | publish "$KUBECONFIG"
-  for name in containerd kubelet etcd apiserver controllers scheduler; do start_component $name; done
+  kind get kubeconfig --name treadle | write_atomically "$KUBECONFIG"
+  start_components containerd kubelet etcd apiserver controllers scheduler
   stop_nodes_that_were_not_added
   pull_base_images
 }
@@ -71,7 +71,7 @@ add_node() {
 start_node() {
   docker start "$node" >/dev/null
   on_node nft 'add table inet cut; delete table inet cut'
-  within 60 answers containerd || die "containerd on node $node does not answer: see \`docker logs $node\`"
+  within 60 is_healthy containerd || die "containerd on node $node does not answer: see \`docker logs $node\`"
   pull_base_images
   load_known_images
 }
@@ -103,20 +103,23 @@ move_manifest() {
   on_node sh -c "cd /etc/kubernetes && if [ -e $2/$file ]; then mv $2/$file $3; fi"
 }
 
-start_component() {
-  case $1 in
-    containerd | kubelet) on_node systemctl start "$1" ;;
-    *) move_manifest "$1" . manifests ;;
-  esac
-  within 120 answers "$1" || die "$1 does not answer: see \`kind export logs --name treadle\`"
+start_components() {
+  local name
+  for name; do
+    case $name in
+      containerd | kubelet) on_node systemctl start "$name" ;;
+      *) move_manifest "$name" . manifests ;;
+    esac
+    within 120 is_healthy "$name" || die "$name does not answer: see \`kind export logs --name treadle\`"
+  done
 }
 
-silent() { ! answers "$1"; }
+is_down() { ! is_healthy "$1"; }
 
 stop_component() {
   case $1 in
     containerd | kubelet) on_node systemctl stop "$1" ;;
     *) move_manifest "$1" manifests . ;;
   esac
-  within 120 silent "$1" || die "$1 still answers"
+  within 120 is_down "$1" || die "$1 still answers"
 }

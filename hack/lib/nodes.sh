@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# `hack/cluster node`: the checks and the waiting that both kinds of cluster share.
+# The part of `hack/cluster node` that both cluster implementations share: validation and waiting.
 
 # change_node add|kill|cut|restore|remove NAME
 change_node() {
@@ -41,11 +41,11 @@ remove_node() {
 }
 
 wait_for_node() {
-  within 120 takes_pods || die "node $node did not become ready: see \`kubectl describe node $node\`"
+  within 120 accepts_pods || die "node $node did not become ready: see \`kubectl describe node $node\`"
 }
 
-# A new node is Ready a moment before it loses its taint and pods have an account to run as.
-takes_pods() {
+# A new node is Ready shortly before its taints are removed and the default ServiceAccount exists.
+accepts_pods() {
   local status
   status=$(kubectl get node "$node" --request-timeout 5s \
     -o 'jsonpath={.status.conditions[?(@.type=="Ready")].status} {.spec.taints}') &&

@@ -23,7 +23,7 @@ kubernetes_version() {
 
 is_prebuilt() { [[ " ${prebuilt_kubernetes[*]} " == *" $1 "* ]]; }
 
-# The control plane, the kubelet, kube-proxy and kubectl.
+# These are the control plane, the kubelet, kube-proxy and kubectl.
 kubernetes_programs() {
   local version
   version=$(kubernetes_version)
@@ -47,8 +47,9 @@ build_kubernetes() {
   go_build -ldflags "$flags" k8s.io/kubernetes/cmd/{kube-{apiserver,controller-manager,scheduler,proxy},kubelet,kubectl}
 }
 
-# conda-forge's etcd is too old for the API server to serve consistent lists from its cache, and too old
-# for the releases of Kubernetes that conda-forge lacks. ETCD=current asks for the newer one in any case.
+# With conda-forge's etcd, the API server cannot serve consistent lists from its cache, so ETCD=current
+# selects a newer etcd, built with Go. A Kubernetes that is built with Go always gets the newer etcd, because
+# those releases have not been tried with conda-forge's.
 uses_prebuilt_etcd() { [[ -z ${ETCD-} ]] && is_prebuilt "$(kubernetes_version)"; }
 
 etcd_programs() {

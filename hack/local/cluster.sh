@@ -23,7 +23,7 @@ cluster_up() {
   kubernetes_version >/dev/null
   check_machine
   install_packages
-  # This takes longest, and nothing needs it until the node runs.
+  # This step takes longest, so it runs in the background. Nothing needs the image until the node runs.
   base_image python >/dev/null &
   kubernetes=$(kubernetes_programs)
   etcd=$(etcd_programs)
@@ -39,8 +39,9 @@ cluster_up() {
   fi
   start_components containerd etcd socket relay apiserver
   start_components controllers scheduler dns kubelet proxy
-  publish "$KUBECONFIG" <"$state/outside.kubeconfig"
-  repair_running_nodes
+  start_enforcer_if_enabled
+  write_atomically "$KUBECONFIG" <"$state/outside.kubeconfig"
+  repair_added_nodes
   wait $!
   for name in pause:dev busybox:1.35 python:3.11-slim; do
     archive=$(base_image "${name%:*}")
@@ -48,16 +49,17 @@ cluster_up() {
   done
 }
 
-repair_running_nodes() {
+repair_added_nodes() {
   local node
   for node in $(running_nodes); do
+    [[ $node != "$first_node" ]] || continue
     start_components containerd kubelet proxy
     start_enforcer_if_enabled
   done
 }
 
 # create_cluster KUBERNETES_FOLDER ETCD_FOLDER COREDNS_FOLDER
-# Whatever an earlier cluster left is dropped, except its nodes' images.
+# Deletes the state of any earlier cluster, except for its nodes' images.
 create_cluster() {
   local port=${TREADLE_API_PORT:-16443}
   [[ $port =~ ^[1-9][0-9]{0,4}$ ]] || die "TREADLE_API_PORT is not a port: $port"

@@ -7,8 +7,8 @@ launch() {
   case $1 in
     containerd) command=(containerd --config config/containerd.toml) ;;
     etcd) command=(bin/etcd --data-dir etcd --listen-metrics-urls http://127.0.0.1:2381) ;;
-    # The only way in: a loopback port, to a Unix socket, to the API server. The socket's path is
-    # relative because an absolute one may pass the limit of 107 bytes.
+    # The only way into the cluster is a loopback port, relayed through a Unix socket to the API server.
+    # The socket's path is relative because an absolute path may exceed the limit of 107 bytes.
     relay) command=(socat "TCP-LISTEN:$(<"$state/port"),bind=127.0.0.1,reuseaddr,fork,nodelay,backlog=512" UNIX-CONNECT:api.sock) ;;
     socket) command=(socat 'UNIX-LISTEN:api.sock,unlink-early,fork,backlog=512' 'TCP:127.0.0.1:6443,nodelay') ;;
     apiserver)
@@ -44,41 +44,39 @@ launch() {
     daemon "$1" "${enter_node[@]}" --target "$(pid_of init)" setsid --fork \
       bash -c "$record" - /run/machine-proc "$1" "${command[@]}"
   fi
-  within 5 runs "$1" || failed "$1" "did not start"
+  within 5 is_running "$1" || die_with_log "$1" "did not start"
 }
 
-listens() {
+is_listening() {
   local pid
   pid=$(pid_of "$1") && [[ $(nsenter --target "$pid" --net ss --listening --tcp --unix --processes) == *"pid=$pid,"* ]]
 }
 
-failed() {
+die_with_log() {
   tail -n 10 "$(node_folder)/log/$1" >&2
   die "$1 on node $node $2: see $(node_folder)/log/$1"
 }
 
-answers_or_died() {
-  runs "$1" || failed "$1" "has ended"
-  answers "$1"
+is_healthy_or_die() {
+  is_running "$1" || die_with_log "$1" "has ended"
+  is_healthy "$1"
 }
-
-start_component() { start_components "$1"; }
 
 start_components() {
   local name
-  for name; do runs "$name" || launch "$name"; done
+  for name; do is_running "$name" || launch "$name"; done
   for name; do
-    within 90 answers_or_died "$name" || failed "$name" "does not answer"
+    within 90 is_healthy_or_die "$name" || die_with_log "$name" "does not answer"
   done
 }
 
 # A process shows as ended while its other threads still hold its ports.
-ended() { ! runs "$1" && (($(find "/proc/$2/task" -mindepth 1 -maxdepth 1 2>/dev/null | wc -l) <= 1)); }
+has_ended() { ! is_running "$1" && (($(find "/proc/$2/task" -mindepth 1 -maxdepth 1 2>/dev/null | wc -l) <= 1)); }
 
-# As in a crash. The whole process group, so that the relay's open connections break too.
+# Simulates a crash. The whole process group is killed, so that the relay's open connections break too.
 stop_component() {
   local pid
   pid=$(pid_of "$1") || return 0
   kill -KILL -- "-$pid"
-  within 10 ended "$1" "$pid" || failed "$1" "did not end"
+  within 10 has_ended "$1" "$pid" || die_with_log "$1" "did not end"
 }

@@ -45,7 +45,7 @@ boot_node() {
   make_cgroups
   daemon init unshare --net --mount --pid --uts --ipc --cgroup --fork --kill-child \
     "$root/hack/local/node" "$node" "$(node_address)/20"
-  within 10 node_is_running || failed init "did not start"
+  within 10 node_is_running || die_with_log init "did not start"
 }
 
 # This route is the last thing that connect_to_first_node makes.

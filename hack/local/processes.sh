@@ -1,22 +1,22 @@
 # shellcheck shell=bash
-# Knowing which processes belong to the node that $node names, and ending only those.
+# Tracks which processes belong to the node that $node names, so that only those are ever ended.
 
 # pid_of NAME: print its pid if it runs. pids/NAME is a copy of the process's stat file, whose
-# start time tells it from a later process with the same number.
+# start time distinguishes it from a later process with the same number.
 pid_of() {
   local was now
   { read -ra was <"$state/nodes/$node/pids/$1" && read -ra now <"/proc/${was[0]}/stat"; } 2>/dev/null &&
     [[ ${now[21]} == "${was[21]}" && ${now[2]} != Z ]] && echo "${was[0]}"
 }
 
-runs() { pid_of "$1" >/dev/null; }
+is_running() { pid_of "$1" >/dev/null; }
 
-# The names are enough to find the cgroups again, whoever made them and whatever became of the state folder.
+# The cgroups can be found by name alone, even if the state folder has been deleted.
 cgroup_prefix=treadle-$(digest <<<"$state")
 cgroups_named() { find /sys/fs/cgroup -type d -name "$cgroup_prefix*" -prune -name "$1" -print 2>/dev/null || true; }
 node_cgroups() { cgroups_named "$cgroup_prefix-$node"; }
 
-# Below the caller's own, so that the caller's limits hold.
+# The cgroups are created below the caller's own, so that the caller's limits still apply.
 make_cgroups() {
   local controller path group file
   while IFS=: read -r _ controller path; do
@@ -59,7 +59,7 @@ end_node_processes() {
   within 30 remove_cgroups "$cgroup_prefix-$node" || die "these cgroups could not be emptied: $(node_cgroups)"
 }
 
-kill_what_is_in_the_cgroups() {
+kill_processes_in_cgroups() {
   local group
   for group in $(cgroups_named '*'); do
     xargs -r kill -KILL < <(find "$group" -name cgroup.procs -exec cat {} +) || true
@@ -68,5 +68,5 @@ kill_what_is_in_the_cgroups() {
 }
 
 end_all_processes() {
-  within 30 kill_what_is_in_the_cgroups || die "these cgroups could not be emptied: $(cgroups_named '*')"
+  within 30 kill_processes_in_cgroups || die "these cgroups could not be emptied: $(cgroups_named '*')"
 }

@@ -1,19 +1,19 @@
 # shellcheck shell=bash
-# What the local cluster needs of the machine.
+# Checks the machine's requirements for the local cluster, and installs missing packages.
 
 check_machine() {
   local lacks=()
   ((EUID == 0)) || lacks+=("root")
   [[ -e /sys/fs/cgroup/pids/cgroup.procs ]] || lacks+=("cgroup v1")
   grep -qsx VERSION_CODENAME=bookworm /etc/os-release || lacks+=("Debian 12")
-  ((${#lacks[@]} == 0)) || die "no cluster can be had on this machine.
+  ((${#lacks[@]} == 0)) || die "this machine cannot run a cluster.
   A kind cluster needs: $(have kind || echo -n '[kind] ')$(docker_works || echo -n '[a running Docker engine]')
   The local cluster needs: $(printf '[%s] ' "${lacks[@]}")$(missing_packages | xargs -r printf '[package %s] ')"
 }
 
 missing_packages() {
   local package
-  # By command, since Docker's own packages bring a containerd and a runc that will do.
+  # These are looked up by command, because Docker's packages also provide a usable containerd and runc.
   for package in buildah conntrack containerd curl iptables mmdebstrap openssl runc socat tini; do
     have $package || echo $package
   done

@@ -4,7 +4,7 @@ containerRuntimeEndpoint: unix:///run/containerd/containerd.sock
 volumePluginDir: /run/flex
 authentication:
   x509: {clientCAFile: /run/cluster/ca.crt}
-# Take the machine as it is, and ask for no more than a container may have.
+# Accept the machine's settings, and need no privileges that a container lacks.
 failCgroupV1: false
 failSwapOn: false
 oomScoreAdj: 0
@@ -13,6 +13,6 @@ maxOpenFiles: 20000
 resolvConf: ""
 clusterDNS: [10.244.0.1]
 clusterDomain: cluster.local
-# A full disk must not cost images, which cannot be pulled again.
+# Images must not be deleted when the disk is full, because they cannot be pulled again.
 evictionHard: {memory.available: 100Mi}
 imageGCHighThresholdPercent: 100
