@@ -7,7 +7,9 @@ two replicas. A test gets a different operator by using one of these fixtures as
 `replicas`           As `no_operator`, and the test starts replicas as local processes, which it can kill,
                      freeze and disconnect.
 `exclusive_cluster`  No other test runs meanwhile, so the test can upgrade, uninstall or restart things.
-`nodes`              As `exclusive_cluster`, with two more nodes that the tests of one file share.
+                     The release may be in any state, so the test begins by deploying what it needs.
+`nodes`              No other test runs meanwhile, and the cluster has two more nodes, which the tests of
+                     one file share.
 """
 
 import os
@@ -93,7 +95,7 @@ def new_namespace(api):
 @pytest.fixture
 def namespace(api, shared_folder, new_namespace, request):
     fixture = _release_fixture(request.node)
-    state = "idle" if fixture == "no_operator" else "installed"
+    state = {"no_operator": "idle", "exclusive_cluster": None}.get(fixture, "installed")
     release = hold_release(state, api, shared_folder, exclusive=fixture == "exclusive_cluster")
     # The `nodes` fixture holds the release already. The namespaces are deleted before the release is given
     # up, because the next test may stop the API server.

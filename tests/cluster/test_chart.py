@@ -65,6 +65,7 @@ def test_helm_waits_for_a_chart_of_tasks(namespace, tmp_path, script, phase):
 @pytest.mark.usefixtures("exclusive_cluster")
 def test_work_survives_an_upgrade_an_uninstall_and_an_api_server_restart(namespace, new_namespace, tmp_path):
     api = namespace.api
+    deploy(api, 2, "--values", VALUES)
     namespace.create_type()
     namespace.create_type(BLOCKING_SCRIPT, name="gate")
     namespace.submit("done")

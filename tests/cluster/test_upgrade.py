@@ -60,6 +60,13 @@ TASKS = {
 }
 
 
+@pytest.mark.usefixtures("api")
+def test_the_image_of_the_last_release_builds():
+    """`make test` runs this in a second process, so the upgrade test does not have to wait for the build."""
+    last_release.source_or_skip()
+    run("hack/image", "last-release")
+
+
 @pytest.mark.usefixtures("exclusive_cluster")
 def test_objects_stored_by_the_last_release_are_intact_and_their_work_continues(namespace):
     install_the_last_release(namespace.api)
@@ -107,6 +114,8 @@ def install_the_last_release(api):
     chart = last_release.source_or_skip() / "charts/treadle"
     run("hack/image", "last-release")
     options = (
+        "--install",
+        "--create-namespace",
         "--reset-values",
         "--values",
         VALUES,

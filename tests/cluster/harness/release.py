@@ -32,12 +32,15 @@ def operator_pods(api):
 
 @contextmanager
 def hold_release(state, api, shared_folder, *, exclusive=False):
-    """Puts the release in `state` and keeps it there. An `exclusive` holder may leave it in any state."""
+    """Puts the release in `state` and keeps it there. If `state` is None, the release is left as it is.
+
+    An `exclusive` holder may leave the release in any state.
+    """
     state_file = shared_folder / "release-state"
     # The entry lock keeps new tests out while one test waits for exclusive use, so that it cannot starve.
     with (shared_folder / "entry").open("a") as entry_lock, (shared_folder / "users").open("a") as users_lock:
         fcntl.flock(entry_lock, fcntl.LOCK_EX)
-        needs_deploy = not state_file.exists() or state_file.read_text() != state
+        needs_deploy = state and (not state_file.exists() or state_file.read_text() != state)
         fcntl.flock(users_lock, fcntl.LOCK_EX if needs_deploy or exclusive else fcntl.LOCK_SH)
         if needs_deploy:
             state_file.write_text("")
