@@ -27,7 +27,7 @@ AT_ONCE = [make_attempt("0", 0, 5), make_attempt("1", 3, 4, host="other")]
 
 
 @pytest.mark.parametrize(
-    ("found", "expected"),
+    ("violations", "expected"),
     [
         (violations_in([make_attempt("1", 0, 1)]), set()),
         (violations_in([]), {"Tasks lost"}),
