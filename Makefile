@@ -21,7 +21,11 @@ demo: deploy ## Run the example Tasks on a real cluster
 test: $(VENV) image ## Run the tests, on a real cluster (KUBERNETES=1.32 selects a version)
 	@hack/browser
 	@hack/cluster enforce-network-policies
-	$(BIN)/pytest -n 2 -m 'not shared'; first=$$?; $(BIN)/pytest -n 6 -m shared && exit $$first
+	status=0; \
+	$(BIN)/pytest -n 2 -m 'not shared' || status=1; \
+	$(BIN)/pytest -n 6 -m 'shared(release="installed")' tests/cluster || status=1; \
+	$(BIN)/pytest -n 6 -m 'shared(release="idle")' tests/cluster || status=1; \
+	exit $$status
 
 test-integrations: $(VENV) image ## Test with Flux's and Argo CD's own code, which takes 10 minutes to build
 	@hack/integrations

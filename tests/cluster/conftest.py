@@ -27,6 +27,7 @@ from tests.cluster.harness.workers import ExternalWorkers
 
 # Each of these fixtures needs the Helm release in a different state.
 _RELEASE_FIXTURES = ("exclusive_cluster", "nodes", "no_operator")
+_RELEASE_STATES = {"namespace": "installed", "no_operator": "idle", "exclusive_cluster": None}
 _RUN_ORDER = ("exclusive_cluster", "nodes", None, "namespace", "no_operator")
 
 
@@ -43,14 +44,17 @@ def pytest_collection_modifyitems(items):
     """Groups the tests by the state of the release that they need, because each change is a rollout.
 
     `make test` first runs the tests that need exclusive use of the cluster in one process, and those that
-    need no release in another. Then it runs the tests marked `shared`, several at a time.
+    need no release in another. Then it runs the tests marked `shared`, several at a time, in one pytest run
+    for each state. In a single run, the tests that pytest-xdist queues ahead would change the state back and
+    forth.
     """
     items.sort(key=lambda item: _RUN_ORDER.index(_release_fixture(item)))
     for item in items:
-        if _release_fixture(item) in ("exclusive_cluster", "nodes"):
+        fixture = _release_fixture(item)
+        if fixture in ("exclusive_cluster", "nodes"):
             item.add_marker(pytest.mark.xdist_group("exclusive"))
-        elif _release_fixture(item):
-            item.add_marker(pytest.mark.shared)
+        elif fixture:
+            item.add_marker(pytest.mark.shared(release=_RELEASE_STATES[fixture]))
 
 
 @pytest.fixture(scope="session")
@@ -95,8 +99,8 @@ def new_namespace(api):
 @pytest.fixture
 def namespace(api, shared_folder, new_namespace, request):
     fixture = _release_fixture(request.node)
-    state = {"no_operator": "idle", "exclusive_cluster": None}.get(fixture, "installed")
-    release = hold_release(state, api, shared_folder, exclusive=fixture == "exclusive_cluster")
+    state, exclusive = _RELEASE_STATES.get(fixture), fixture == "exclusive_cluster"
+    release = hold_release(state, api, shared_folder, exclusive=exclusive)
     # The `nodes` fixture holds the release already. The namespaces are deleted before the release is given
     # up, because the next test may stop the API server.
     with nullcontext() if fixture == "nodes" else release, new_namespace:

@@ -69,7 +69,7 @@ class Fault:
 
 class FaultProxy:
     def __init__(self, configuration):
-        self.requests = []
+        self.calls = []
         self._faults = []
         self._stalls = []
         self._upstream = configuration.host
@@ -124,7 +124,7 @@ class FaultProxy:
 
     async def _handle(self, request):
         call = ApiCall(request.method, request.path, dict(request.query), await request.content.read())
-        self.requests.append(call)
+        self.calls.append(call)
         if request.headers.get("Upgrade") == "websocket":
             return await self._relay_websocket(request)
         fault = next(
