@@ -25,7 +25,7 @@ from tests.cluster.harness.release import hold_release
 from tests.cluster.harness.replicas import LocalReplicas
 from tests.cluster.harness.workers import ExternalWorkers
 
-# Each of these fixtures needs the Helm release in a different state.
+# A test uses at most one of these fixtures, because each needs the Helm release in a different state.
 _RELEASE_FIXTURES = ("exclusive_cluster", "nodes", "no_operator")
 _RELEASE_STATES = {"namespace": "installed", "no_operator": "idle", "exclusive_cluster": None}
 _RUN_ORDER = ("exclusive_cluster", "nodes", None, "namespace", "no_operator")

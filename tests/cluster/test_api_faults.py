@@ -322,7 +322,7 @@ def test_discovery_is_retried_when_the_api_server_lacks_the_crds(namespace, repl
 
 def test_a_cancelled_reconcile_is_retried(namespace, replicas):
     namespace.create_type()
-    replica = replicas.start(task_to_cancel="Loop._hold")
+    replica = replicas.start(task_to_cancel="ReconcileLoop._execute")
     held = replica.proxy.inject(lambda call: call.creates_job, times=1)
     namespace.submit()
     until(lambda: held.hits, "the request for the Job")

@@ -61,11 +61,11 @@ def test_a_replica_that_joins_after_a_crash_does_not_delay_the_takeover(namespac
 
 def test_a_replica_whose_loop_is_cancelled_releases_its_queues_and_exits(namespace, replicas):
     namespace.create_type()
-    replica = replicas.start(task_to_cancel="Loop.run")
+    replica = replicas.start(task_to_cancel="ReconcileLoop.run")
     until(replicas.queue_holder, "an owner")
     replica.cancel_asyncio_task()
     assert replica.process.wait(30) == 1
-    assert "Loop.run" in replica.log_file.read_text()
+    assert "ReconcileLoop.run" in replica.log_file.read_text()
     assert replicas.queue_holder() is None
 
 
