@@ -44,7 +44,9 @@ def apply_spec_edits(task: Task, status: TaskStatus) -> TaskStatus:
         return copy_with(status, plan=None, stages=None, inputs=None)
     if task.status.phase is not Phase.BLOCKED or plan.work_hash == task.work_hash:
         return status
-    return _replan_stages(task, status, plan) if task.spec.stages else discard_stages(_leave_stage(status))
+    if not task.spec.stages:
+        return discard_stages(_clear_stage_fields(status))
+    return _replan_stages(task, status, plan)
 
 
 def _replan_stages(task: Task, status: TaskStatus, old: StagePlan) -> TaskStatus:
@@ -65,7 +67,7 @@ def _replan_stages(task: Task, status: TaskStatus, old: StagePlan) -> TaskStatus
         plan = copy_with(new, current=kept)
         if kept:
             plan = copy_with(plan, state=old.state, state_version=old.state_version, asked=old.asked)
-        base = _leave_stage(replanned)
+        base = _clear_stage_fields(replanned)
     records = (*(status.stages or ())[:kept], *(replanned.stages or ())[kept:])
     return copy_with(base, plan=plan, stages=records, work_hash=task.work_hash)
 
@@ -133,7 +135,8 @@ def complete_stage(status: TaskStatus, phase: str, result: Any, now: datetime) -
     assert status.stage_status
     plan = copy_with(status.plan, current=status.plan.current + 1)
     record = copy_with(status.stage_status, phase=str(phase), result=result, finished_at=now)
-    return copy_with(_leave_stage(_replace_stage(status, record)), plan=plan, run_at=None, error=None)
+    status = _clear_stage_fields(_replace_stage(status, record))
+    return copy_with(status, plan=plan, run_at=None, error=None)
 
 
 def _replace_stage(status: TaskStatus, record: StageStatus) -> TaskStatus:
@@ -141,7 +144,7 @@ def _replace_stage(status: TaskStatus, record: StageStatus) -> TaskStatus:
     return copy_with(status, stages=tuple(record if old is current else old for old in status.stages or ()))
 
 
-def _leave_stage(status: TaskStatus) -> TaskStatus:
+def _clear_stage_fields(status: TaskStatus) -> TaskStatus:
     """Clears the fields of the Task's status that apply only to the current stage."""
     return copy_with(status, inputs=None, retry=None, grown_cost=None, failed_starts=None)
 

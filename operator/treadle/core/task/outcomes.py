@@ -118,23 +118,24 @@ def record_worker_loss(snapshot: Snapshot, status: TaskStatus, claim: Claim, det
     error = truncate(f"The worker was lost: {detail}")
     status = attempts.record_lost_worker(status, error)
 
-    def explain(consequence: str) -> Cause:
+    def build_cause(consequence: str) -> Cause:
         return Cause(reason=Reason.WORKER_LOST, message=f"{as_sentence(error)} {consequence}")
 
     if claim.on_worker_loss is OnWorkerLoss.SUSPEND:
-        hold = explain("The work may be partly done.")
+        hold = build_cause("The work may be partly done.")
         event = Event(hold.reason, f"{hold.message} The Task is suspended.")
         return AttemptOutcome(runs.hold_until_resumed(status, hold), (event,))
     if claim.on_worker_loss is OnWorkerLoss.CLOSE:
-        cause = explain("The work is not repeated, because onWorkerLoss is Close.")
+        cause = build_cause("The work is not repeated, because onWorkerLoss is Close.")
         return _fail_run(snapshot, status, cause, permanent=True)
     if claim.on_worker_loss is OnWorkerLoss.RESCHEDULE:
-        outcome = _fail_run(snapshot, status, explain("The Task waits for its next slot."))
+        outcome = _fail_run(snapshot, status, build_cause("The Task waits for its next slot."))
         # Running a slot that passed during the lost attempt would be the same as restarting the attempt.
         return replace(outcome, status=recurrence.skip_due_slots(snapshot.task, outcome.status, snapshot.now))
     if (count := status.lost_workers or 0) >= snapshot.settings.max_lost_workers:
-        return _fail_run(snapshot, status, explain(f"The run has reached its limit of {count} lost workers."))
-    cause = explain("The work starts again, and this does not count as an attempt.")
+        cause = build_cause(f"The run has reached its limit of {count} lost workers.")
+        return _fail_run(snapshot, status, cause)
+    cause = build_cause("The work starts again, and this does not count as an attempt.")
     return AttemptOutcome(status, (Event(cause.reason, cause.message),))
 
 

@@ -37,9 +37,8 @@ def reconcile_running(snapshot: Snapshot, status: TaskStatus) -> Decision | Atte
         status = attempts.update_claim(status, claim)
         status = attempts.record_progress(status, observation.progress, snapshot.now)
         # Work that has already ended keeps its outcome, even if the Task was cancelled in the meantime.
-        result = _record_outcome_if_ended(snapshot, status, claim) or _monitor_attempt(
-            snapshot, status, claim
-        )
+        outcome = _record_outcome_if_ended(snapshot, status, claim)
+        result = outcome or _monitor_attempt(snapshot, status, claim)
         if isinstance(result, Decision):
             result = _adopt_inherited_claim(snapshot, result, claim)
     if isinstance(result, AttemptOutcome):
@@ -146,9 +145,8 @@ def _monitor_starting_pod(
     if now < give_up_at:
         is_first_problem = status.reason == STARTING.reason
         events = (Event(problem.reason, problem.message),) if problem and is_first_problem else ()
-        return Decision(
-            attempts.mark_running(status, problem or STARTING), events=events, requeue_at=give_up_at
-        )
+        status = attempts.mark_running(status, problem or STARTING)
+        return Decision(status, events=events, requeue_at=give_up_at)
     if not _was_inspected_since(snapshot, max(give_up_at, now - PREEMPTION_DELAY)):
         return Decision(status, Action.INSPECT)
     if state.maybe_running and claim.on_worker_loss is not OnWorkerLoss.RESTART:
@@ -211,9 +209,8 @@ def _adopt_inherited_claim(snapshot: Snapshot, decision: Decision, claim: Claim)
         return decision
     event = Event(Reason.TAKEN_OVER, f"Replica {owner.name} took over from {claim.owner}.", warning=False)
     events = decision.events if claim.owner == owner.name else (event, *decision.events)
-    return replace(
-        decision, status=attempts.adopt_claim(decision.status, owner.name, owner.epoch), events=events
-    )
+    status = attempts.adopt_claim(decision.status, owner.name, owner.epoch)
+    return replace(decision, status=status, events=events)
 
 
 def must_count_against_rate_limit(snapshot: Snapshot, claim: Claim) -> bool:
