@@ -125,7 +125,7 @@ def test_a_workflow_is_described_approved_and_waited_for(namespace, treadle):
     ]
     assert "ship is Blocked" in treadle("wait", "ship", "--timeout", "0s", code=124).stderr
 
-    assert "those that do are approve" in treadle("send", "order", "nap", code=1).stderr
+    assert "use one of: approve" in treadle("send", "order", "nap", code=1).stderr
     treadle("send", "order", "approve", json.dumps({"by": HOSTILE_TEXT}))
     namespace.submit("stock", task_type=None, dependsOn=[])
     assert len(treadle("wait", "--all").stdout.splitlines()) == 3
@@ -251,4 +251,4 @@ def test_a_replica_is_cordoned_and_uncordoned(namespace, replicas):
     wait_for_replica("Cordoned", [])
     treadle("uncordon", name)
     wait_for_replica("Ready", [f"{namespace.name}/default"])
-    assert f"Those there are {name}" in treadle("cordon", "../secrets", code=1).stderr
+    assert f"The replicas are {name}" in treadle("cordon", "../secrets", code=1).stderr

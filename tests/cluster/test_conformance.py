@@ -118,7 +118,7 @@ def test_a_result_can_store_state_and_request_a_rerun_suspension_or_deletion(nam
 
 
 def test_a_schedule_runs_on_its_slots_with_state_until_its_window_closes(namespace, runner):
-    runner.create_type("count")
+    runner.create_type("count_runs")
     start = parse_time(from_now(1))
     window = {"runAt": start.isoformat(), "startBy": (start + timedelta(hours=1)).isoformat()}
     namespace.submit(schedule={"interval": "2s", "misfire": "CatchUp"}, initialState={"runs": 10}, **window)

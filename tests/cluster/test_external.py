@@ -171,7 +171,7 @@ def test_a_404_for_the_resource_type_is_not_treated_as_a_deleted_task(namespace,
 def test_the_worker_does_not_start_a_claim_that_expired_while_it_claimed_others(
     namespace, proxy, external_workers
 ):
-    create_handler_type(namespace, "announced", "External", maxAttempts=1)
+    create_handler_type(namespace, "print_name", "External", maxAttempts=1)
     for name, priority in (("a", 20), ("b", 10)):
         namespace.submit(name, priority=priority)
         namespace.wait_for_status(name, reason="Offered")

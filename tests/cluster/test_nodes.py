@@ -66,7 +66,7 @@ def test_jobs_and_pools_run_on_each_of_three_nodes(namespace, nodes):
     assert len(nodes.names) == 3
     for node in nodes.names:
         namespace.create_type(name=f"job-{node}", podTemplate={"spec": on_node(node)})
-        create_handler_type(namespace, "give", name=f"pool-{node}", node=node)
+        create_handler_type(namespace, "return_value", name=f"pool-{node}", node=node)
         namespace.submit(f"job-{node}", task_type=f"job-{node}")
         namespace.submit(f"pool-{node}", task_type=f"pool-{node}", params={"value": node})
     for node in nodes.names:
@@ -88,7 +88,7 @@ def test_pods_reach_each_other_by_address_and_by_the_name_of_a_service(namespace
 def test_the_charts_network_policy_lets_only_the_operator_reach_workers(namespace, nodes):
     near, far, _ = nodes.names
     for node in (near, far):
-        create_handler_type(namespace, "give", name=node, node=node, pool={"minWorkers": 1})
+        create_handler_type(namespace, "return_value", name=node, node=node, pool={"minWorkers": 1})
     others = start_servers(namespace, (near, far))
     # The lookalike pod has the operator's labels, but is not in the operator's namespace.
     labels = operator_pods(namespace.api)[0]["metadata"]["labels"]

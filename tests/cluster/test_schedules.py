@@ -42,7 +42,7 @@ def test_zones_quartz_and_rules_work_in_the_image_and_bad_ones_block_only_their_
 
 
 def test_a_run_that_outlasts_its_interval_never_overlaps_the_next(namespace):
-    create_handler_type(namespace, "count")
+    create_handler_type(namespace, "count_runs")
     namespace.submit(schedule={"interval": "1s", "misfire": "Skip"}, params={"seconds": 1.2})
     status = wait_for_runs(namespace, 3)
     runs = status["history"][::-1]
@@ -59,7 +59,7 @@ def test_state_is_migrated_from_version_1_to_3_and_reset(namespace):
         {"version": 2, "schema": {"required": ["old"]}, "up": '{"old": state.runs}'},
         {"version": 3, "schema": {"required": ["runs", "from"]}, "up": '{"runs": state.old * 10, "from": 1}'},
     ]
-    create_handler_type(namespace, "count", stateSchemas=versions[:1])
+    create_handler_type(namespace, "count_runs", stateSchemas=versions[:1])
     namespace.submit()
     assert namespace.wait_for_success()["stateVersion"] == 1
     namespace.edit_type(stateSchemas=versions)
@@ -75,14 +75,14 @@ def test_state_is_migrated_from_version_1_to_3_and_reset(namespace):
 
 
 def test_a_result_sets_the_schedule_without_a_write_to_the_spec(namespace):
-    create_handler_type(namespace, "count")
+    create_handler_type(namespace, "count_runs")
     namespace.submit(params={"schedule": {"interval": "1s"}})
     wait_for_runs(namespace, 3)
     assert namespace.get("tasks", "task")["metadata"]["generation"] == 1
 
 
 def test_a_success_triggers_tasks_in_other_queues_and_reports_a_missing_one(namespace):
-    create_handler_type(namespace, "count")
+    create_handler_type(namespace, "count_runs")
     namespace.create_type(name="other", queue="elsewhere")
     namespace.submit("waiting", task_type="other", schedule={"onDemand": True})
     namespace.submit("suspended", schedule={"onDemand": True}, suspend=True)

@@ -28,17 +28,20 @@ BAD_TASKS = [
     ({"image": "busybox:1.35"}, 'unknown field "spec.image"'),
 ]
 BAD_TYPES = [
-    ({"image": None}, "spec.image: Required value: name the container image"),
+    ({"image": None}, "spec.image: Required value: set the container image"),
     ({"stateSchemas": [{"version": 1}, {"version": 1}]}, "spec.stateSchemas[1]: Duplicate"),
     ({"handler": "tasks.run"}, "spec.handler"),
     (
         {"handler": "tasks:run", "command": ["true"]},
-        "spec.handler: Invalid value: takes the place of command",
+        "spec.handler: Invalid value: cannot be used together with command",
     ),
-    ({"runner": "Pool"}, "spec.command: Required value: a Pool type needs a handler or a command"),
+    ({"runner": "Pool"}, "spec.command: Required value: the Pool runner requires a handler or a command"),
     ({"pool": {"minWorkers": 3, "maxWorkers": 2}}, "spec.pool.minWorkers"),
-    ({"pool": {"sharedWith": "host"}}, "needs runner: Pool"),
-    ({"runner": "Pool", "handler": "a:b", "pool": {"sharedWith": "host", "capacity": 2}}, "stands alone"),
+    ({"pool": {"sharedWith": "host"}}, "requires runner: Pool"),
+    (
+        {"runner": "Pool", "handler": "a:b", "pool": {"sharedWith": "host", "capacity": 2}},
+        "cannot be used together with other pool fields",
+    ),
     ({"command": "echo hello"}, "spec.command"),
     ({"queue": "Fast Lane"}, "spec.queue"),
     ({"rateLimit": {"runs": 5}}, "spec.rateLimit.per: Required"),

@@ -17,8 +17,8 @@ def dependencies_on(*names, **more):
 
 
 def test_each_stage_runs_on_its_own_runner_and_queue(namespace, external_workers):
-    create_handler_type(namespace, "give", name="pooled", queue="one")
-    create_handler_type(namespace, "give", "External", name="outside", queue="two")
+    create_handler_type(namespace, "return_value", name="pooled", queue="one")
+    create_handler_type(namespace, "return_value", "External", name="outside", queue="two")
     namespace.create_type(
         'echo "{\\"result\\": $TREADLE_PARAM_N}" >$TREADLE_RESULT_FILE', name="job", queue="three"
     )
@@ -60,7 +60,7 @@ def test_waiting_stages_use_no_pods_and_survive_an_operator_restart(namespace, r
 
 
 def test_a_costly_expression_fails_its_own_task_while_others_run(namespace):
-    create_handler_type(namespace, "give")
+    create_handler_type(namespace, "return_value")
     numbers = {"n": list(range(1000))}
     namespace.submit("endless", params=numbers, paramsFrom={"value": "params.n.map(a, params.n.map(b, b))"})
     namespace.submit("long", params=numbers, paramsFrom={"value": "params.n.map(a, a * 2)[999]"})
@@ -82,7 +82,7 @@ def test_a_dependency_graph_across_queues_runs_in_order(namespace):
 
 
 def test_a_job_gets_large_dependency_results_and_ttl_waits_for_the_dependant(namespace):
-    create_handler_type(namespace, "give")
+    create_handler_type(namespace, "return_value")
     namespace.create_type(
         'echo "{\\"result\\": `grep -o x $TREADLE_CONTEXT_FILE | wc -l`}" >$TREADLE_RESULT_FILE',
         name="measure",
@@ -99,8 +99,8 @@ def test_a_job_gets_large_dependency_results_and_ttl_waits_for_the_dependant(nam
 
 
 def test_a_failure_cancels_dependants_that_need_success_and_is_passed_to_the_others(namespace):
-    create_handler_type(namespace, "give")
-    create_handler_type(namespace, "gather", name="gather", pool={"sharedWith": "work"})
+    create_handler_type(namespace, "return_value")
+    create_handler_type(namespace, "return_dependencies", name="gather", pool={"sharedWith": "work"})
     namespace.submit("last", dependsOn=dependencies_on("join"))
     namespace.submit("join", None, dependsOn=dependencies_on("good", "bad"))
     namespace.submit(
@@ -149,11 +149,17 @@ def test_a_task_whose_status_would_exceed_the_etcd_limit_fails_as_too_large(name
 @pytest.mark.parametrize(
     ("spec", "expected_message"),
     [
-        ({}, "name a TaskType, or give stages"),
-        ({"taskType": "a", "stages": [{"name": "s", "sleep": "1s"}]}, "give one or the other"),
+        ({}, "set taskType or stages, or set only dependsOn"),
+        (
+            {"taskType": "a", "stages": [{"name": "s", "sleep": "1s"}]},
+            "cannot be used together with taskType",
+        ),
         ({"stages": [{"name": "s"}]}, "exactly one of taskType"),
         ({"stages": [{"name": "s", "sleep": "1s"}] * 2}, "Duplicate value"),
-        ({"stages": [{"name": "s", "sleep": "1s", "params": {}}]}, "are for a stage with taskType"),
+        (
+            {"stages": [{"name": "s", "sleep": "1s", "params": {}}]},
+            "forEach require taskType or taskTypeFrom",
+        ),
         ({"dependsOn": [{"selector": GROUP}]}, "selector with count"),
         ({"taskType": "a", "forEach": {"count": 10_000_001}}, "less than or equal to 1"),
         ({"taskType": "a", "paramsFrom": {"a": "1" * 2049}}, "2048"),

@@ -65,7 +65,7 @@ def gated(ctx):
     return {"span": [start, time.monotonic()], "version": os.environ.get("VERSION"), "pid": os.getpid()}
 
 
-def announced(ctx):
+def print_name(ctx):
     print(f"working on {ctx.name}", flush=True)
 
 
@@ -115,7 +115,7 @@ def untidy(ctx):
     return found
 
 
-def count(ctx):
+def count_runs(ctx):
     """Counts its runs in its state, and returns the time for which the run was scheduled."""
     time.sleep(ctx.params.get("seconds", 0))
     return treadle.Result(
@@ -125,14 +125,14 @@ def count(ctx):
     )
 
 
-def give(ctx):
+def return_value(ctx):
     """Fails `params.failures` times, and then returns `params.value`."""
     if ctx.attempt <= ctx.params.get("failures", 0):
         raise treadle.RetryableError("Not yet.", after=0)
     return ctx.params.get("value")
 
 
-def gather(ctx):
+def return_dependencies(ctx):
     return {"results": ctx.dependencies.results, "failed": ctx.dependencies.failed, "params": ctx.params}
 
 
