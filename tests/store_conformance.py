@@ -181,7 +181,7 @@ async def only_a_change_of_spec_raises_the_generation(store, namespace):
 
 @check
 async def a_patch_cannot_change_the_status(store, namespace):
-    task = await create_task(store, namespace)
+    task = await write_status(store, await create_task(store, namespace), phase="Running")
     assert await store.patch(TASKS, namespace, "task", {"status": {"phase": "Failed"}}) == task
 
 

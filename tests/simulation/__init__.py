@@ -1,1 +1,4 @@
-"""A seeded simulation of replicas, workers and users around the real decisions. `world.py` is the way in."""
+"""A deterministic simulation that runs the production controller under injected faults.
+
+Start with `scenario.py`, which runs one seed, and `promises.py`, which says what must hold.
+"""

@@ -1,301 +1,342 @@
-"""The promises of `docs/architecture.md`, checked at each start, stop and write.
+"""Checks the promises in docs/architecture.md whenever work starts or stops, and at every write.
 
-They are judged by what the work and the users recorded, and by the workload's own figures.
+The checks use only the log of the work, the record of what users did, and the workload's own limits. They do
+not rely on any replica's view.
 """
 
+import math
+from collections import defaultdict
 from datetime import datetime
 
-from tests.simulation.store import Kind
-from tests.simulation.timeline import seconds_at
-from tests.simulation.work import End
-from tests.simulation.workload import CAPACITY, NAP, TYPES
+from tests.simulation.job_runner import SimulatedJob, is_job
+from tests.simulation.situations import is_heartbeat
+from tests.simulation.timeline import to_seconds
+from tests.simulation.work import Outcome, WorkKey
+from tests.simulation.workload import QUEUE_CAPACITY, SLEEP_STAGE_SECONDS, TYPE_SPECS
 from treadle.api.durations import parse_duration
 from treadle.api.fields import RunnerName
+from treadle.api.names import QUEUE_ANNOTATION
 from treadle.api.task_status import Phase
+from treadle.kube.resources import LEASES, PODS, TASK_TYPES, TASKS
 
-_STOPS = ("suspend", "cancel", "reset", "delete")
-_ASKS = ("edit", "reset", "run-now")
-# A replica's clock is behind by up to a second, and by as long as an answer took.
-_CLOCK_LAG = 2
+_ACTIONS_THAT_STOP_WORK = ("suspend", "cancel", "reset", "delete")
+_ACTIONS_THAT_START_A_RUN = ("edit", "reset", "run-now")
+# A replica's clock is behind by up to a second, plus the time that a response took.
+_MAX_CLOCK_LAG_SECONDS = 2
 
 
 class BrokenPromiseError(AssertionError):
-    def __init__(self, number, how):
-        super().__init__(f"promise {number}: {how}")
-        self.number = number
+    def __init__(self, promise, description):
+        super().__init__(f"promise {promise}: {description}")
+        self.promise = promise
 
 
-def require(holds, number, how):
-    if not holds:
-        raise BrokenPromiseError(number, how)
+def require(condition, promise, description):
+    if not condition:
+        raise BrokenPromiseError(promise, description)
 
 
-def stated_time(spec, field, otherwise):
-    return seconds_at(datetime.fromisoformat(spec[field])) if field in spec else otherwise
+class PromiseChecker:
+    def __init__(self, cluster):
+        self.expects_no_writes = False
+        self._timeline = cluster.timeline
+        self._api_server = cluster.api_server
+        self._nodes = cluster.nodes
+        self._work_log = cluster.work_log
+        self._applied = cluster.users.applied
+        self._tasks_with_late_offers = set()
+        self._late_tokens = set()
+        """The attempts that a former owner's late Job or offer started. Nothing can refuse such a write."""
+        self._ended_run_ids = set()
+        self._run_outcomes = defaultdict(set)
+        """By Task name, the phases in which its runs have ended."""
+        self._started_tokens_by_type = defaultdict(set)
+        self._tokens_of_deleted_external_tasks = set()
+        self._tokens_never_counted = set()
+        """The external attempts whose Task was deleted before they were counted against a rate limit."""
+        cluster.api_server.listeners.append(self._check_write)
 
+    def check_start(self, execution):
+        request = execution.request
+        earlier = self._work_log.by_task[request.task_uid]
+        self._check_not_early(request, earlier)
+        self._check_prerequisites(request)
+        self._check_number_of_runs(request, earlier)
+        if request.token not in self._late_tokens:
+            self._check_not_repeated(request, earlier)
+            self._check_no_overlap(request)
+            if request.token not in self._tokens_of_deleted_external_tasks:
+                self._check_capacity(request)
+            self._check_rate_limit(execution)
 
-class Promises:
-    def __init__(self, world):
-        self._world = world
-        self._timeline = world.timeline
-        self._record = world.record
-        self._applied = world.users.applied
-        self._late_offers = set()
-        self._unfenced = set()
-        """The tokens that came of a replaced owner's late Job or offer, which nothing can refuse."""
-        self._ended_runs = set()
-        self._outcomes = {}
-        """By Task name, how its runs have ended."""
-        self._rated = {}
-        self._uncounted = set()
-        self._forgotten = set()
-        """The tokens of external workers whose Tasks were deleted."""
-        world.store.listeners.append(self._on_write)
-
-    def on_start(self, work):
-        order = work.order
-        earlier = self._record.of_task.get(order.uid, [])
-        self._check_time(order, earlier)
-        self._check_prerequisites(order)
-        self._check_runs(order, earlier)
-        if order.token not in self._unfenced:
-            self._check_repeat(order, earlier)
-            self._check_overlap(order)
-            if order.token not in self._forgotten:
-                self._check_room(order)
-            self._check_rate(work)
-
-    def on_stop(self, work):
-        order, now = work.order, self._timeline.now
-        applied = self._applied[order.uid]
-        require(
-            applied.did(*_STOPS, since=order.claimed_at)
-            or self._was_out_of_reach(order)
-            or now
-            >= min(
-                order.claimed_at + order.context.timeout_seconds,
-                stated_time(applied.spec, "finishBy", now + 1),
-            )
-            or (order.item is not None and self._has_had_trouble(order)),
-            4,
-            f"{order} is stopped, though it is healthy and wanted",
+    def check_stop(self, execution):
+        request = execution.request
+        applied = self._applied[request.task_uid]
+        timeout_at = request.claimed_at + request.context.timeout_seconds
+        deadline = min(timeout_at, _time_in_spec(applied.spec, "finishBy", math.inf))
+        has_reason = (
+            applied.count_actions(*_ACTIONS_THAT_STOP_WORK, since=request.claimed_at)
+            or self._was_disrupted(request)
+            or self._timeline.now >= deadline
+            or (request.item is not None and self._has_failed_item(request))
         )
+        require(has_reason, 4, f"{request} is stopped, although it is healthy and wanted")
 
-    def _was_out_of_reach(self, order):
+    def _was_disrupted(self, request):
+        log = self._work_log
         return any(
-            order.token in tokens for tokens in (self._record.lost, self._record.out_of_touch, self._unfenced)
+            request.token in tokens for tokens in (log.lost_tokens, log.unreachable_tokens, self._late_tokens)
         )
 
-    def _has_had_trouble(self, order):
-        """One item's failure or loss can end a whole `forEach`."""
+    def _has_failed_item(self, request):
+        """The failure or loss of one item can end the whole `forEach`."""
         return any(
-            work.end in (End.FAILED, End.TIMED_OUT) or self._was_out_of_reach(work.order)
-            for work in self._record.of_task[order.uid]
+            execution.outcome in (Outcome.FAILED, Outcome.TIMED_OUT) or self._was_disrupted(execution.request)
+            for execution in self._work_log.by_task[request.task_uid]
         )
 
-    def _check_time(self, order, earlier):
-        applied, context, now = self._applied[order.uid], order.context, self._timeline.now
-        require(now >= seconds_at(context.scheduled_at), 1, f"{order} starts before its slot")
-        if not applied.did("run-now"):
-            require(now >= stated_time(applied.spec, "runAt", 0), 1, f"{order} starts before runAt")
-        if context.stage == "b":
-            done = [
-                work.ended
-                for work in earlier
-                if work.order.piece[:2] == (context.run_id, "a") and work.end is End.SUCCEEDED
-            ]
-            between = applied.spec["stages"][1]
-            require(done, 1, f"{order} starts before the first stage has succeeded")
-            require(
-                now >= min(done) + (NAP - _CLOCK_LAG) * ("sleep" in between),
-                1,
-                f"{order} cuts its sleep short",
-            )
-            require(applied.did("message") or "waitForMessage" not in between, 1, f"{order} has no message")
+    def _check_not_early(self, request, earlier):
+        applied, context, now = self._applied[request.task_uid], request.context, self._timeline.now
+        require(now >= to_seconds(context.scheduled_at), 1, f"{request} starts before its scheduled time")
+        if not applied.count_actions("run-now"):
+            require(now >= _time_in_spec(applied.spec, "runAt", 0), 1, f"{request} starts before runAt")
+        if context.stage != "b":
+            return
+        first_stage_ends = [
+            execution.ended_at
+            for execution in earlier
+            if execution.request.key[:2] == (context.run_id, "a") and execution.outcome is Outcome.SUCCEEDED
+        ]
+        require(first_stage_ends, 1, f"{request} starts before the first stage has succeeded")
+        second_stage = applied.spec["stages"][1]
+        sleep = SLEEP_STAGE_SECONDS - _MAX_CLOCK_LAG_SECONDS if "sleep" in second_stage else 0
+        require(now >= min(first_stage_ends) + sleep, 1, f"{request} starts before its sleep has ended")
+        if "waitForMessage" in second_stage:
+            require(applied.count_actions("message"), 1, f"{request} starts before its message is sent")
 
-    def _check_prerequisites(self, order):
-        spec, everything = self._applied[order.uid].spec, self._applied.values()
-        for entry in spec.get("dependsOn", ()):
-            labels = entry.get("selector", {}).get("matchLabels")
-            names = (
-                {entry["name"]}
-                if labels is None
-                else {each.name for each in everything if each.body["metadata"]["labels"] == labels}
-            )
-            enough = {Phase.SUCCEEDED} if "require" not in entry else set(Phase)
-            met = [name for name in names if enough & self._outcomes.get(name, set())]
-            require(len(met) >= entry.get("count", 1), 1, f"{order} starts before {entry} is met")
+    def _check_prerequisites(self, request):
+        spec, all_tasks = self._applied[request.task_uid].spec, self._applied.values()
+        for dependency in spec.get("dependsOn", ()):
+            if "selector" in dependency:
+                labels = dependency["selector"]["matchLabels"]
+                names = {task.name for task in all_tasks if task.labels == labels}
+            else:
+                names = {dependency["name"]}
+            accepted = set(Phase) if "require" in dependency else {Phase.SUCCEEDED}
+            met = [name for name in names if accepted & self._run_outcomes[name]]
+            require(len(met) >= dependency.get("count", 1), 1, f"{request} starts before {dependency} is met")
         if batch := spec.get("batch"):
-            members = {each.name for each in everything if each.spec.get("batch") == batch}
-            require(len(members) == batch["size"], 1, f"{order} starts before its batch is whole")
+            members = {task.name for task in all_tasks if task.spec.get("batch") == batch}
+            require(len(members) == batch["size"], 1, f"{request} starts before its batch is complete")
 
-    def _check_runs(self, order, earlier):
-        """Each run needs a cause of its own: the applying, a slot, a request or a trigger."""
-        applied = self._applied[order.uid]
-        orders = [order, *(work.order for work in earlier)]
-        schedule, causes = applied.spec.get("schedule"), applied.did(*_ASKS)
+    def _check_number_of_runs(self, request, earlier):
+        """Each run needs its own cause: the Task's creation, a scheduled time, a request or a trigger."""
+        applied = self._applied[request.task_uid]
+        contexts = [request.context, *(execution.request.context for execution in earlier)]
+        schedule, causes = applied.spec.get("schedule"), applied.count_actions(*_ACTIONS_THAT_START_A_RUN)
         if schedule is None:
             causes += 1
         elif "interval" in schedule:
-            first, interval = stated_time(applied.spec, "runAt", 0), parse_duration(schedule["interval"])
-            places = {
-                round((seconds_at(each.context.scheduled_at) - first) / interval.total_seconds(), 6)
-                for each in orders
-            }
-            causes += sum(place.is_integer() for place in places)
+            first = _time_in_spec(applied.spec, "runAt", 0)
+            interval = parse_duration(schedule["interval"]).total_seconds()
+            slots = {round((to_seconds(context.scheduled_at) - first) / interval, 6) for context in contexts}
+            causes += sum(slot.is_integer() for slot in slots)
         else:
-            sources = (
-                uid for uid, each in self._applied.items() if applied.name in each.spec.get("triggers", ())
+            causes += sum(
+                execution.outcome is Outcome.SUCCEEDED
+                for uid, task in self._applied.items()
+                if applied.name in task.spec.get("triggers", ())
+                for execution in self._work_log.by_task[uid]
             )
-            works = (work for uid in sources for work in self._record.of_task.get(uid, ()))
-            causes += sum(work.end is End.SUCCEEDED for work in works)
-        runs = {each.context.run_id for each in orders}
-        require(len(runs) <= causes, 2, f"{order} is run {len(runs)}, with cause for only {causes}")
+        runs = len({context.run_id for context in contexts})
+        require(runs <= causes, 2, f"{request} is run number {runs}, but there is cause for only {causes}")
 
-    def _check_repeat(self, order, earlier):
-        same = [
-            work
-            for work in earlier
-            if work.order.piece == order.piece and work.order.token not in self._unfenced
+    def _check_not_repeated(self, request, earlier):
+        same_work = [
+            execution
+            for execution in earlier
+            if execution.request.key == request.key and execution.request.token not in self._late_tokens
         ]
-        if not same:
+        if not same_work:
             return
-        last, applied = same[-1], self._applied[order.uid]
+        previous, applied = same_work[-1], self._applied[request.task_uid]
         require(
-            order.context.run_id not in self._ended_runs
-            or applied.did(*_STOPS, since=order.claimed_at)
-            or self._timeline.now >= stated_time(applied.spec, "finishBy", float("inf"))
-            or order.item is not None,
+            request.context.run_id not in self._ended_run_ids
+            or applied.count_actions(*_ACTIONS_THAT_STOP_WORK, since=request.claimed_at)
+            or self._timeline.now >= _time_in_spec(applied.spec, "finishBy", math.inf)
+            or request.item is not None,
             2,
-            f"{order} repeats a finished run",
+            f"{request} repeats a finished run",
         )
-        # A Job that was lost before any status recorded it is made again under the same claim.
-        is_new = all(work.order.token != order.token for work in same)
-        require(is_new or order.token in self._record.lost, 2, f"{order} starts twice")
-        excused = applied.did(*_STOPS, since=last.order.claimed_at)
-        if last.end is End.SUCCEEDED:
-            excused = (
-                excused or self._was_out_of_reach(last.order) or applied.spec.get("params", {}).get("garble")
+        # A Job that was lost before any status recorded it is created again under the same claim.
+        has_new_token = all(execution.request.token != request.token for execution in same_work)
+        require(has_new_token or request.token in self._work_log.lost_tokens, 2, f"{request} starts twice")
+
+        stopped_by_user = applied.count_actions(*_ACTIONS_THAT_STOP_WORK, since=previous.request.claimed_at)
+        if previous.outcome is Outcome.SUCCEEDED:
+            require(
+                stopped_by_user
+                or self._was_disrupted(previous.request)
+                or applied.spec.get("params", {}).get("invalidReport")
+                or (request.item is not None and applied.count_actions("edit")),
+                4,
+                f"{request} repeats work that succeeded with token {previous.request.token}",
             )
-            excused = excused or (order.item is not None and applied.did("edit"))
-            require(excused, 4, f"{order} repeats work that succeeded under {last.order.token}")
-        elif self._was_lost(last) and applied.spec.get("onWorkerLoss") == "Close":
-            require(excused, 2, f"{order} repeats lost work, though onWorkerLoss is Close")
+        elif self._was_lost(previous) and applied.spec.get("onWorkerLoss") == "Close":
+            require(stopped_by_user, 2, f"{request} repeats lost work, although onWorkerLoss is Close")
 
-    def _was_lost(self, work):
-        return work.end in (End.KILLED, End.STOPPED) and work.order.token in self._record.lost
+    def _was_lost(self, execution):
+        was_interrupted = execution.outcome in (Outcome.KILLED, Outcome.STOPPED)
+        return was_interrupted and execution.request.token in self._work_log.lost_tokens
 
-    def _check_overlap(self, order):
-        for other in (work.order for work in self._record.live if work.order.uid == order.uid):
-            side_by_side = None not in (order.item, other.item) and order.item != other.item
-            if side_by_side and order.piece[:2] == other.piece[:2]:
+    def _check_no_overlap(self, request):
+        running = (execution.request for execution in self._work_log.running)
+        for other in (other for other in running if other.task_uid == request.task_uid):
+            are_different_items = None not in (request.item, other.item) and request.item != other.item
+            if are_different_items and request.key[:2] == other.key[:2]:
                 continue
-            require(not self._counts(other), 3, f"{order} starts while {other} runs")
+            require(not self._is_under_operator_control(other), 3, f"{request} starts while {other} runs")
             self._timeline.reached["an overlap that is allowed"] += 1
 
-    def _counts(self, order):
-        return order.token not in self._record.out_of_touch and order.token not in self._unfenced
+    def _is_under_operator_control(self, request):
+        return (
+            request.token not in self._work_log.unreachable_tokens and request.token not in self._late_tokens
+        )
 
-    def _check_room(self, order):
-        spec = TYPES[order.task_type]
-        running = [
-            order.task_type,
-            *(work.order.task_type for work in self._record.live if self._counts(work.order)),
+    def _check_capacity(self, request):
+        spec, others = (
+            TYPE_SPECS[request.task_type],
+            (execution.request for execution in self._work_log.running),
+        )
+        types = [
+            request.task_type,
+            *(other.task_type for other in others if self._is_under_operator_control(other)),
         ]
-        load = sum(TYPES[name]["cost"] for name in running if TYPES[name]["queue"] == spec["queue"])
-        require(load <= CAPACITY[spec["queue"]], 5, f"{order} takes queue {spec['queue']} to {load}")
-        at_once = running.count(order.task_type)
-        require(at_once <= spec.get("maxConcurrency", at_once), 5, f"{order} makes {at_once} of its type")
+        queue = spec["queue"]
+        load = sum(TYPE_SPECS[name]["cost"] for name in types if TYPE_SPECS[name]["queue"] == queue)
+        require(load <= QUEUE_CAPACITY[queue], 5, f"{request} raises the load of queue {queue} to {load}")
+        concurrency = types.count(request.task_type)
+        limit = spec.get("maxConcurrency", math.inf)
+        require(concurrency <= limit, 5, f"{request} makes {concurrency} running attempts of its type")
 
-    def _check_rate(self, work):
-        """A start is counted somewhere between its grant and itself, however long faults make that."""
-        order = work.order
-        if limit := TYPES[order.task_type].get("rateLimit"):
-            tokens = self._rated.setdefault(order.task_type, [])
-            tokens.append(order.token)
-            since = work.started - parse_duration(limit["per"]).total_seconds() + _CLOCK_LAG
-            recent = sum(self._record.granted_at[token] > since for token in {*tokens} - self._uncounted)
-            require(recent <= limit["runs"], 5, f"{order} makes {recent} starts in {limit['per']}")
-
-    def _on_write(self, kind, old, new):
-        author = self._world.store.author
-        if kind is Kind.JOB and not old and self._is_replaced(author, new.value.queue):
-            self._timeline.note(author.name, f"makes {new.name} late", case="a replaced owner's Job lands")
-            self._unfenced.add(new.value.order.token)
-        elif kind is Kind.TASK and old and new and old.value.status is not new.value.status:
-            self._on_status(old.value, new.value, author)
-        elif kind is Kind.TASK and not (author or new):
-            self._on_users_deletion(old.value)
-        elif kind is Kind.TASK and not new:
-            task = old.value
-            self._timeline.note(author.name, f"deletes {old.name}", case="a Task is deleted after its time")
-            ttl, finished_at = task.spec.ttl_after_finished, task.status.finished_at
-            expired = (
-                ttl and task.status.phase.finished and self._timeline.now >= seconds_at(finished_at + ttl)
+    def _check_rate_limit(self, execution):
+        """An attempt is counted at some time between its assignment and its start."""
+        request = execution.request
+        if limit := TYPE_SPECS[request.task_type].get("rateLimit"):
+            tokens = self._started_tokens_by_type[request.task_type]
+            tokens.add(request.token)
+            since = (
+                execution.started_at - parse_duration(limit["per"]).total_seconds() + _MAX_CLOCK_LAG_SECONDS
             )
-            require(expired, 1, f"{old.name} is deleted before its time")
+            starts = sum(
+                self._work_log.assigned_at[token] > since for token in tokens - self._tokens_never_counted
+            )
+            require(starts <= limit["runs"], 5, f"{request} makes {starts} starts in {limit['per']}")
 
-    def _on_users_deletion(self, task):
-        """With the status goes all that the operator knew of an external worker."""
+    def _check_write(self, write):
+        if self.expects_no_writes:
+            is_renewal = write.resource == LEASES and write.new and is_heartbeat(write.new)
+            require(is_renewal, 7, f"{write.resource.kind} {write.name} is written while nothing changes")
+        if write.replica and write.resource in (TASKS, TASK_TYPES):
+            require(write.method in ("replace_status", "delete"), 7, f"the spec of {write.name} is written")
+        if write.resource == PODS and write.replica:
+            self._on_pod_write(write)
+        elif write.resource == TASKS and write.method == "replace_status":
+            self._check_status_write(write.old_task, write.new_task, write.replica)
+        elif write.resource == TASKS and write.method == "delete" and write.replica:
+            self._check_expired(write.old_task, write.replica)
+        elif write.resource == TASKS and write.method == "delete":
+            self._on_deletion_by_user(write.old_task)
+
+    def _on_pod_write(self, write):
+        if write.method == "create" and is_job(write.new):
+            job = SimulatedJob.parse(write.new)
+            if not self._owns_queue(write.replica, job.queue.name):
+                write.replica.log(f"creates {job.name} late", reached="a replaced owner's Job lands")
+                self._late_tokens.add(job.request.token)
+        elif write.method == "delete" and (worker := self._nodes.workers.get(write.name)):
+            is_owner = self._owns_queue(write.replica, write.old["metadata"]["annotations"][QUEUE_ANNOTATION])
+            is_needed = worker.is_running_work and not worker.unreachable_until
+            require(
+                not (is_owner and is_needed), 4, f"{write.name} is deleted, although it is healthy and busy"
+            )
+
+    def _owns_queue(self, replica, queue):
+        leases = self._api_server.objects[LEASES].values()
+        return any(
+            replica.holds(lease) and lease["metadata"]["annotations"][QUEUE_ANNOTATION].endswith(f"/{queue}")
+            for lease in leases
+            if not is_heartbeat(lease)
+        )
+
+    def _check_expired(self, task, replica):
+        name, ttl, status = task.metadata.name, task.spec.ttl_after_finished, task.status
+        replica.log(f"deletes {name}", reached="a Task is deleted after its TTL")
+        has_expired = (
+            ttl and status.phase.finished and self._timeline.now >= to_seconds(status.finished_at + ttl)
+        )
+        require(has_expired, 1, f"{name} is deleted before its TTL has passed")
+
+    def _on_deletion_by_user(self, task):
+        """All that the operator knows of an external attempt is in the status, and is deleted with it."""
         for claim in filter(None, (task.status.claim, task.status.revoked)):
             if claim.runner is RunnerName.EXTERNAL:
-                self._record.cut_off(claim.token)
-                self._forgotten.add(claim.token)
+                self._work_log.unreachable_tokens.add(claim.token)
+                self._tokens_of_deleted_external_tasks.add(claim.token)
                 if not claim.rate_paid:
-                    self._uncounted.add(claim.token)
+                    self._tokens_never_counted.add(claim.token)
 
-    def _is_replaced(self, author, queue):
-        lease = self._world.store.value(Kind.LEASE, str(queue))
-        return lease is None or lease.holder != author.name
-
-    def _on_status(self, old, new, author):
-        name, before, after = new.metadata.name, old.status, new.status
-        claim = after.claim
-        self._timeline.note(
-            author.name if author else "external",
-            f"writes {name}: {after.phase} {after.reason}{f' under {claim.token}' if claim else ''}",
+    def _check_status_write(self, old_task, task, replica):
+        name, old, new = task.metadata.name, old_task.status, task.status
+        claim = new.claim
+        self._timeline.log(
+            replica.name if replica else "external",
+            f"writes {name}: {new.phase} {new.reason}{f' with token {claim.token}' if claim else ''}",
         )
-        require(before != after or not author, 7, f"{name} is written with no change")
-        if author and after.claim_or_offer and not before.claim_or_offer:
-            late = self._is_replaced(author, f"{new.metadata.namespace}/{after.claim_or_offer.queue}")
-            self._timeline.reached["a replaced owner's claim lands"] += late
-            (self._late_offers.add if late and after.offer else self._late_offers.discard)(name)
-        elif claim and before.offer and name in self._late_offers:
-            self._unfenced.add(claim.token)
-        if claim and before.claim and claim.owner != before.claim.owner:
+        require(old != new or not replica, 7, f"{name} is written with no change")
+        if replica and new.claim_or_offer and not old.claim_or_offer:
+            is_late = not self._owns_queue(replica, new.claim_or_offer.queue)
+            self._timeline.reached["a replaced owner's claim lands"] += is_late
+            self._tasks_with_late_offers.discard(name)
+            if is_late and new.offer:
+                self._tasks_with_late_offers.add(name)
+        elif claim and old.offer and name in self._tasks_with_late_offers:
+            self._late_tokens.add(claim.token)
+        if claim and old.claim and claim.owner != old.claim.owner:
             self._timeline.reached[f"a {'forEach' if claim.for_each else claim.runner} claim is adopted"] += 1
-        for token in _signatures(after) - _signatures(before):
-            require(before.claim and before.claim.token == token, 2, f"{name} takes the outcome of {token}")
-        for run in after.history or ():
-            if run.run_id not in self._ended_runs:
-                self._on_run_end(new, run)
+        for token in _tokens_in_results(new) - _tokens_in_results(old):
+            holds_claim = old.claim and old.claim.token == token
+            require(holds_claim, 2, f"{name} records the outcome of the stale token {token}")
+        for run in new.history or ():
+            if run.run_id not in self._ended_run_ids:
+                self._check_ended_run(task, run)
 
-    def _on_run_end(self, task, run):
+    def _check_ended_run(self, task, run):
         name, spec = task.metadata.name, self._applied[task.metadata.uid].spec
-        self._ended_runs.add(run.run_id)
-        self._outcomes.setdefault(name, set()).add(run.outcome)
+        self._ended_run_ids.add(run.run_id)
+        self._run_outcomes[name].add(run.outcome)
         self._timeline.reached[f"a run of {name.partition('-')[0]} has {run.outcome}"] += 1
         if run.outcome is not Phase.SUCCEEDED:
             return
-        done = {
-            work.order.piece
-            for work in self._record.of_task.get(task.metadata.uid, ())
-            if work.end is End.SUCCEEDED
+        executions = self._work_log.by_task[task.metadata.uid]
+        succeeded = {
+            execution.request.key for execution in executions if execution.outcome is Outcome.SUCCEEDED
         }
-        for part in spec.get("stages", [spec]):
-            if "taskType" in part:
-                items = part.get("forEach", {})
-                pieces = [
-                    (run.run_id, part.get("name"), item)
-                    for item in (range(items["count"]) if items else [None])
-                ]
-                missing = sum(piece not in done for piece in pieces)
-                allowed = run.result["failed"] if "forEach" in spec else items.get("maxFailed", 0)
+        for stage in spec.get("stages", [spec]):
+            if "taskType" in stage:
+                for_each = stage.get("forEach", {})
+                items = range(for_each["count"]) if for_each else [None]
+                missing = sum(WorkKey(run.run_id, stage.get("name"), item) not in succeeded for item in items)
+                allowed = run.result["failed"] if "forEach" in spec else for_each.get("maxFailed", 0)
                 require(
-                    missing <= allowed, 1, f"{name} has succeeded with {missing} pieces of its work undone"
+                    missing <= allowed, 1, f"{name} has succeeded, but {missing} parts of its work have not"
                 )
 
 
-def _signatures(status):
+def _time_in_spec(spec, field, default):
+    return to_seconds(datetime.fromisoformat(spec[field])) if field in spec else default
+
+
+def _tokens_in_results(status):
     results = (status.result, *(stage.result for stage in status.stages or ()))
     return {result["token"] for result in results if isinstance(result, dict) and "token" in result}

@@ -1,112 +1,83 @@
-"""One replica: the operator's real assessor, dispatcher and pure runner code, with models around them."""
+"""One replica of the operator: the production `Controller` in a simulated process."""
 
-from tests.simulation.executor import Executor, RateBook
-from tests.simulation.jobs import JobRunner
-from tests.simulation.loop import Loop, SimulatedAgenda
-from tests.simulation.pools import Pools, SimulatedPoolRunner
-from tests.simulation.store import Cache, Kind, RequestError
-from tests.simulation.tenure import Tenure
-from tests.simulation.timeline import Process
-from tests.simulation.wire import Wire, persist
+from tests.simulation.api_server import OPERATOR_NAMESPACE
+from tests.simulation.clock import SkewedProcess
+from tests.simulation.faulty_store import FaultyStore
+from tests.simulation.job_runner import SimulatedJobRunner
+from tests.simulation.pod_network import SimulatedPodStreams
 from treadle.api.fields import RunnerName
-from treadle.controller.dispatcher import Dispatcher
-from treadle.controller.reconciler import Reconciler
-from treadle.controller.run_webhook import RunWebhookSender
-from treadle.controller.task_cache import TaskCache
-from treadle.core.queues.cache import QueueCache
-from treadle.runners.external import ExternalRunner
-from treadle.runners.pool.chunks import ChunkRunner
-from treadle.runners.registry import Switch
+from treadle.controller.controller import Controller
+from treadle.runners.registry import RUNNERS
 
-_BACKLOG_SECONDS = 3
-_FAREWELL_SECONDS = 10
+_TERMINATION_GRACE_SECONDS = 10
 
 
-class SimulatedCatalog(TaskCache):
-    """The real one's rules for who is told of a change, over the model's caches."""
-
-    def __init__(self, wire, settings, task_changed, put_off):
-        super().__init__(None, settings, task_changed, put_off)
-        self.tasks = Cache(Kind.TASK, wire, self._on_task)
-        self.types = Cache(Kind.TYPE, wire, self._on_type)
-
-
-class Replica(Process):
-    def __init__(self, world):
-        super().__init__(world.timeline, f"replica-{world.timeline.token(2)}")
-        self.world = world
-        self.wire = Wire(world, self, replica=self)
-        self.now = now = self.wire.clock.now
-        settings = world.settings
-        self.work_queue, self.queue_cache = work_queue, queue_cache = SimulatedAgenda(), QueueCache()
-        self.tenure = Tenure(self)
-        self.cache = cache = SimulatedCatalog(self.wire, settings, work_queue.add, self._put_off)
-        cache.spec_listeners.append(self.tenure.review)
-        self.jobs, self.pools, self.rates = JobRunner(self), Pools(self), RateBook(self)
-        self.chunks = ChunkRunner(self.pools)
-        self.runner = Switch(
-            {
-                RunnerName.JOB: self.jobs,
-                RunnerName.POOL: SimulatedPoolRunner(self.pools, self.chunks),
-                RunnerName.EXTERNAL: ExternalRunner(),
-            }
+class SimulatedReplica(SkewedProcess):
+    def __init__(self, cluster, name):
+        super().__init__(cluster.timeline, name)
+        self._cluster = cluster
+        self._stores = [FaultyStore(cluster, self, is_replica=True) for _ in range(2)]
+        self._pod_streams = SimulatedPodStreams(cluster, self)
+        self._pending_fault = None
+        self._callbacks_until_fault = 0
+        self.controller = Controller(
+            name,
+            cluster.settings,
+            store=self._stores[0],
+            lease_store=self._stores[1],
+            lease_namespace=OPERATOR_NAMESPACE,
+            clock=self.clock,
+            pod_streams=self._pod_streams,
+            runner_factories={**RUNNERS, RunnerName.JOB: SimulatedJobRunner},
         )
-        self.dispatcher = Dispatcher(queue_cache, cache, self.rates, self.pools, work_queue, settings)
-        self.reconciler = Reconciler(
-            replica=self.name,
-            settings=settings,
-            cache=cache,
-            runner=self.runner,
-            pools=self.pools,
-            ownership=self.tenure,
-            queue_cache=queue_cache,
-            dispatcher=self.dispatcher,
-            type_statuses=self.rates,
-            work_queue=work_queue,
-            reporter=RunWebhookSender(settings.run_webhook, work_queue.add),
-            now=now,
-        )
-        self.loop = Loop(self, Executor(self))
-        self.spawn(self._start())
+        self.spawn(self._run())
 
-    def note(self, what, *, case=None):
-        self.timeline.note(self.name, what, case=case)
+    def holds(self, lease):
+        return lease["spec"]["holderIdentity"].startswith(f"{self.name}-")
+
+    def assigned_task_uids(self):
+        """Returns the Tasks for which this replica has set capacity aside."""
+        return list(self.controller.reconciler.queue_cache.assignments)
+
+    def reconcile_every_task(self):
+        for uid in self.controller.cache.tasks.uids(None):
+            self.controller.reconciler.work_queue.add(uid)
 
     def crash(self):
-        self.note("crashes", case="a replica crashes")
+        self.log("crashes", reached="a replica crashes")
         self._exit()
 
     def freeze(self, seconds):
-        self.note(f"freezes for {seconds:.0f} s", case="a replica freezes")
-        self.thaws_at = max(self.thaws_at, self.timeline.now + seconds)
+        self.log(f"freezes for {seconds:.0f} s", reached="a replica freezes")
+        super().freeze(seconds)
 
     def terminate(self):
-        self.note("is told to stop")
-        self.spawn(self._hand_over())
-        self.timeline.at(self.timeline.now + _FAREWELL_SECONDS, self._exit)
+        self.log("gets SIGTERM")
+        self.call_soon(self.controller.stop_requested.set)
+        self.timeline.call_later(_TERMINATION_GRACE_SECONDS, self._exit)
 
-    def _put_off(self, uid):
-        self.timeline.at(self.timeline.now + _BACKLOG_SECONDS, lambda: self.work_queue.add(uid))
+    def partition(self, seconds):
+        """Disconnects the replica from the API server. It can still reach its workers."""
+        self.log(f"is partitioned for {seconds:.0f} s", reached="a replica is partitioned")
+        for store in self._stores:
+            store.partitioned_until = max(store.partitioned_until, self.timeline.now + seconds)
 
-    async def _start(self):
-        for cache in self.wire.caches.values():
-            await persist(self.timeline, cache.relist)
-        # kopf's own listing comes as events.
-        self.wire.watched_to = max(
-            [self.wire.watched_to, *(entry.version for entry in self.cache.tasks.entries())]
-        )
-        self.spawn(self.loop.run())
-        self.tenure.begin()
+    def inject_at_random_await(self, fault):
+        """Calls `fault` after a random number of callbacks. At a random time, a replica is mostly idle."""
+        self._pending_fault, self._callbacks_until_fault = fault, self.timeline.random.randint(1, 50)
 
-    async def _hand_over(self):
-        try:
-            await self.tenure.hand_over()
-        except RequestError:
-            self.note("could not hand everything over")
+    def after_callback(self):
+        super().after_callback()
+        self._callbacks_until_fault -= 1
+        if self._callbacks_until_fault == 0:
+            self._pending_fault()
+
+    async def _run(self):
+        await self.controller.run()
         self._exit()
 
     def _exit(self):
         if self.alive:
             self.alive = False
-            self.pools.hang_up()
-            self.world.replace(self)
+            self._pod_streams.close_all()
+            self._cluster.replace_replica(self)

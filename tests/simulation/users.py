@@ -1,100 +1,88 @@
-"""People who apply Tasks and then change their minds, with a record of all that they asked for."""
+"""Users who apply Tasks and later suspend, edit or delete them, with a record of all that they did."""
 
-from copy import deepcopy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import partial
 
-from tests.simulation.store import NAMESPACE, Kind
-from tests.simulation.timeline import moment
+from tests.simulation.api_server import NAMESPACE
 from treadle.api import names
-from treadle.api.base import copy_with
-from treadle.api.task import Task
-from treadle.api.task_status import DEFAULT_STATUS
-from treadle.api.task_type import TaskType
-from treadle.core.task_types.policy import ValidatedTaskType
+from treadle.kube.resources import TASK_TYPES, TASKS
+
+_RANDOM_ACTIONS = ("suspend", "edit", "reset", "run-now") * 2 + ("cancel", "delete", "message")
 
 
 @dataclass
-class Applied:
-    body: dict
-    acts: list = field(default_factory=list)
-    """Each with its time."""
+class AppliedTask:
+    name: str
+    labels: dict
+    original_spec: dict
+    spec: dict
+    actions: list = field(default_factory=list)
+    """The time and the name of each action that a user took on the Task."""
 
-    @property
-    def name(self):
-        return self.body["metadata"]["name"]
-
-    @property
-    def spec(self):
-        return self.body["spec"]
-
-    def did(self, *acts, since=0):
-        return sum(act in acts and time >= since for time, act in self.acts)
+    def count_actions(self, *actions, since=0):
+        return sum(action in actions and time >= since for time, action in self.actions)
 
 
 class Users:
-    def __init__(self, world):
+    def __init__(self, api_server):
         self.applied = {}
-        """By UID, including what has been deleted since."""
-        self._world = world
-        self._store = world.store
-        self._timeline = world.timeline
+        """Every Task that was applied, by UID, including those that have been deleted."""
+        self._api_server = api_server
+        self._timeline = api_server.timeline
 
     def apply_type(self, name, spec):
-        source = TaskType.read({"metadata": self._metadata(name), "spec": spec})
-        self._store.put(Kind.TYPE, name, ValidatedTaskType.of(source, self._world.settings))
+        self._api_server.create(
+            TASK_TYPES, {"metadata": {"name": name, "namespace": NAMESPACE}, "spec": spec}
+        )
 
     def edit_type(self, name):
-        self._timeline.note("user", f"edit type {name}", case="a user's edit of a type")
-        known = self._store.value(Kind.TYPE, name)
-        about = known.source.metadata
-        source = replace(known.source, metadata=copy_with(about, generation=about.generation + 1))
-        self._store.put(Kind.TYPE, name, replace(known, source=source))
+        self._timeline.log("user", f"edit type {name}", reached="a user's edit of a type")
+        self._api_server.patch(
+            TASK_TYPES, NAMESPACE, name, {"spec": {"title": self._timeline.random_token()}}
+        )
 
-    def apply(self, name, labels, spec):
-        self._timeline.note("user", f"apply {name}: {spec}")
-        body = {
-            "metadata": self._metadata(name) | {"labels": labels, "annotations": {}},
-            "spec": deepcopy(spec),
-        }
-        entry = self._store.put(Kind.TASK, name, replace(Task.read(body), status=DEFAULT_STATUS))
-        self.applied[entry.uid] = Applied(body)
+    def apply_task(self, name, labels, spec):
+        self._timeline.log("user", f"apply {name}: {spec}")
+        metadata = {"name": name, "namespace": NAMESPACE, "labels": labels}
+        task = self._api_server.create(TASKS, {"metadata": metadata, "spec": spec})
+        self.applied[task["metadata"]["uid"]] = AppliedTask(name, labels, spec, dict(spec))
 
-    def meddle(self):
-        random, tasks = self._timeline.random, self._store.values(Kind.TASK)
-        # Races are with work that is under way.
+    def take_random_action(self):
+        random, tasks = self._timeline.random, list(self._api_server.tasks.values())
+        if not tasks:
+            return
+        # Running Tasks are preferred, because that is where an action can race with the operator.
         running = [task for task in tasks if task.status.claim_or_offer]
-        if tasks:
-            task = random.choice(running if running and random.random() < 0.6 else tasks)
-            act = random.choice(("suspend", "edit", "reset", "run-now") * 2 + ("cancel", "delete", "message"))
-            self.act(act, task)
-            if act == "suspend":
-                self._later(lambda: self.act("resume", task))
-            elif act == "delete" and random.random() < 0.5:
-                self._later(
-                    lambda: self.apply(
-                        task.metadata.name, *self._world.workload.tasks[task.metadata.name][1:]
-                    )
-                )
+        task = random.choice(running if running and random.random() < 0.6 else tasks)
+        action, delay = random.choice(_RANDOM_ACTIONS), random.choice((0.01, 0.5, 3, 10))
+        self.take_action(action, task)
+        if action == "suspend":
+            self._timeline.call_later(delay, partial(self.take_action, "resume", task))
+        elif action == "delete" and random.random() < 0.5:
+            applied = self.applied[task.metadata.uid]
+            reapply = partial(self.apply_task, applied.name, applied.labels, applied.original_spec)
+            self._timeline.call_later(delay, reapply)
 
-    def unblock(self):
-        """Does all that any Task waits for a person to do."""
-        for task in self._store.values(Kind.TASK):
+    def unblock_tasks(self):
+        """Resumes every Task that is on hold, and sends every message that a stage waits for."""
+        for task in list(self._api_server.tasks.values()):
             if task.status.hold and task.resume_request == task.status.last_resume:
-                self.act("resume", task)
+                self.take_action("resume", task)
             elif task.status.reason == "WaitingForMessage":
-                self.act("message", task)
+                self.take_action("message", task)
 
-    def act(self, act, task):
-        name, entry = task.metadata.name, self._store.get(Kind.TASK, task.metadata.name)
-        if entry is None or entry.uid != task.metadata.uid:
+    def take_action(self, action, task):
+        name, uid = task.metadata.name, task.metadata.uid
+        stored = self._api_server.tasks.get(name)
+        if stored is None or stored.metadata.uid != uid:
             return
-        self._timeline.note("user", f"{act} {name}", case=f"a user's {act}")
-        applied, token = self.applied[entry.uid], self._timeline.token()
-        applied.acts.append((self._timeline.now, act))
-        if act == "delete":
-            self._store.delete(Kind.TASK, name)
+        self._timeline.log("user", f"{action} {name}", reached=f"a user's {action}")
+        applied, token = self.applied[uid], self._timeline.random_token()
+        applied.actions.append((self._timeline.now, action))
+        if action == "delete":
+            self._api_server.delete(TASKS, NAMESPACE, name)
             return
-        stated, annotations = {
+        spec, annotations = {
             "suspend": ({"suspend": True}, {}),
             "resume": ({"suspend": False}, {names.RESUME_ANNOTATION: token}),
             "cancel": ({"cancel": True}, {}),
@@ -102,22 +90,8 @@ class Users:
             "reset": ({}, {names.RESET_ANNOTATION: token}),
             "run-now": ({}, {names.RUN_NOW_ANNOTATION: token}),
             "message": ({}, {names.MESSAGE_PREFIX + "ask": "1", names.MESSAGE_ID_PREFIX + "ask": token}),
-        }[act]
-        about = applied.body["metadata"]
-        about["generation"] += any(applied.spec.get(key, False) != value for key, value in stated.items())
-        about["annotations"] |= annotations
-        applied.spec.update(stated)
-        self._store.put(Kind.TASK, name, replace(Task.read(applied.body), status=entry.value.status))
-
-    def _later(self, action):
-        self._timeline.at(self._timeline.now + self._timeline.random.choice((0.01, 0.5, 3, 10)), action)
-
-    def _metadata(self, name):
-        return {
-            "name": name,
-            "namespace": NAMESPACE,
-            "uid": "",
-            "resourceVersion": "",
-            "generation": 1,
-            "creationTimestamp": moment(int(self._timeline.now)),
-        }
+        }[action]
+        applied.spec.update(spec)
+        self._api_server.patch(
+            TASKS, NAMESPACE, name, {"metadata": {"annotations": annotations}, "spec": spec}
+        )

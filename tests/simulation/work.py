@@ -1,13 +1,17 @@
-"""The work itself, and its own record of each start and end. No replica reads this."""
+"""The simulated work of Tasks, and a log of when it really started and ended. No replica reads the log."""
 
+import asyncio
+import math
+from collections import defaultdict
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import NamedTuple
 
-from tests.simulation.timeline import seconds_at, sleep
+from tests.simulation.timeline import to_seconds, wait_for_event
 from treadle.api.attempt import AttemptContext
 
 
-class End(Enum):
+class Outcome(Enum):
     SUCCEEDED = auto()
     FAILED = auto()
     TIMED_OUT = auto()
@@ -15,9 +19,19 @@ class End(Enum):
     KILLED = auto()
 
 
+class WorkKey(NamedTuple):
+    """Identifies work that should succeed only once, however many attempts it takes."""
+
+    run_id: str
+    stage: str | None
+    item: int | None
+
+
 @dataclass(frozen=True)
-class Order:
-    uid: str
+class WorkRequest:
+    """One attempt, or one item of a `forEach`, as the process that runs it receives it."""
+
+    task_uid: str
     task_type: str
     context: AttemptContext
     item: int | None = None
@@ -27,86 +41,83 @@ class Order:
         return self.context.token
 
     @property
-    def piece(self):
-        """What is to succeed once."""
-        return self.context.run_id, self.context.stage, self.item
+    def key(self):
+        return WorkKey(self.context.run_id, self.context.stage, self.item)
 
     @property
     def claimed_at(self):
-        return seconds_at(self.context.deadline) - self.context.timeout_seconds
+        return to_seconds(self.context.deadline) - self.context.timeout_seconds
 
     def __str__(self):
         parts = self.context.name, self.context.stage, self.item
-        return f"{'/'.join(str(part) for part in parts if part is not None)} under {self.token}"
+        return f"{'/'.join(str(part) for part in parts if part is not None)} with token {self.token}"
 
 
 @dataclass(eq=False)
-class Work:
-    order: Order
-    started: float
-    ended: float | None = None
-    end: End | None = None
+class Execution:
+    request: WorkRequest
+    started_at: float
+    ended_at: float | None = None
+    outcome: Outcome | None = None
 
     @property
     def report(self):
-        """It names its token, so that a status shows whose outcome was taken."""
-        if self.order.context.params.get("garble"):
+        """The result contains the token, so that a status shows which attempt's outcome was recorded."""
+        if self.request.context.params.get("invalidReport"):
             return {"not": "a report"}
-        signed = {"result": {"token": self.order.token}}
-        return signed if self.end is End.SUCCEEDED else signed | {"error": {"message": "It went wrong."}}
+        report = {"result": {"token": self.request.token}}
+        return report if self.outcome is Outcome.SUCCEEDED else report | {"error": {"message": "It failed."}}
 
 
-class Record:
-    def __init__(self, world):
-        self.live = []
-        self.of_task = {}
-        self.granted_at = {}
-        """By token, when a queue made room for it, by the clock of the replica that did."""
-        self.out_of_touch = set()
-        """The tokens whose worker was cut off."""
-        self.lost = set()
-        """The tokens whose worker went away before its outcome was certainly stored."""
-        self._world = world
-        self._timeline = world.timeline
+class WorkLog:
+    def __init__(self, cluster):
+        self.running = []
+        self.by_task = defaultdict(list)
+        """Every execution so far, by Task UID."""
+        self.assigned_at = {}
+        """By token, when the attempt was given capacity, by the clock of the replica that gave it."""
+        self.unreachable_tokens = set()
+        """The attempts whose worker was unreachable at some time."""
+        self.lost_tokens = set()
+        """The attempts whose worker went away before their outcome was certain to be stored."""
+        self._cluster = cluster
+        self._timeline = cluster.timeline
 
-    def is_live(self, token):
-        return any(work.order.token == token for work in self.live)
-
-    def cut_off(self, token):
-        self.out_of_touch.add(token)
-
-    def lose(self, token):
-        self.lost.add(token)
+    def is_running(self, token):
+        return any(execution.request.token == token for execution in self.running)
 
     def kill(self, token):
-        self.lose(token)
-        for work in [work for work in self.live if work.order.token == token]:
-            self._end(work, End.KILLED)
+        self.lost_tokens.add(token)
+        for execution in [execution for execution in self.running if execution.request.token == token]:
+            self._record_end(execution, Outcome.KILLED)
 
-    async def perform(self, order, stop, *, limit, grace):
-        timeline, hazards = self._timeline, self._world.hazards
-        work = Work(order, timeline.now)
-        timeline.note("work", f"{order} starts")
-        self._world.promises.on_start(work)
-        self.live.append(work)
-        self.of_task.setdefault(order.uid, []).append(work)
+    async def execute(self, request, stop_requested, *, time_limit, grace):
+        """Takes a random time, and then succeeds or fails, unless it times out or is stopped first."""
+        timeline, rates, promises = self._timeline, self._cluster.fault_rates, self._cluster.promises
+        execution = Execution(request, timeline.now)
+        timeline.log("work", f"{request} starts")
+        promises.check_start(execution)
+        self.running.append(execution)
+        self.by_task[request.task_uid].append(execution)
 
-        seconds = timeline.between(0.02, 5 if order.item is None else 0.5)
-        seconds = float("inf") if timeline.chance(hazards.hang) else seconds
-        end = End.FAILED if timeline.chance(hazards.failure) else End.SUCCEEDED
-        if await stop.take(min(seconds, limit)):
-            self._world.promises.on_stop(work)
-            left = work.started + seconds - timeline.now
-            # An item is let finish, if it does so in time.
-            finishes = order.item is not None and left < grace
-            await sleep(left if finishes else timeline.between(0, grace))
-            end = end if finishes else End.STOPPED
-        elif seconds > limit:
-            end = End.TIMED_OUT
-        self._end(work, end)
-        return work
+        seconds = timeline.between(0.02, 5 if request.item is None else 0.5)
+        seconds = math.inf if timeline.chance(rates.work_hangs) else seconds
+        outcome = Outcome.FAILED if timeline.chance(rates.work_fails) else Outcome.SUCCEEDED
+        if await wait_for_event(stop_requested, min(seconds, time_limit)):
+            promises.check_stop(execution)
+            remaining = execution.started_at + seconds - timeline.now
+            # An item of a `forEach` may finish within the grace period.
+            finishes = request.item is not None and remaining < grace
+            await asyncio.sleep(remaining if finishes else timeline.between(0, grace))
+            outcome = outcome if finishes else Outcome.STOPPED
+        elif seconds > time_limit:
+            outcome = Outcome.TIMED_OUT
+        self._record_end(execution, outcome)
+        return execution
 
-    def _end(self, work, end):
-        self._timeline.note("work", f"{work.order} ends: {end.name}", case=f"work is {end.name}")
-        work.ended, work.end = self._timeline.now, end
-        self.live.remove(work)
+    def _record_end(self, execution, outcome):
+        self._timeline.log(
+            "work", f"{execution.request} ends: {outcome.name}", reached=f"work is {outcome.name}"
+        )
+        execution.ended_at, execution.outcome = self._timeline.now, outcome
+        self.running.remove(execution)

@@ -1,115 +1,145 @@
-"""The TaskTypes of every seed, and the Tasks that one seed draws."""
+"""The TaskTypes that every seed uses, and the random Tasks of one seed."""
 
 from itertools import count
+from typing import NamedTuple
 
-from tests.simulation.jobs import BAD_IMAGE
-from tests.simulation.timeline import moment
+from tests.simulation.nodes import MISSING_IMAGE
+from tests.simulation.timeline import to_datetime
 
-CAPACITY = {"default": 6, "bulk": 6, "far": 4}
-NAP = 6
-LAST_ARRIVAL = 45
+QUEUE_CAPACITY = {"default": 6, "bulk": 6, "small": 4}
+SLEEP_STAGE_SECONDS = 6
 
-_USUAL = {"image": "work:1", "timeout": "12s", "backoff": {"initial": "2s"}, "queue": "default", "cost": 2}
-_POOL = {"runner": "Pool", "command": ["work"], "pool": {"capacity": 4}}
-_RATED = {"rateLimit": {"runs": 3, "per": "15s"}}
-TYPES = {
-    name: _USUAL | spec
+_LAST_ARRIVAL_SECONDS = 45
+_COMMON = {"image": "work:1", "timeout": "12s", "backoff": {"initial": "2s"}, "queue": "default", "cost": 2}
+_RATE_LIMITED = {"rateLimit": {"runs": 3, "per": "15s"}}
+
+
+def _pool(min_workers):
+    pool = {"capacity": 4, "minWorkers": min_workers, "maxWorkers": 2, "idleTimeout": "15s"}
+    return {"runner": "Pool", "command": ["work"], "pool": pool}
+
+
+TYPE_SPECS = {
+    name: _COMMON | spec
     for name, spec in {
         "job": {"maxConcurrency": 2},
-        "job-rated": {"queue": "far", "cost": 3} | _RATED,
-        "pool": _POOL | {"queue": "bulk", "maxConcurrency": 2},
-        "pool-small": _POOL | {"cost": 1},
-        "pool-rated": _POOL | {"queue": "bulk", "cost": 3} | _RATED,
-        "external": {"runner": "External", "queue": "far", "maxConcurrency": 1},
-        "external-rated": {"runner": "External"} | _RATED,
-        "bad-image": {"image": BAD_IMAGE, "cost": 3},
-        "unstaffed": {"runner": "External", "queue": "far"},
+        "job-rated": {"queue": "small", "cost": 3} | _RATE_LIMITED,
+        "pool": _pool(min_workers=2) | {"queue": "bulk", "maxConcurrency": 2},
+        "pool-small": _pool(min_workers=1) | {"cost": 1},
+        "pool-rated": _pool(min_workers=0) | {"queue": "bulk", "cost": 3} | _RATE_LIMITED,
+        "external": {"runner": "External", "queue": "small", "maxConcurrency": 1},
+        "external-rated": {"runner": "External"} | _RATE_LIMITED,
+        "bad-image": {"image": MISSING_IMAGE, "cost": 3},
+        "no-workers": {"runner": "External", "queue": "small"},
     }.items()
 }
-STAFFED = ("external", "external-rated")
-NEVER_START = ("bad-image", "unstaffed")
-_HEALTHY = [name for name in TYPES if name not in NEVER_START]
+TYPES_OF_EXTERNAL_WORKERS = ("external", "external-rated")
+TYPES_THAT_NEVER_START = ("bad-image", "no-workers")
+_HEALTHY_TYPES = [name for name in TYPE_SPECS if name not in TYPES_THAT_NEVER_START]
+
+
+class PlannedTask(NamedTuple):
+    apply_at: float
+    name: str
+    labels: dict
+    spec: dict
 
 
 class Workload:
     def __init__(self, random):
-        self.tasks = {}
-        """By name: when it is applied, its labels and its spec."""
+        self.tasks = []
         self._random = random
         self._numbers = count(1)
-        # Most Tasks of a seed have one of a few types, so that their limits are reached.
-        self._types = [*_HEALTHY, *random.sample(_HEALTHY, 2) * 5]
-        shapes = (self._recurring, self._staged, self._dependent, self._batch, self._bulk, self._triggering)
-        for shape in (*[self._one_shot] * 6, *random.choices(shapes, k=6), self._bad, self._bad):
-            shape()
+        # Most Tasks of a seed have one of two types, so that the limits of those types are reached.
+        self._types = [*_HEALTHY_TYPES, *random.sample(_HEALTHY_TYPES, 2) * 5]
+        patterns = (
+            self._add_recurring,
+            self._add_staged,
+            self._add_dependency_chain,
+            self._add_batch,
+            self._add_for_each,
+            self._add_trigger,
+        )
+        for add in (*[self._add_one_shot] * 6, *random.choices(patterns, k=6), *[self._add_broken] * 2):
+            add()
 
-    def _add(self, kind, spec, labels=None):
-        name = f"{kind}-{next(self._numbers)}"
-        self.tasks[name] = self._random.uniform(0, LAST_ARRIVAL), labels or {}, spec
+    def _add(self, prefix, spec, labels=None):
+        name = f"{prefix}-{next(self._numbers)}"
+        self.tasks.append(
+            PlannedTask(self._random.uniform(0, _LAST_ARRIVAL_SECONDS), name, labels or {}, spec)
+        )
         return name
 
-    def _time(self, earliest, latest):
-        return moment(self._random.uniform(earliest, latest)).isoformat()
+    def _random_time(self, earliest, latest):
+        return to_datetime(self._random.uniform(earliest, latest)).isoformat()
 
-    def _sometimes(self, **fields):
+    def _random_subset(self, **fields):
         return {field: value for field, value in fields.items() if self._random.random() < 0.25}
 
-    def _work(self):
-        pick = self._random.choice
-        return {"taskType": pick(self._types)} | self._sometimes(
-            priority=pick((1, 100)), onWorkerLoss=pick(("Close", "Suspend", "Reschedule"))
+    def _random_spec(self):
+        choice = self._random.choice
+        return {"taskType": choice(self._types)} | self._random_subset(
+            priority=choice((1, 100)), onWorkerLoss=choice(("Close", "Suspend", "Reschedule"))
         )
 
-    def _one_shot(self):
-        extras = self._sometimes(runAt=self._time(0, 60), finishBy=self._time(60, 90), ttlAfterFinished="5s")
-        self._add("once", self._work() | extras)
+    def _add_one_shot(self):
+        times = self._random_subset(
+            runAt=self._random_time(0, 60), finishBy=self._random_time(60, 90), ttlAfterFinished="5s"
+        )
+        self._add("once", self._random_spec() | times)
 
-    def _recurring(self):
-        pick = self._random.choice
-        schedule = {"interval": pick(("10s", "20s")), "misfire": pick(("RunOnce", "Skip", "CatchUp"))}
-        window = {"runAt": self._time(0, 30), pick(("startBy", "finishBy")): self._time(70, 100)}
-        self._add("recurring", self._work() | window | {"schedule": schedule})
+    def _add_recurring(self):
+        choice = self._random.choice
+        schedule = {"interval": choice(("10s", "20s")), "misfire": choice(("RunOnce", "Skip", "CatchUp"))}
+        window = {
+            "runAt": self._random_time(0, 30),
+            choice(("startBy", "finishBy")): self._random_time(70, 100),
+        }
+        self._add("recurring", self._random_spec() | window | {"schedule": schedule})
 
-    def _staged(self):
+    def _add_staged(self):
         first, last = ({"name": name, "taskType": self._random.choice(self._types)} for name in ("a", "b"))
-        between = self._random.choice(
-            ([], [{"name": "nap", "sleep": f"{NAP}s"}], [{"name": "ask", "waitForMessage": {}}])
-        )
+        sleep = {"name": "pause", "sleep": f"{SLEEP_STAGE_SECONDS}s"}
+        middle = self._random.choice(([], [sleep], [{"name": "ask", "waitForMessage": {}}]))
         if self._random.random() < 0.25:
             first |= {"taskType": "pool-small", "forEach": {"count": 6, "maxFailed": 6}}
-        self._add("staged", {"stages": [first, *between, last]})
+        self._add("staged", {"stages": [first, *middle, last]})
 
-    def _dependent(self):
+    def _add_dependency_chain(self):
         labels = {"group": f"g{next(self._numbers)}"}
-        names = [
-            self._add("needed", self._work() | self._sometimes(ttlAfterFinished="1s"), labels) for _ in "ab"
+        prerequisites = [
+            self._add(
+                "prerequisite", self._random_spec() | self._random_subset(ttlAfterFinished="1s"), labels
+            )
+            for _ in range(2)
         ]
-        require = self._sometimes(require="Finished")
-        by_name = [{"name": name} | require for name in names]
+        require = self._random_subset(require="Finished")
+        by_name = [{"name": name} | require for name in prerequisites]
         by_selector = [{"selector": {"matchLabels": labels}, "count": 2} | require]
-        work = self._random.choice((self._work(), {}))
-        middle = self._add("dependant", work | {"dependsOn": self._random.choice((by_name, by_selector))})
-        self._add("dependant", self._work() | {"dependsOn": [{"name": middle}]})
+        # A Task with no type only joins its dependencies.
+        spec = self._random.choice((self._random_spec(), {}))
+        middle = self._add("dependent", spec | {"dependsOn": self._random.choice((by_name, by_selector))})
+        self._add("dependent", self._random_spec() | {"dependsOn": [{"name": middle}]})
 
-    def _batch(self):
+    def _add_batch(self):
         batch = {"name": f"b{next(self._numbers)}", "size": 3}
         for _ in range(3):
-            self._add("member", self._work() | {"batch": batch})
+            self._add("member", self._random_spec() | {"batch": batch})
 
-    def _bulk(self):
+    def _add_for_each(self):
         task_type = self._random.choice(("pool", "pool-small", "pool-small", "pool-rated"))
         items = {"count": 4 if task_type == "pool-rated" else 24, "maxFailed": self._random.choice((0, 24))}
-        self._add("bulk", self._work() | {"taskType": task_type, "forEach": items})
+        self._add("bulk", self._random_spec() | {"taskType": task_type, "forEach": items})
 
-    def _triggering(self):
-        target = self._add("triggered", self._work() | {"schedule": {"onDemand": True}})
-        self._add("trigger", self._work() | {"triggers": [target]})
+    def _add_trigger(self):
+        target = self._add("triggered", self._random_spec() | {"schedule": {"onDemand": True}})
+        self._add("trigger", self._random_spec() | {"triggers": [target]})
 
-    def _bad(self):
-        faults = (
-            *({"taskType": name} for name in (*NEVER_START, "unknown")),
+    def _add_broken(self):
+        mistakes = (
+            *({"taskType": name} for name in (*TYPES_THAT_NEVER_START, "unknown")),
             {"timeout": "soon"},
-            {"params": {"garble": True}},
+            {"params": {"invalidReport": True}},
             {"schedule": {"cron": "0 0 30 2 *"}},
         )
-        self._add("bad", self._work() | self._random.choice(faults))
+        self._add("broken", self._random_spec() | self._random.choice(mistakes))
