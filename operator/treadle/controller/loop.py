@@ -107,7 +107,10 @@ class ReconcileLoop:
         if result and result.has_work:
             return result
         if uid not in self._in_progress:
-            self._forget_failures(uid)
+            self._consecutive_failures.pop(uid, None)
+            # Being queued again is not a recovery, because the bug may only show once capacity is assigned.
+            if not self._queue_cache.is_waiting(uid):
+                self._consecutive_bugs.pop(uid, None)
         return None
 
     def _start_executing(self, result: ReconcileResult | None) -> None:
@@ -136,7 +139,8 @@ class ReconcileLoop:
             return self._record_failure(result.uid, error)
         finally:
             self._low_priority_in_progress -= result.is_low_priority
-        self._forget_failures(result.uid)
+        self._consecutive_failures.pop(result.uid, None)
+        self._consecutive_bugs.pop(result.uid, None)
         return 0
 
     def _record_failure(self, uid: str, error: Exception) -> float:
@@ -155,10 +159,6 @@ class ReconcileLoop:
             self._executor.events.record(task, task.status.run_id or "", event)
         self._consecutive_bugs[uid] += 1
         return retry_delay(self._consecutive_bugs[uid], _MAX_ERROR_BACKOFF_SECONDS)
-
-    def _forget_failures(self, uid: str) -> None:
-        self._consecutive_failures.pop(uid, None)
-        self._consecutive_bugs.pop(uid, None)
 
     def _is_waiting_for_workers(self, queue: QueueKey) -> bool:
         """Only workers know of running chunks and stopping attempts, so free capacity is unknown before."""
