@@ -127,7 +127,7 @@ def test_delayed_watch_events_do_not_start_a_finished_task(namespace, replicas):
     pod = namespace.wait_for_task_pod()
     delayed = replica.proxy.stall_watches("tasks")
     namespace.annotate("example.com/touched", "yes")
-    namespace.unblock(wait_for_task_pod=pod)
+    namespace.unblock(pod=pod)
     done = namespace.wait_for_success()
     delayed.remove()
     namespace.wait_for_operator()
@@ -182,7 +182,7 @@ def test_probes_fail_while_a_watch_stays_stuck_and_finished_work_is_not_timed_ou
     namespace.submit()
     pod = namespace.wait_for_task_pod()
     stall = replica.proxy.stall_watches("pods", drop=True)
-    namespace.unblock(wait_for_task_pod=pod)
+    namespace.unblock(pod=pod)
     until(lambda: "/pods is stuck" in replica.probe("healthz").text, "the liveness probe to fail")
     assert replica.probe("readyz").status_code == replica.probe("healthz").status_code == 503
     replica.wait_for_log("/pods is stuck")

@@ -129,7 +129,7 @@ def test_a_replica_that_restarts_under_its_name_recovers_its_work(namespace, rep
         namespace.delete("leases", lease["metadata"]["name"])
     namespace.edit_type(image="python:3.11-slim", command=["false"])
     replicas.start("same")
-    namespace.unblock(wait_for_task_pod=pod)
+    namespace.unblock(pod=pod)
     assert namespace.wait_for_success()["result"] == "old image"
     assert namespace.started_exactly(1)
 
@@ -142,7 +142,7 @@ def test_without_an_operator_results_are_kept_and_the_kubelet_enforces_timeouts(
     namespace.submit("overrun")
     pod, _ = namespace.wait_for_task_pod(), namespace.wait_for_task_pod("overrun")
     first.terminate()
-    namespace.unblock(wait_for_task_pod=pod)
+    namespace.unblock(pod=pod)
     until(lambda: not namespace.live_pods(), "the kubelet to stop both pods")
 
     replicas.start()
