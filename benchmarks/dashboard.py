@@ -13,8 +13,8 @@ from itertools import count, cycle, islice
 from types import SimpleNamespace
 
 from tests.cluster.harness.browser import browser_page
-from treadle.dashboard.cache import Cache
-from treadle.dashboard.server import listening
+from treadle.dashboard.cache import DashboardCache
+from treadle.dashboard.server import run_http_server
 
 CHANGES_PER_SECOND = 100
 TRIES = 9
@@ -75,14 +75,14 @@ def measure(url, sought):
         for name, step in steps.items():
             times = []
             for _ in range(TRIES):
-                page.evaluate(TIME_TO_SHOW, ["q=no-such-task", ".blank"])
+                page.evaluate(TIME_TO_SHOW, ["q=no-such-task", ".empty-state"])
                 times.append(page.evaluate(TIME_TO_SHOW, list(step)))
             print(f"{name}: median {statistics.median(times):.0f} ms, worst {max(times):.0f} ms")
 
 
 async def main(originals, total):
     bodies = list(islice(generate_copies([body for body in originals if body["kind"] == "Task"]), total))
-    cache = Cache(SimpleNamespace(server="copies://copies"), None, "treadle-system")
+    cache = DashboardCache(SimpleNamespace(server="copies://copies"), None, "treadle-system")
     for body in (body for body in originals if body["kind"] == "TaskType"):
         cache.types.put(body)
     before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
@@ -90,9 +90,9 @@ async def main(originals, total):
         cache.tasks.put(body)
     grown = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
     print(f"caching {total:,} Tasks: {time.process_time() - began:.1f} s of CPU, {grown:.0f} MiB")
-    cache.task_watch.synced.set()
+    cache.task_informer.synced.set()
     changing = asyncio.create_task(keep_changing(cache, bodies))
-    async with listening(cache) as url:
+    async with run_http_server(cache) as url:
         await asyncio.to_thread(measure, url, bodies[-1]["metadata"])
     changing.cancel()
 

@@ -11,7 +11,7 @@ from http import HTTPStatus
 
 import pytest
 
-from treadle.api.base import Metadata, PassthroughModel
+from treadle.api.base import ObjectMeta, PassthroughModel
 from treadle.api.task_status import DEFAULT_STATUS, TaskStatus
 from treadle.kube.client import ApiError, ConflictError, NotFoundError
 from treadle.kube.resources import EVENTS, LEASES, PODS, SECRETS, TASK_TYPES, TASKS
@@ -47,7 +47,7 @@ async def create_pod(store, namespace, **spec):
 
 
 async def write_status(store, task, **status):
-    metadata = Metadata.model_validate(task["metadata"])
+    metadata = ObjectMeta.model_validate(task["metadata"])
     return await store.replace_status(TASKS, metadata, TaskStatus.model_validate(status))
 
 
@@ -81,7 +81,7 @@ def watch_after(store, body, resource=TASKS, seconds=30, **selectors):
 @check
 async def create_fills_in_the_metadata(store, namespace):
     task = await create_task(store, namespace)
-    metadata = Metadata.model_validate(task["metadata"])
+    metadata = ObjectMeta.model_validate(task["metadata"])
     assert (task["apiVersion"], task["kind"]) == (TASKS.api_version, "Task")
     assert (metadata.name, metadata.namespace, metadata.generation) == ("task", namespace, 1)
     assert abs(metadata.creation_timestamp - datetime.now(UTC)) < timedelta(minutes=1)
@@ -276,7 +276,7 @@ async def a_pod_on_a_node_stays_for_a_grace_period_that_can_only_shrink(store, n
 async def a_finished_pod_is_deleted_at_once(store, namespace):
     pod = await create_pod(store, namespace, nodeName="absent")
     # Pods have a generation only in recent versions of Kubernetes.
-    metadata = Metadata.model_validate({"generation": 1} | pod["metadata"])
+    metadata = ObjectMeta.model_validate({"generation": 1} | pod["metadata"])
     request = store.replace_status(PODS, metadata, PassthroughModel(phase="Succeeded"))
     assert (await request)["status"]["phase"] == "Succeeded"
     await store.delete(PODS, namespace, "pod")

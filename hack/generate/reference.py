@@ -75,7 +75,7 @@ def _walk_fields(node: Schema, prefix: str = "") -> Iterator[tuple[str, Schema]]
 
 
 def _describe_type(node: Schema) -> str:
-    if any(rule["message"] == durations.HINT for rule in node.get("x-kubernetes-validations", ())):
+    if any(rule["message"] == durations.FORMAT_ERROR for rule in node.get("x-kubernetes-validations", ())):
         return "duration"
     if node.get("format") == "date-time":
         return "time"

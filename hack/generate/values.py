@@ -5,13 +5,13 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from treadle.api.base import Model
+from treadle.api.base import ApiModel
 from treadle.api.fields import DnsLabel, JsonObject
 from treadle.api.openapi import Schema, to_json_schema, to_structural_schema
 from treadle.api.settings import Settings
 
 
-class ImageValues(Model):
+class ImageValues(ApiModel):
     repository: Annotated[str, Field(min_length=1)]
     """The repository of the operator's image, without a tag."""
     tag: str = ""
@@ -20,24 +20,24 @@ class ImageValues(Model):
     """The pull policy of the operator's image."""
 
 
-class CrdValues(Model):
+class CrdValues(ApiModel):
     install: bool = True
     """Whether to install and upgrade the CRDs. They are kept when the release is uninstalled. Set this to
     false for a second installation in the same cluster."""
 
 
-class DisruptionBudgetValues(Model):
+class DisruptionBudgetValues(ApiModel):
     enabled: bool = True
     """Whether to create a PodDisruptionBudget, so that only one operator replica is evicted at a time."""
 
 
-class FlowSchemaValues(Model):
+class FlowSchemaValues(ApiModel):
     enabled: bool = True
     """Whether to create a FlowSchema that gives the operator's Lease requests the API server's
     `leader-election` priority level."""
 
 
-class NetworkPolicyValues(Model):
+class NetworkPolicyValues(ApiModel):
     enabled: bool = False
     """Whether to create NetworkPolicies that allow only the operator to connect to pool workers."""
     namespaces: list[DnsLabel] = Field(default_factory=list)
@@ -45,7 +45,7 @@ class NetworkPolicyValues(Model):
     the two lists must be set."""
 
 
-class WebhookValues(Model):
+class WebhookValues(ApiModel):
     enabled: bool = True
     """Whether to install the admission webhook. It rejects invalid params, schedules and expressions at
     `kubectl apply`, and records the creator of each Task."""
@@ -54,7 +54,7 @@ class WebhookValues(Model):
     serves."""
 
 
-class PermissionsValues(Model):
+class PermissionsValues(ApiModel):
     enabled: bool = False
     """Whether to require the RBAC verbs `suspend`, `resume`, `run-now`, `cancel` and `send` for those
     actions, and the verb `administer` for changing another user's Task. Requires the admission webhook."""
@@ -63,26 +63,26 @@ class PermissionsValues(Model):
     serves."""
 
 
-class AdmissionValues(Model):
+class AdmissionValues(ApiModel):
     webhook: WebhookValues = WebhookValues()
     """Settings of the admission webhook."""
     permissions: PermissionsValues = PermissionsValues()
     """Settings of the ValidatingAdmissionPolicy that enforces fine-grained permissions on Tasks."""
 
 
-class UserRolesValues(Model):
+class UserRolesValues(ApiModel):
     enabled: bool = True
     """Whether to install the ClusterRoles for viewers, editors and administrators of Tasks."""
     aggregate: bool = True
     """Whether to aggregate Treadle's ClusterRoles into the built-in `view`, `edit` and `admin` roles."""
 
 
-class MetricsServiceValues(Model):
+class MetricsServiceValues(ApiModel):
     annotations: dict[str, str] = Field(default_factory=dict)
     """Annotations to add to the metrics Service, for a Prometheus that discovers targets by annotation."""
 
 
-class ServiceMonitorValues(Model):
+class ServiceMonitorValues(ApiModel):
     enabled: bool = False
     """Whether to create a ServiceMonitor. Requires the CRDs of the Prometheus Operator."""
     interval: Annotated[str, Field(pattern=r"^[1-9][0-9]*[smh]$")] = "30s"
@@ -91,7 +91,7 @@ class ServiceMonitorValues(Model):
     """Labels to add to the ServiceMonitor, so that your Prometheus selects it."""
 
 
-class PrometheusRuleValues(Model):
+class PrometheusRuleValues(ApiModel):
     enabled: bool = False
     """Whether to create a PrometheusRule with Treadle's alerts. The alerts use the metrics that the
     ServiceMonitor scrapes."""
@@ -101,7 +101,7 @@ class PrometheusRuleValues(Model):
     """Labels to add to the PrometheusRule, so that your Prometheus selects it."""
 
 
-class GrafanaDashboardValues(Model):
+class GrafanaDashboardValues(ApiModel):
     enabled: bool = False
     """Whether to create a ConfigMap that contains the Grafana dashboard."""
     namespace: DnsLabel | None = None
@@ -110,7 +110,7 @@ class GrafanaDashboardValues(Model):
     """Labels to add to the dashboard's ConfigMap, so that Grafana's sidecar finds it."""
 
 
-class MonitoringValues(Model):
+class MonitoringValues(ApiModel):
     service: MetricsServiceValues = MetricsServiceValues()
     """Settings of the Service that exposes the metrics of the operator replicas."""
     service_monitor: ServiceMonitorValues = ServiceMonitorValues()

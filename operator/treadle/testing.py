@@ -14,7 +14,7 @@ from typing import Any, TypedDict, Unpack
 
 from treadle.sdk.handlers import Handler
 from treadle.sdk.invocation import HandlerInvocation
-from treadle.sdk.outcomes import Report, storable
+from treadle.sdk.outcomes import Report, to_storable_json
 
 _DEFAULT_TIMEOUT_SECONDS = 300
 
@@ -106,7 +106,7 @@ class _LocalAttempt:
     """A handler invocation in this process. While the `with` block runs, a timer enforces the timeout."""
 
     def __init__(self, handler: Callable[..., Any] | str, given: Given) -> None:
-        self.handler = Handler.load(handler) if isinstance(handler, str) else Handler.of(handler)
+        self.handler = Handler.load(handler) if isinstance(handler, str) else Handler.from_function(handler)
         timeout = given.get("timeout", _DEFAULT_TIMEOUT_SECONDS)
         self._progress: list[dict[str, Any]] = []
         self.invocation = HandlerInvocation(
@@ -134,17 +134,17 @@ def _build_context(given: Given, timeout: float) -> dict[str, Any]:
     context = {
         "name": "test",
         "namespace": "default",
-        **{name: storable(given.get(name), name) or {} for name in ("params", "state", "values")},
+        **{name: to_storable_json(given.get(name), name) or {} for name in ("params", "state", "values")},
         "runId": secrets.token_hex(8),
         "attempt": given.get("attempt", 1),
         "token": secrets.token_hex(12),
         "scheduledAt": now.isoformat(),
         "deadline": (now + timedelta(seconds=timeout)).isoformat(),
     }
-    if results := storable(given.get("dependencies"), "dependencies"):
+    if results := to_storable_json(given.get("dependencies"), "dependencies"):
         tasks = {name: {"phase": "Succeeded", "result": results[name], "error": ""} for name in results}
         context["dependencies"] = {"total": len(tasks), "succeeded": len(tasks), "tasks": tasks}
     if given.keys() & {"item", "index"}:
         index = given.get("index", 0)
-        context |= {"index": index, "item": storable(given.get("item", index), "item")}
+        context |= {"index": index, "item": to_storable_json(given.get("item", index), "item")}
     return context

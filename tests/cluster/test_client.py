@@ -185,7 +185,7 @@ def test_resume_continues_a_task_that_its_result_suspended(namespace, client):
 
 
 def test_find_paginates_filters_and_counts(namespace, proxy, monkeypatch):
-    monkeypatch.setattr(search, "SERVER_PAGE", 2)
+    monkeypatch.setattr(search, "LIST_PAGE_SIZE", 2)
     create_external_type(namespace, "mail", category="outbound")
     create_external_type(namespace, "index")
     later = task(run_at=from_now(3600))

@@ -4,7 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from tests.simulation.timeline import Process, to_datetime
-from treadle.api.base import Metadata, PassthroughModel
+from treadle.api.base import ObjectMeta, PassthroughModel
 from treadle.api.task import Task
 from treadle.kube.memory_store import MemoryStore
 from treadle.kube.resources import PODS, TASKS, Resource
@@ -86,7 +86,7 @@ class ApiServer(Process):
     def update_pod_status(self, name, **changes):
         pod = self.objects[PODS][name]
         status = PassthroughModel(**pod["status"] | changes)
-        self.replace_status(PODS, Metadata.model_validate(pod["metadata"]), status)
+        self.replace_status(PODS, ObjectMeta.model_validate(pod["metadata"]), status)
 
     def _publish(self, method, resource, name, new, replica):
         old = _replace_entry(self.objects[resource], name, new)

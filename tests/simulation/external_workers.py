@@ -11,7 +11,7 @@ from tests.simulation.faulty_store import FaultyStore
 from tests.simulation.timeline import to_seconds
 from tests.simulation.work import Outcome, WorkRequest
 from treadle.api.task import Task
-from treadle.api.task_status import OFFERED, ExternalReport
+from treadle.api.task_status import OFFERED_CAUSE, ExternalReport
 from treadle.api.task_type import TaskType
 from treadle.core.schedules import windows
 from treadle.core.status.runs import build_attempt_context, clear_revoked_claim
@@ -44,12 +44,14 @@ class SimulatedExternalWorker(SkewedProcess):
                     await self._claim(task)
 
     async def _list_offers(self):
-        listing = self._store.list(TASKS, NAMESPACE, {"fieldSelector": f"status.reason={OFFERED.reason}"})
+        listing = self._store.list(
+            TASKS, NAMESPACE, {"fieldSelector": f"status.reason={OFFERED_CAUSE.reason}"}
+        )
         offered = filter(external_claims.is_offered, [Task.read(body) async for body in listing])
         return [task for task in offered if task.status.offer.task_type in self._task_types]
 
     async def _claim(self, task):
-        if windows.is_closed(task, self._latest_possible_time(), task.status):
+        if windows.is_window_closed(task, self._latest_possible_time(), task.status):
             return
         token, duration = self.timeline.random_token(), _CLAIM_DURATION + self.clock.uncertainty()
         status = external_claims.claim_offer(task, self.name, token, duration, self.clock.now())
@@ -127,7 +129,7 @@ class SimulatedExternalWorker(SkewedProcess):
 
         async def read_and_write():
             task = await self._get_task(name)
-            if task and (claim := external_claims.claim_for_token(task, token)):
+            if task and (claim := external_claims.find_claim_by_token(task, token)):
                 return await self._write_status(task, update(task.status, claim))
             if task and has_ended and task.status.revoked and task.status.revoked.token == token:
                 await self._write_status(task, clear_revoked_claim(task.status))

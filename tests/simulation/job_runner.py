@@ -19,8 +19,8 @@ from treadle.core.attempts.states import (
     WorkerLost,
 )
 from treadle.core.queues.dispatch import Usage
-from treadle.core.status.runs import build_attempt_context, claim_of
-from treadle.core.task_types.policy import QueueKey
+from treadle.core.status.runs import build_attempt_context, get_task_claim
+from treadle.core.task_types.keys import QueueKey
 from treadle.kube.cache import ObjectCache
 from treadle.kube.client import ConflictError
 from treadle.kube.resources import PODS
@@ -98,7 +98,7 @@ class SimulatedJobRunner(Runner):
         return AttemptObservation(state, job and name, self._confirmed_at.get(name))
 
     async def start(self, task, task_type):
-        claim, name, type_spec = claim_of(task), job_name(task), task_type.source.spec
+        claim, name, type_spec = get_task_claim(task), job_name(task), task_type.source.spec
         spec = {
             "nodeName": "node",
             "terminationGracePeriodSeconds": JOB_GRACE_SECONDS,
@@ -134,7 +134,7 @@ class SimulatedJobRunner(Runner):
             if expires_later:
                 requeue_times.append(expires_at)
             if not job.finished_at and (expires_at is None or expires_later):
-                usages.append(Usage(uid, job.queue, job.request.task_type, job.cost, leaving=True))
+                usages.append(Usage(uid, job.queue, job.request.task_type, job.cost, terminating=True))
             if not job.deletion_deadline and not (task and expires_later):
                 to_delete.append(job)
         clean_up = partial(self._delete, to_delete) if to_delete else None

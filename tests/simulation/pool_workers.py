@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from tests.simulation.timeline import Process
 from tests.simulation.work import Outcome, WorkRequest
 from treadle.api.attempt import AttemptContext
-from treadle.worker.protocol import Channel, How
+from treadle.worker.protocol import EndReason, SignedChannel
 
 _STOP_GRACE_SECONDS = 3
 
@@ -65,7 +65,7 @@ class SimulatedPoolWorker(Process):
         self.spawn(self._serve(connection))
 
     async def _serve(self, connection):
-        channel = Channel(connection.worker_reader, connection.write_to_replica)
+        channel = SignedChannel(connection.worker_reader, connection.write_to_replica)
         with closing(connection), suppress(ConnectionError):
             epoch = (await channel.handshake_as_worker(self._secret, self.name))["epoch"]
             if epoch < self._epoch:
@@ -118,11 +118,14 @@ class SimulatedPoolWorker(Process):
             if execution.outcome is not Outcome.SUCCEEDED or attempt.stop_requested.is_set() or not has_more:
                 break
             items_done += 1
-        endings = {Outcome.TIMED_OUT: How.TIMED_OUT, Outcome.STOPPED: How.HALTED if items else How.STOPPED}
+        endings = {
+            Outcome.TIMED_OUT: EndReason.TIMED_OUT,
+            Outcome.STOPPED: EndReason.HALTED if items else EndReason.STOPPED,
+        }
         attempt.ended_message = {
             "type": "ended",
             "token": message["token"],
-            "how": endings.get(execution.outcome, How.RETURNED),
+            "how": endings.get(execution.outcome, EndReason.RETURNED),
             "output": base64.b64encode(json.dumps(execution.report).encode()).decode(),
             "done": items_done,
             "seconds": seconds,

@@ -13,7 +13,8 @@ from treadle.core.attempts.states import AttemptObservation, Exited
 from treadle.core.queues.cache import Assignment
 from treadle.core.task.decision import QueueOwner, Snapshot
 from treadle.core.task.lifecycle import decide
-from treadle.core.task_types.policy import QueueKey, ValidatedTaskType
+from treadle.core.task_types.keys import QueueKey
+from treadle.core.task_types.validated_type import ValidatedTaskType
 
 START = datetime(2030, 1, 1, 12, tzinfo=UTC)
 QUEUE = QueueKey("shop", "default")
@@ -46,7 +47,7 @@ def make_task(extra_metadata=None, /, **spec):
 
 def make_task_type(generation=1, name="work", **spec):
     body = {"metadata": metadata(name, generation=generation), "spec": {"image": "busybox:1.35", **spec}}
-    return ValidatedTaskType.of(TaskType.read(body), Settings())
+    return ValidatedTaskType.from_source(TaskType.read(body), Settings())
 
 
 def exit_with(**report):
@@ -72,7 +73,7 @@ class TaskScenario:
     def status(self):
         return self.snapshot.task.status
 
-    def change(self, **changes):
+    def update_snapshot(self, **changes):
         """Changes fields of the snapshot for all later decisions."""
         self.snapshot = replace(self.snapshot, **changes)
         return self
@@ -85,20 +86,22 @@ class TaskScenario:
             copy_with(old.metadata, generation=old.metadata.generation + 1).manifest(),
             **{"taskType": None} | fields,
         )
-        return self.change(task=replace(edited, status=old.status, messages=old.messages, labels=old.labels))
+        return self.update_snapshot(
+            task=replace(edited, status=old.status, messages=old.messages, labels=old.labels)
+        )
 
-    def ask(self, request, token="1"):
+    def set_request(self, request, token="1"):
         """Sets the annotation for a request, which is "resume", "reset" or "run_now"."""
-        return self.change(task=replace(self.snapshot.task, **{f"{request}_request": token}))
+        return self.update_snapshot(task=replace(self.snapshot.task, **{f"{request}_request": token}))
 
-    def wait(self, until):
+    def decide_at(self, until):
         """Moves the clock to `until` seconds after the start, and decides."""
-        return self.change(now=after(until)).decide()
+        return self.update_snapshot(now=after(until)).decide()
 
     def decide(self, **changes):
         """Decides and stores the status. The `changes` to the snapshot apply to this decision only."""
         decision = decide(replace(self.snapshot, **changes))
-        self.change(
+        self.update_snapshot(
             task=replace(self.snapshot.task, status=TaskStatus.model_validate(decision.status.manifest()))
         )
         return decision
@@ -122,7 +125,7 @@ class TaskScenario:
         """Moves the clock to when the Task is due, and assigns capacity so that it is claimed."""
         if not decide(self.snapshot).entry:
             self.decide()
-            self.change(now=max(self.snapshot.now, self.status.run_at or START))
+            self.update_snapshot(now=max(self.snapshot.now, self.status.run_at or START))
         return self.decide(assignment=self.assignment(decide(self.snapshot).entry))
 
     def observe_attempt(self, state, *, confirmed=False, **changes):

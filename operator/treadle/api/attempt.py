@@ -6,14 +6,14 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, StrictBool, StrictStr
 
-from treadle.api.base import Model
+from treadle.api.base import ApiModel
 from treadle.api.fields import BoundedObject, JsonObject, Time
 from treadle.api.limits import check_json_limits
 from treadle.api.schedule import Schedule
 from treadle.api.workflow_status import DependencyResults
 
 
-class AttemptContext(Model):
+class AttemptContext(ApiModel):
     """The input of an attempt. A command reads it as JSON from `TREADLE_CONTEXT_FILE`."""
 
     name: str
@@ -44,14 +44,14 @@ def _require_bool_or_timestamp(value: object) -> object:
     return value if isinstance(value, bool) else _require_timestamp(value, "false or ")
 
 
-class ReportedError(Model):
+class ReportedError(ApiModel):
     """An error that the work reports. `retry` is whether to retry, or the time at which to do so."""
 
     message: Annotated[StrictStr, AfterValidator(check_json_limits)] = "The work reported an error."
     retry: Annotated[StrictBool | Time, BeforeValidator(_require_bool_or_timestamp)] = True
 
 
-class AttemptReport(Model):
+class AttemptReport(ApiModel):
     """The output of an attempt. A command writes it as JSON to `TREADLE_RESULT_FILE`."""
 
     result: Annotated[Any, AfterValidator(check_json_limits)] = None

@@ -27,7 +27,7 @@ def _intern_field_names(fields: frozenset[str]) -> set[str]:
     return set(fields)
 
 
-class Model(BaseModel):
+class ApiModel(BaseModel):
     """The base class of the API models. They are immutable, and their JSON field names are camelCase."""
 
     model_config = ConfigDict(
@@ -53,19 +53,19 @@ class Model(BaseModel):
         return self.model_dump(mode="json", by_alias=True, exclude_none=True)
 
 
-class StatusModel(Model):
+class StatusModel(ApiModel):
     """A part of a status. Unknown fields are preserved, because a newer release may have written them."""
 
     model_config = ConfigDict(extra="allow")
 
 
-class PassthroughModel(Model):
+class PassthroughModel(ApiModel):
     """A Kubernetes type of which Treadle reads a few fields and passes the rest on unchanged."""
 
     model_config = ConfigDict(extra="allow", json_schema_extra=PRESERVE_UNKNOWN_FIELDS)
 
 
-class Metadata(Model):
+class ObjectMeta(ApiModel):
     model_config = ConfigDict(extra="ignore")
 
     name: str
@@ -113,7 +113,7 @@ def format_validation_error(error: ValidationError, *prefix: str) -> str:
     return truncate("; ".join(messages))
 
 
-class SpecModel(Model):
+class SpecModel(ApiModel):
     """The spec of a resource, which stays usable when some of its fields are invalid."""
 
     @classmethod

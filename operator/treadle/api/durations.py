@@ -13,16 +13,16 @@ _UNITS = {
 _TERM = r"([0-9]+(?:[.][0-9]+)?)(ms|s|m|h|d)"
 
 PATTERN = f"^(?:{_TERM})+$"
-HINT = "must be a duration such as 500ms, 90s, 1h30m or 7d"
-LONGEST = timedelta(days=3650)
+FORMAT_ERROR = "must be a duration such as 500ms, 90s, 1h30m or 7d"
+MAX_DURATION = timedelta(days=3650)
 
 
 def parse_duration(text: str) -> timedelta:
     if not re.fullmatch(PATTERN, text):
-        raise ValueError(HINT)
+        raise ValueError(FORMAT_ERROR)
     seconds = sum(float(count) * _UNITS[unit].total_seconds() for count, unit in re.findall(_TERM, text))
-    if seconds > LONGEST.total_seconds():
-        raise ValueError(f"must be at most {format_duration(LONGEST)}")
+    if seconds > MAX_DURATION.total_seconds():
+        raise ValueError(f"must be at most {format_duration(MAX_DURATION)}")
     return timedelta(seconds=seconds)
 
 

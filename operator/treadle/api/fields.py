@@ -43,7 +43,7 @@ def _require_positive(duration: timedelta) -> timedelta:
 
 
 def _duration_schema(*extra_rules: dict[str, Any]) -> WithJsonSchema:
-    rules = (cel_rule(f"self.matches('{durations.PATTERN}')", durations.HINT), *extra_rules)
+    rules = (cel_rule(f"self.matches('{durations.PATTERN}')", durations.FORMAT_ERROR), *extra_rules)
     return WithJsonSchema({"type": "string", "maxLength": 32, "x-kubernetes-validations": [*rules]})
 
 

@@ -8,13 +8,13 @@ MAX_JSON_DEPTH = 64
 MAX_EXPRESSION_BYTES = 2048
 MAX_STAGES_BYTES = 128 * 1024
 # Applies separately to a run's stage results, its dependencies' results and a list of items.
-MAX_GATHERED_BYTES = 256 * 1024
+MAX_COLLECTION_BYTES = 256 * 1024
 # Applies to the entries of `dependsOn` and to the members of a batch.
 MAX_RELATED_TASKS = 10_000
 MAX_MESSAGE_LENGTH = 1024
 MAX_ENV_VALUE_BYTES = 4096
 # A result file must fit a result and a state of the maximum size, plus indentation and escapes.
-MAX_OUTPUT_BYTES = 512 * 1024
+MAX_RESULT_FILE_BYTES = 512 * 1024
 
 
 def compact_json(value: Any, *, sort_keys: bool = False) -> str:

@@ -24,7 +24,7 @@ RUN_ID_LABEL = f"{GROUP}/run-id"
 ATTEMPT_LABEL = f"{GROUP}/attempt"
 QUEUE_ANNOTATION = f"{GROUP}/queue"
 LEASE_LABEL = f"{GROUP}/lease"
-SERVED_ANNOTATION = f"{GROUP}/namespaces"
+NAMESPACES_ANNOTATION = f"{GROUP}/namespaces"
 
 WORK_CONTAINER = "task"
 DEFAULT_QUEUE = "default"
@@ -42,6 +42,6 @@ def name_with_suffix(name: str, suffix: str, limit: int = MAX_LABEL_LENGTH) -> s
     return f"{prefix}-{suffix}"
 
 
-def label_value(name: str) -> str:
+def to_label_value(name: str) -> str:
     """Returns a resource name as a label value. A long name is truncated and kept unique by a hash."""
     return name if len(name) <= MAX_LABEL_LENGTH else name_with_suffix(name, short_hash(name))

@@ -16,7 +16,7 @@ from treadle.api.task_type import TaskTypeSpec
 
 Schema = dict[str, Any]
 
-SPECS: dict[str, type[BaseModel]] = {"Task": TaskSpec, "TaskType": TaskTypeSpec}
+SPEC_MODELS: dict[str, type[BaseModel]] = {"Task": TaskSpec, "TaskType": TaskTypeSpec}
 
 _STRING = {"type": "string"}
 _ANY_OBJECT = {"type": "object", **PRESERVE_UNKNOWN_FIELDS}
@@ -34,7 +34,7 @@ _METADATA_FIELDS = {
 }
 
 
-def resource_schema(kind: str) -> Schema:
+def build_resource_schema(kind: str) -> Schema:
     """Returns the structural schema of a manifest. A status is allowed, since exported manifests have one."""
     return {
         "type": "object",
@@ -43,7 +43,7 @@ def resource_schema(kind: str) -> Schema:
             "apiVersion": _STRING | {"enum": [API_VERSION]},
             "kind": _STRING | {"enum": [kind]},
             "metadata": {"type": "object", "properties": _METADATA_FIELDS},
-            "spec": to_structural_schema(SPECS[kind]),
+            "spec": to_structural_schema(SPEC_MODELS[kind]),
             "status": _ANY_OBJECT,
         },
     }
@@ -59,7 +59,7 @@ def to_json_schema(node: Schema) -> Schema:
     """Converts a structural schema to standard JSON Schema, for tools that do not support CEL or pruning."""
     result: Schema = {key: value for key, value in node.items() if not key.startswith("x-")}
     messages = [rule["message"] for rule in node.get("x-kubernetes-validations", ())]
-    if durations.HINT in messages:
+    if durations.FORMAT_ERROR in messages:
         result["pattern"] = durations.PATTERN
         # The only other rule that a duration can have is that it must be positive.
         if len(messages) > 1:

@@ -8,11 +8,11 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from treadle.api.base import Model, PassthroughModel
+from treadle.api.base import ApiModel, PassthroughModel
 from treadle.api.fields import DnsLabel, JsonObject
 
 
-class EnvVar(Model):
+class EnvVar(ApiModel):
     name: Annotated[str, Field(min_length=1)]
     """The name of the environment variable."""
     value: str | None = None
@@ -56,14 +56,14 @@ class PodSpec(PassthroughModel):
     """The restart policy of the pod. It must be `Never`, because Treadle handles retries itself."""
 
 
-class PodMetadata(Model):
+class PodMetadata(ApiModel):
     labels: dict[str, str] | None = None
     """Labels to add to the pod."""
     annotations: dict[str, str] | None = None
     """Annotations to add to the pod."""
 
 
-class PodTemplate(Model):
+class PodTemplate(ApiModel):
     metadata: PodMetadata | None = None
     """The labels and annotations to add to the pod."""
     spec: PodSpec | None = None

@@ -6,14 +6,14 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from treadle.api.base import Model, with_cel_rules
+from treadle.api.base import ApiModel, with_cel_rules
 from treadle.api.fields import Duration, PositiveDuration, cel_rule
 
 _NEEDS_ONE_RECURRENCE = "give exactly one of interval, cron, rrule and onDemand"
 _INTERVAL_TOO_SHORT = "interval must be at least 1s"
 
 
-class Misfire(StrEnum):
+class MisfirePolicy(StrEnum):
     """What to do about scheduled times that were missed."""
 
     RUN_ONCE = "RunOnce"
@@ -29,7 +29,7 @@ class OnClockChange(StrEnum):
     BOTH = "Both"
 
 
-class Schedule(Model):
+class Schedule(ApiModel):
     model_config = with_cel_rules(
         cel_rule(
             "[has(self.interval), has(self.cron), has(self.rrule), has(self.onDemand)].exists_one(x, x)",
@@ -61,7 +61,7 @@ class Schedule(Model):
     """What to do when a clock change skips or repeats a fixed time of day. `Once` (the default) runs once
     in either case. `Skip` does not run at a time that was skipped. `Both` runs twice at a time that is
     repeated."""
-    misfire: Misfire = Misfire.RUN_ONCE
+    misfire: MisfirePolicy = MisfirePolicy.RUN_ONCE
     """What to do about scheduled times (slots) that were missed. `RunOnce` (the default) runs once for all
     of them. `Skip` does not run them. `CatchUp` runs each of them, up to `catchUpLimit`."""
     catch_up_limit: Annotated[int, Field(ge=1, le=500)] = 100

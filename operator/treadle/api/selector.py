@@ -5,10 +5,10 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from treadle.api.base import Model
+from treadle.api.base import ApiModel
 
 
-class LabelRequirement(Model):
+class LabelRequirement(ApiModel):
     key: str
     """The label key that the requirement applies to."""
     operator: Literal["In", "NotIn", "Exists", "DoesNotExist"]
@@ -34,7 +34,7 @@ class LabelRequirement(Model):
         return self.key if self.operator == "Exists" else f"!{self.key}"
 
 
-class Selector(Model):
+class LabelSelector(ApiModel):
     match_labels: dict[str, str] = Field(default_factory=dict)
     """The labels that a Task must have, with exactly these values."""
     match_expressions: list[LabelRequirement] = Field(default_factory=list)

@@ -6,15 +6,15 @@ from typing import Annotated
 from pydantic import Field
 
 from treadle.api import fields
-from treadle.api.base import Model
+from treadle.api.base import ApiModel
 from treadle.api.names import DEFAULT_QUEUE
 from treadle.api.pod import PodTemplate
-from treadle.api.selector import Selector
+from treadle.api.selector import LabelSelector
 
 Capacity = Annotated[int, Field(ge=1, le=10_000_000)]
 
 
-class BackoffSettings(Model):
+class BackoffSettings(ApiModel):
     initial: fields.Duration = timedelta(seconds=30)
     """The default delay after the first failed attempt."""
     factor: Annotated[float, Field(ge=1, le=100)] = 2
@@ -23,7 +23,7 @@ class BackoffSettings(Model):
     """The default maximum delay between attempts."""
 
 
-class PoolSettings(Model):
+class PoolSettings(ApiModel):
     min_workers: fields.WorkerCount = 0
     """The default number of workers that keep running when a pool has no work."""
     max_workers: Annotated[fields.WorkerCount, Field(ge=1)] = 4
@@ -36,7 +36,7 @@ class PoolSettings(Model):
     """The default time that a worker waits after it asks an attempt to stop, before it kills the attempt."""
 
 
-class Defaults(Model):
+class Defaults(ApiModel):
     queue: fields.DnsLabel = DEFAULT_QUEUE
     """The queue of a TaskType that does not set `queue`."""
     cost: fields.Cost = fields.COSTS["Normal"]
@@ -64,7 +64,7 @@ class Defaults(Model):
     secrets. A TaskType's own `podTemplate` takes precedence."""
 
 
-class Ceilings(Model):
+class Ceilings(ApiModel):
     """The highest values that a Task may set for itself."""
 
     timeout: fields.PositiveDuration | None = None
@@ -77,7 +77,7 @@ class Ceilings(Model):
     """The highest `priority` that a Task may set."""
 
 
-class QueueSettings(Model):
+class QueueSettings(ApiModel):
     default_capacity: Capacity = 80
     """The capacity of a queue that is not listed in `queues.capacity`. The capacity is the total cost of
     the attempts that may run at the same time."""
@@ -88,7 +88,7 @@ class QueueSettings(Model):
     """The queues in which no new attempt starts. Each entry is `queue` or `namespace/queue`."""
 
 
-class CostUnit(Model):
+class CostUnit(ApiModel):
     cpu_millicores: Annotated[int, Field(ge=1)] = 25
     """The CPU that a pod requests for each unit of cost, in millicores."""
     memory_mebibytes: Annotated[int, Field(ge=1)] = 64
@@ -97,7 +97,7 @@ class CostUnit(Model):
     """The memory limit of a pod, as a multiple of its memory request."""
 
 
-class CollectorSettings(Model):
+class CollectorSettings(ApiModel):
     image: Annotated[str, Field(min_length=1)] = "busybox:1.35"
     """The image of the collector container, which passes a Job's result to the operator. It must contain
     the BusyBox shell and tools."""
@@ -107,7 +107,7 @@ class CollectorSettings(Model):
     """The compute resources of the collector container."""
 
 
-class JobSettings(Model):
+class JobSettings(ApiModel):
     keep: Annotated[int, Field(ge=0)] = 20
     """The number of finished Jobs to keep for each TaskType, so that you can read their logs."""
     keep_for: fields.Duration = timedelta(hours=1)
@@ -116,11 +116,11 @@ class JobSettings(Model):
     """The container in each Job's pod that passes the result file to the operator."""
 
 
-class RunWebhookSettings(Model):
+class RunWebhookSettings(ApiModel):
     url: Annotated[str, Field(pattern=r"^(https?://[^\s/]+\S*)?$")] = ""
     """The URL to which the operator posts a CloudEvent for each finished run. If it is empty, no events
     are sent."""
-    selector: Selector = Selector()
+    selector: LabelSelector = LabelSelector()
     """A label selector for the Tasks whose runs are sent to the run webhook. An empty selector matches all
     Tasks."""
     token_secret: str = ""
@@ -128,7 +128,7 @@ class RunWebhookSettings(Model):
     webhook as a bearer token."""
 
 
-class Settings(Model):
+class Settings(ApiModel):
     namespaces: list[fields.DnsLabel] = Field(default_factory=list)
     """The namespaces whose Tasks the operator runs. If the list is empty, the operator serves all
     namespaces."""

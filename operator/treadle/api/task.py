@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple, Self
 from pydantic import Field
 
 from treadle.api import fields, names
-from treadle.api.base import Metadata, Model, SpecModel, with_cel_rules
+from treadle.api.base import ApiModel, ObjectMeta, SpecModel, with_cel_rules
 from treadle.api.fields import cel_rule
 from treadle.api.limits import MAX_RELATED_TASKS, compact_json
 from treadle.api.schedule import Schedule
@@ -38,14 +38,14 @@ _TASK_RULES = [
 ]
 
 
-class Rerun(StrEnum):
+class RerunPolicy(StrEnum):
     """Whether a finished Task runs again when its work is edited."""
 
     ON_CHANGE = "OnChange"
     NEVER = "Never"
 
 
-class ObjectRef(Model):
+class ObjectRef(ApiModel):
     api_version: fields.ShortText | None = None
     """The API version of the referenced object, if it is a Kubernetes resource."""
     kind: fields.ShortText | None = None
@@ -120,7 +120,7 @@ class TaskSpec(SpecModel):
     count towards `maxAttempts`. Set this to false to resume the Task."""
     cancel: bool = False
     """If true, any running attempt is stopped and the Task is cancelled. Cancellation cannot be undone."""
-    rerun: Rerun = Rerun.ON_CHANGE
+    rerun: RerunPolicy = RerunPolicy.ON_CHANGE
     """Whether a finished one-shot Task runs again when its `taskType`, `params`, `paramsFrom`, `stages` or
     `forEach` changes. One of `OnChange` (the default) and `Never`."""
     ttl_after_finished: fields.Duration | None = None
@@ -144,7 +144,7 @@ class StageMessage(NamedTuple):
 class Task:
     """A parsed Task resource, with the labels and annotations that Treadle uses."""
 
-    metadata: Metadata
+    metadata: ObjectMeta
     spec: TaskSpec
     status: TaskStatus
     work_hash: str
@@ -184,7 +184,7 @@ class Task:
         for record in (*status.conditions, *(status.history or ()), *(status.stages or ())):
             record.share_fields_set()
         return cls(
-            metadata=Metadata.model_validate(metadata).share_fields_set(),
+            metadata=ObjectMeta.model_validate(metadata).share_fields_set(),
             spec=spec.share_fields_set(),
             status=status.share_fields_set(),
             work_hash=_hash_work_fields(spec),

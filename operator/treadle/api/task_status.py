@@ -313,12 +313,12 @@ class TaskStatus(StatusModel):
 
 # This is the default status in the CRD. A new Task can therefore wait in its queue without a status write,
 # and Helm and Flux do not mistake a Task that the operator has not seen yet for a finished one.
-QUEUED = Cause(
+QUEUED_CAUSE = Cause(
     reason=Reason.WAITING_FOR_CAPACITY,
     message=(
         "Waiting for capacity in its queue, or for its TaskType's maxConcurrency or rateLimit. "
         "`kubectl describe ttype` shows the limit. If it shows none, check that the operator is running."
     ),
 )
-OFFERED = Cause(reason=Reason.OFFERED, message="Waiting for an external worker to claim it.")
-DEFAULT_STATUS = TaskStatus(reason=QUEUED.reason, message=QUEUED.message)
+OFFERED_CAUSE = Cause(reason=Reason.OFFERED, message="Waiting for an external worker to claim it.")
+DEFAULT_STATUS = TaskStatus(reason=QUEUED_CAUSE.reason, message=QUEUED_CAUSE.message)

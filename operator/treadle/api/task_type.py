@@ -8,9 +8,9 @@ from pydantic import Field
 
 from treadle.api import fields
 from treadle.api.base import (
+    ApiModel,
     Condition,
-    Metadata,
-    Model,
+    ObjectMeta,
     SpecModel,
     StatusModel,
     conditions_field,
@@ -60,7 +60,7 @@ _POOL_RULES = [
 ]
 
 
-class PoolSpec(Model):
+class PoolSpec(ApiModel):
     model_config = with_cel_rules(*_POOL_RULES)
 
     min_workers: fields.WorkerCount | None = None
@@ -80,7 +80,7 @@ class PoolSpec(Model):
     same queue. Cannot be used together with the other fields of `pool`."""
 
 
-class BackoffSpec(Model):
+class BackoffSpec(ApiModel):
     initial: fields.Duration | None = None
     """The delay after the first failed attempt. Defaults to `30s`."""
     factor: Annotated[float, Field(ge=1, le=100)] | None = None
@@ -89,7 +89,7 @@ class BackoffSpec(Model):
     """The maximum delay between attempts. Defaults to `1h`."""
 
 
-class StateSchema(Model):
+class StateSchema(ApiModel):
     version: Annotated[int, Field(ge=1)]
     """The number of this version of the state. A higher number is a newer version."""
     json_schema: Annotated[fields.BoundedObject | None, Field(alias="schema")] = None
@@ -104,7 +104,7 @@ _StateSchemas = Annotated[
 ]
 
 
-class RateLimit(Model):
+class RateLimit(ApiModel):
     runs: Annotated[int, Field(ge=1, le=1_000_000)]
     """The maximum number of attempts, including retries, that may start within the period `per`."""
     per: fields.PositiveDuration
@@ -194,7 +194,7 @@ class TaskTypeSpec(SpecModel):
     """If true, no new attempt of this type starts. Running attempts continue."""
 
 
-class CountedStarts(StatusModel):
+class RecentStarts(StatusModel):
     at: fields.Time
     """The latest time at which any of the attempts in this entry started."""
     count: int
@@ -234,7 +234,7 @@ class TaskTypeStatus(StatusModel):
     """Why Tasks of this type that are due have not started. It is set only while such Tasks exist."""
     workers: WorkerCounts | None = None
     """The number of workers in the pool that runs this TaskType, by state."""
-    recent_starts: tuple[CountedStarts, ...] | None = None
+    recent_starts: tuple[RecentStarts, ...] | None = None
     """The recent attempt starts that count towards `rateLimit`. They are stored here so that the limit
     still holds when another operator replica takes over the queue."""
 
@@ -243,7 +243,7 @@ class TaskTypeStatus(StatusModel):
 class TaskType:
     """A parsed TaskType resource."""
 
-    metadata: Metadata
+    metadata: ObjectMeta
     spec: TaskTypeSpec
     status: TaskTypeStatus
     fault: str | None = None
@@ -254,7 +254,7 @@ class TaskType:
         """Parses a TaskType as the API server returns it."""
         spec, error = TaskTypeSpec.parse_valid_fields(body["spec"])
         status = TaskTypeStatus.model_validate(body.get("status", {}))
-        return cls(Metadata.model_validate(body["metadata"]), spec, status, error)
+        return cls(ObjectMeta.model_validate(body["metadata"]), spec, status, error)
 
     @property
     def revision(self) -> str:

@@ -6,10 +6,10 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from treadle.api import fields
-from treadle.api.base import Model, with_cel_rules
+from treadle.api.base import ApiModel, with_cel_rules
 from treadle.api.fields import cel_rule, list_map_schema
 from treadle.api.limits import MAX_RELATED_TASKS, MAX_STAGES_BYTES, json_size
-from treadle.api.selector import Selector
+from treadle.api.selector import LabelSelector
 
 MAX_ITEMS = 10_000_000
 
@@ -31,7 +31,7 @@ ParamsFrom = Annotated[dict[str, fields.Expression], Field(max_length=64), After
 StageName = Annotated[str, Field(max_length=63, pattern="^[A-Za-z0-9]([-A-Za-z0-9_]*[A-Za-z0-9])?$")]
 
 
-class Require(StrEnum):
+class RequiredOutcome(StrEnum):
     """The outcome that a dependency must have."""
 
     SUCCEEDED = "Succeeded"
@@ -45,7 +45,7 @@ class RestartFrom(StrEnum):
     FIRST = "First"
 
 
-class Dependency(Model):
+class Dependency(ApiModel):
     model_config = with_cel_rules(
         cel_rule(
             "has(self.name) != has(self.selector) && has(self.selector) == has(self.count)",
@@ -56,12 +56,12 @@ class Dependency(Model):
     name: fields.ResourceName | None = None
     """The name of a Task in the same namespace to wait for. It does not need to exist yet. Set either
     `name` or `selector`."""
-    selector: Selector | None = None
+    selector: LabelSelector | None = None
     """A label selector for the Tasks to wait for. The Task waits for every other Task in its namespace
     that matches. Requires `count`."""
     count: Annotated[int, Field(ge=0, le=1_000_000)] | None = None
     """The minimum number of Tasks that must match `selector`."""
-    require: Require = Require.SUCCEEDED
+    require: RequiredOutcome = RequiredOutcome.SUCCEEDED
     """The outcome that the dependency must have. With `Succeeded` (the default), this Task is cancelled if
     the dependency fails. With `Finished`, any outcome is accepted."""
     optional: bool = False
@@ -78,7 +78,7 @@ class Dependency(Model):
         return self
 
 
-class Batch(Model):
+class Batch(ApiModel):
     name: fields.ResourceName
     """The name of the batch. All members must use the same name, and no other batch may use it while they
     exist."""
@@ -86,7 +86,7 @@ class Batch(Model):
     """The number of Tasks in the batch."""
 
 
-class ForEach(Model):
+class ForEach(ApiModel):
     model_config = with_cel_rules(cel_rule("has(self.count) != has(self.items)", _NEEDS_COUNT_OR_ITEMS))
 
     count: Annotated[int, Field(ge=0, le=MAX_ITEMS)] | None = None
@@ -105,13 +105,13 @@ class ForEach(Model):
         return self
 
 
-class WaitForMessage(Model):
+class WaitForMessage(ApiModel):
     timeout: fields.PositiveDuration | None = None
     """How long to wait for the message. The run fails if no message arrives in this time. By default there
     is no limit."""
 
 
-class Stage(Model):
+class Stage(ApiModel):
     model_config = with_cel_rules(
         cel_rule(
             "[has(self.taskType), has(self.taskTypeFrom), has(self.sleep), has(self.waitForMessage)]"

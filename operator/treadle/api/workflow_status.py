@@ -8,7 +8,7 @@ from treadle.api.base import StatusModel
 from treadle.api.fields import PRESERVE_UNKNOWN_FIELDS, JsonObject, JsonValue, Time
 from treadle.api.workflow import Stage
 
-SKIPPED = "Skipped"
+SKIPPED_PHASE = "Skipped"
 
 _OBJECT_LIST = WithJsonSchema({"type": "array", "items": {"type": "object", **PRESERVE_UNKNOWN_FIELDS}})
 _INTEGER_ROWS = WithJsonSchema({"type": "array", "items": {"type": "array", "items": {"type": "integer"}}})

@@ -33,9 +33,9 @@ def exit_on_error(*error_types: type[Exception], code: int = EXIT_FAILURE) -> It
 def exit_on_client_error(code: int = EXIT_FAILURE) -> Iterator[None]:
     """Reports the errors that the Treadle client and the API server can raise."""
     from treadle.client import CredentialsError, KubeError, TaskError
-    from treadle.client.records import explained
+    from treadle.client.api_errors import to_task_error
 
     try:
         yield
     except (KubeError, TaskError, CredentialsError) as error:
-        fail(str(explained(error) if isinstance(error, KubeError) else error), code)
+        fail(str(to_task_error(error) if isinstance(error, KubeError) else error), code)

@@ -11,16 +11,18 @@ from pydantic.alias_generators import to_camel
 from treadle.api.base import format_validation_error
 from treadle.api.names import API_VERSION
 from treadle.api.task_type import TaskTypeSpec
-from treadle.sdk.handlers import Declaration, Handler, HandlerError, is_handler
-from treadle.sdk.invocation import type_adapter
+from treadle.sdk.handlers import Handler, HandlerError, HandlerOptions, looks_like_handler
+from treadle.sdk.invocation import get_type_adapter
 
 
 def generate_task_types(module: ModuleType, defaults: dict[str, str]) -> list[dict[str, Any]]:
     """`defaults` holds spec fields, which a handler's `@treadle.handler(...)` decorator can override."""
     handlers = {
-        f"{module.__name__}:{name}": Handler.of(function)
+        f"{module.__name__}:{name}": Handler.from_function(function)
         for name, function in vars(module).items()
-        if inspect.isfunction(function) and function.__module__ == module.__name__ and is_handler(function)
+        if inspect.isfunction(function)
+        and function.__module__ == module.__name__
+        and looks_like_handler(function)
     }
     if not handlers:
         raise HandlerError(
@@ -31,7 +33,7 @@ def generate_task_types(module: ModuleType, defaults: dict[str, str]) -> list[di
 
 
 def _build_task_type(reference: str, handler: Handler, defaults: dict[str, str]) -> dict[str, Any]:
-    declaration = handler.declared or Declaration()
+    declaration = handler.options or HandlerOptions()
     overrides = {to_camel(field): value for field, value in declaration.spec.items()}
     summary, _, description = (inspect.getdoc(handler.function) or "").partition("\n\n")
     title = " ".join(summary.split()).rstrip(".")[:253]
@@ -42,9 +44,9 @@ def _build_task_type(reference: str, handler: Handler, defaults: dict[str, str])
         raise HandlerError(f"{reference} needs an image. Pass --image, or set one in @treadle.handler().")
     spec["handler"] = reference
     if handler.params_type:
-        spec["paramsSchema"] = type_adapter(handler.params_type).json_schema()
+        spec["paramsSchema"] = get_type_adapter(handler.params_type).json_schema()
     if handler.state_type:
-        spec["stateSchemas"] = [{"version": 1, "schema": type_adapter(handler.state_type).json_schema()}]
+        spec["stateSchemas"] = [{"version": 1, "schema": get_type_adapter(handler.state_type).json_schema()}]
     spec = {field: value for field, value in spec.items() if value} | overrides
     try:
         TaskTypeSpec.model_validate(spec, by_name=False)

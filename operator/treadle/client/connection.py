@@ -14,7 +14,7 @@ DurationLike = timedelta | float | str
 """A timedelta, a number of seconds, or a duration string such as `90s`."""
 
 
-async def connect(
+async def connect_to_cluster(
     exit_stack: AsyncExitStack,
     namespace: str | None,
     kubeconfig_and_context: tuple[str | None, str | None],

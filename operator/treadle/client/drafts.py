@@ -17,7 +17,7 @@ from treadle.api.schedule import Schedule
 from treadle.api.task import ObjectRef, Task, TaskSpec
 from treadle.api.workflow import Batch, Dependency, ForEach, Stage
 from treadle.client.errors import InvalidError
-from treadle.sdk.outcomes import storable
+from treadle.sdk.outcomes import to_storable_json
 
 _GENERATED_NAME_TTL = timedelta(days=1)
 
@@ -88,7 +88,7 @@ class Draft:
         if names.CREATOR_ANNOTATION in annotations:
             raise InvalidError(f"annotations: leave out {names.CREATOR_ANNOTATION}, which the client sets")
         spec = _copy_spec_with(self.spec, changes) if changes else self.spec
-        return Draft(spec, None if name is None else name_of(name), labels, annotations)
+        return Draft(spec, None if name is None else validated_name(name), labels, annotations)
 
     def named(self) -> "Draft":
         """Returns this draft if it has a name, and otherwise a copy with a generated name.
@@ -131,7 +131,7 @@ def task(task_type: str | Draft | None = None, params: object = None, **fields: 
     return Draft().but(task_type, params, **fields)
 
 
-def name_of(ref: TaskRef) -> str:
+def validated_name(ref: TaskRef) -> str:
     """Returns the Task's name. The name is validated because it becomes part of a URL."""
     name = ref.metadata.name if isinstance(ref, Task) else ref
     if not (isinstance(name, str) and len(name) <= 253 and re.fullmatch(RESOURCE_NAME_PATTERN, name)):
@@ -144,7 +144,7 @@ def name_of(ref: TaskRef) -> str:
 
 def unique_task_names(refs: Iterable[TaskRef]) -> list[str]:
     """Returns the validated names in their original order, without duplicates."""
-    return list(dict.fromkeys(map(name_of, _require_list(refs, "tasks"))))
+    return list(dict.fromkeys(map(validated_name, _require_list(refs, "tasks"))))
 
 
 def parse_dependencies(entries: Iterable[DependencyLike]) -> list[Dependency]:
@@ -154,7 +154,7 @@ def parse_dependencies(entries: Iterable[DependencyLike]) -> list[Dependency]:
 def to_json_field(value: object, field_name: str) -> Any:
     """Converts a value to plain JSON data. Raises `InvalidError` if a Task cannot store it."""
     try:
-        return storable(value, field_name)
+        return to_storable_json(value, field_name)
     except ValueError as error:
         raise InvalidError(str(error)) from None
 
@@ -173,7 +173,7 @@ def _normalize_field(key: str, value: Any) -> Any:
         return to_json_field(value, key)
     if key == "depends_on" and value is not None:
         entries = _require_list(value, key)
-        return [{"name": name_of(ref)} if isinstance(ref, str | Task) else ref for ref in entries]
+        return [{"name": validated_name(ref)} if isinstance(ref, str | Task) else ref for ref in entries]
     if key == "stages" and value is not None:
         return [_normalize_stage(index, stage) for index, stage in enumerate(_require_list(value, key))]
     return value

@@ -22,16 +22,21 @@ from treadle.api.base import format_validation_error
 from treadle.api.task import Task
 from treadle.api.task_status import Claim, ExternalReport, Progress, TaskStatus
 from treadle.api.task_type import TaskType, TaskTypeSpec
-from treadle.client.connection import DurationLike, coerce_to_timedelta, connect
+from treadle.client.connection import DurationLike, coerce_to_timedelta, connect_to_cluster
 from treadle.core.schedules import windows
-from treadle.core.status.runs import build_attempt_context, claim_of, clear_revoked_claim
+from treadle.core.status.runs import build_attempt_context, clear_revoked_claim, get_task_claim
 from treadle.core.task import external_claims
 from treadle.kube.backoff import retry_delay
 from treadle.kube.client import ApiError, ConflictError, KubeError, NotFoundError
 from treadle.kube.clock import ServerClock
 from treadle.kube.resources import TASK_TYPES, TASKS
-from treadle.sdk.context import progress_report
-from treadle.sdk.outcomes import RetryableError, failure, report_of_error, storable_report
+from treadle.sdk.context import build_progress_report
+from treadle.sdk.outcomes import (
+    RetryableError,
+    build_exception_report,
+    build_failure_report,
+    build_success_report,
+)
 
 _RETRY_SECONDS = 30
 
@@ -106,7 +111,7 @@ class AsyncExternalClient:
         self._exit_stack = AsyncExitStack()
 
     async def __aenter__(self) -> Self:
-        self.kube, self.namespace = await connect(
+        self.kube, self.namespace = await connect_to_cluster(
             self._exit_stack, self.namespace, self._config_source, [self._clock.middleware]
         )
         return self
@@ -143,7 +148,7 @@ class AsyncExternalClient:
                 break
             try:
                 if claimed := await self._try_claim(task, own_for):
-                    claim = claim_of(claimed)
+                    claim = get_task_claim(claimed)
                     context = build_attempt_context(claimed, specs[claim.task_type])
                     owned.append(OwnedTask(claim.task_type, context, claim.deadline))
             except KubeError:
@@ -165,25 +170,25 @@ class AsyncExternalClient:
         def update(status: TaskStatus, claim: Claim) -> TaskStatus:
             return external_claims.extend_claim(status, claim, self._latest_server_time(), own_for, report)
 
-        return claim_of(await self._update_claim(name, token, update, final=False)).deadline
+        return get_task_claim(await self._update_claim(name, token, update, final=False)).deadline
 
     async def complete(self, name: str, token: str, result: Any = None) -> None:
         """Reports success. `result` is what a handler would return: a value, or a `treadle.Result`.
 
         Raises `ValueError` if the result is not JSON or is too large to store.
         """
-        await self.report(name, token, storable_report(result))
+        await self.report(name, token, build_success_report(result))
 
     async def abort(self, name: str, token: str, message: str) -> None:
         """Fails the run with `message` as its error, even if it has attempts left."""
-        await self.report(name, token, failure(message, retry=False))
+        await self.report(name, token, build_failure_report(message, retry=False))
 
     async def retry(self, name: str, token: str, message: str, at: datetime | None = None) -> None:
         """Fails the attempt with `message` as its error.
 
         If the run has attempts left, the next one is offered at `at`, or by default after the type's backoff.
         """
-        await self.report(name, token, report_of_error(RetryableError(message, at=at)))
+        await self.report(name, token, build_exception_report(RetryableError(message, at=at)))
 
     async def abandon(self, name: str, token: str) -> None:
         """Gives up the attempt as if the worker were lost.
@@ -216,9 +221,9 @@ class AsyncExternalClient:
 
     async def _try_claim(self, task: Task, own_for: timedelta) -> Task | None:
         """Returns the claimed Task, or None if it can no longer be claimed."""
-        if windows.is_closed(task, self._latest_server_time(), task.status):
+        if windows.is_window_closed(task, self._latest_server_time(), task.status):
             return None
-        token, padded = secrets.token_hex(12), own_for + self._clock.doubt()
+        token, padded = secrets.token_hex(12), own_for + self._clock.uncertainty()
         status = external_claims.claim_offer(task, self.worker, token, padded, self._clock.now())
         try:
             return await self._write_status(task, status)
@@ -249,7 +254,7 @@ class AsyncExternalClient:
             task = None
             try:
                 task = await self._get_task(name)
-                if task and (claim := external_claims.claim_for_token(task, token)):
+                if task and (claim := external_claims.find_claim_by_token(task, token)):
                     return await self._write_status(task, update(task.status, claim))
                 if task and final and (revoked := task.status.revoked) and revoked.token == token:
                     # The work has stopped, so the next attempt need not wait for this claim's deadline.
@@ -278,7 +283,7 @@ class AsyncExternalClient:
 
     def _latest_server_time(self) -> datetime:
         """Returns the latest time that the API server's clock could be showing now."""
-        return self._clock.now() + self._clock.doubt()
+        return self._clock.now() + self._clock.uncertainty()
 
 
 def _has_claim_token(task: Task, token: str) -> bool:
@@ -298,4 +303,4 @@ def _parse_ownership_duration(duration: DurationLike) -> timedelta:
 
 
 def _parse_progress(progress: dict[str, Any] | None) -> Progress | None:
-    return Progress(**progress_report(**progress)) if progress else None
+    return Progress(**build_progress_report(**progress)) if progress else None

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Self, TypedDict
 
-from treadle.api.selector import Selector
+from treadle.api.selector import LabelSelector
 from treadle.api.task import Task
 from treadle.api.task_status import Phase
 from treadle.client.errors import InvalidError
@@ -14,7 +14,7 @@ NO_TASK_TYPE = ""
 """The value that a field selector sees for an unset `spec.taskType`, as in a join or a Task with stages."""
 
 
-class Criteria(TypedDict, total=False):
+class SearchCriteria(TypedDict, total=False):
     """The keyword arguments of `find`, `find_all` and `counts`. A Task must match all that are given."""
 
     task_type: str | Collection[str] | None
@@ -33,12 +33,12 @@ class Criteria(TypedDict, total=False):
     """The value of `spec.objectRef.name`."""
     creator: str | None
     """The user who created the Task. The client checks this, as it does `scope`."""
-    labels: Mapping[str, str] | Selector | str | None
+    labels: Mapping[str, str] | LabelSelector | str | None
     """Labels that the Task must have, or a label selector."""
 
 
 @dataclass(frozen=True, slots=True)
-class Filter:
+class SearchFilter:
     """Validated search criteria, split into what the API server checks and what the client checks."""
 
     types: frozenset[str] | None
@@ -48,12 +48,12 @@ class Filter:
     creator: str | None
 
     @classmethod
-    def of(
-        cls, criteria: Criteria, scope: str | None = None, category_types: Collection[str] | None = None
+    def from_criteria(
+        cls, criteria: SearchCriteria, scope: str | None = None, category_types: Collection[str] | None = None
     ) -> Self:
         """Builds the filter. `category_types` names the TaskTypes in the category, if one is searched for."""
-        if unknown := criteria.keys() - Criteria.__annotations__.keys():
-            known = ", ".join(Criteria.__annotations__)
+        if unknown := criteria.keys() - SearchCriteria.__annotations__.keys():
+            known = ", ".join(SearchCriteria.__annotations__)
             raise InvalidError(f"{min(unknown)}: is not a search criterion; use {known}")
         types = _to_optional_set(criteria.get("task_type"))
         if category_types is not None:
@@ -71,7 +71,7 @@ class Filter:
         scopes = frozenset(name for name in (scope, criteria.get("scope")) if name is not None)
         return cls(types, tuple(terms), str(labels), scopes, criteria.get("creator"))
 
-    def listings(self) -> dict[str, dict[str, str]]:
+    def list_selectors(self) -> dict[str, dict[str, str]]:
         """Returns the selectors for each list request that the search needs, sorted by TaskType name.
 
         A field selector has no "or", so each type needs a request, and the Tasks with stages need one more.
@@ -81,7 +81,7 @@ class Filter:
         types = sorted({NO_TASK_TYPE, *self.types}) if self.types else []
         return {name: self._build_selectors(_field_equals_term("spec.taskType", name)) for name in types}
 
-    def admits(self, task: Task) -> bool:
+    def matches(self, task: Task) -> bool:
         """Checks the criteria that selectors cannot express: the types of stages, scopes and the creator."""
         has_type = self.types is None or not self.types.isdisjoint(task_types_used_by(task))
         in_scopes = self.scopes.issubset(task.spec.scopes or ())

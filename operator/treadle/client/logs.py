@@ -16,9 +16,9 @@ from typing import Any, Self
 
 from treadle.api import names
 from treadle.api.task import Task
+from treadle.client.api_errors import is_retryable_error
 from treadle.client.errors import InvalidError, TaskNotFoundError
 from treadle.client.filters import task_types_used_by
-from treadle.client.records import is_retryable_error
 from treadle.core.reporting.run_selection import has_run_ended, latest_run_id, run_start_time, run_to_follow
 from treadle.core.status.messages import format_time
 from treadle.kube.backoff import cancel_all
@@ -69,7 +69,7 @@ class LogLine:
         return " ".join(parts) + traceback
 
 
-async def run_log(
+async def read_run_log(
     kube: KubeClient, task: Task, run_id: str | None = None, *, follow: bool = False
 ) -> AsyncGenerator[LogLine]:
     """Yields the log lines of all the attempts and stages of a run, by default the latest. Raises KubeError.
@@ -93,7 +93,7 @@ async def run_log(
                 yield line
 
 
-def why_no_lines(task: Task, run_id: str | None = None) -> str:
+def explain_empty_log(task: Task, run_id: str | None = None) -> str:
     """Returns a message that tells the user why a run's log is empty."""
     if not (run_id := run_id or latest_run_id(task)):
         return f"Task {task.metadata.name} has not started. {task.status.message}"
@@ -212,7 +212,7 @@ class _RunLogReader:
         for name in task_types_used_by(task).difference(self._pools_by_type):
             with suppress(NotFoundError):
                 spec = (await self._kube.get(TASK_TYPES.path(task.metadata.namespace, name)))["spec"]
-                self._pools_by_type[name] = names.label_value(spec.get("pool", {}).get("sharedWith", name))
+                self._pools_by_type[name] = names.to_label_value(spec.get("pool", {}).get("sharedWith", name))
         return sorted(set(self._pools_by_type.values()))
 
 

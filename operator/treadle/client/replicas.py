@@ -37,10 +37,10 @@ class ReplicaStatus:
 
 async def list_replicas(kube: KubeClient, namespace: str = DEFAULT_LEASE_NAMESPACE) -> list[ReplicaStatus]:
     leases = kube.list(LEASES.path(namespace), {"labelSelector": names.LEASE_LABEL})
-    return replicas_in([lease async for lease in leases])
+    return replicas_from_leases([lease async for lease in leases])
 
 
-def replicas_in(leases: Iterable[Body]) -> list[ReplicaStatus]:
+def replicas_from_leases(leases: Iterable[Body]) -> list[ReplicaStatus]:
     """Returns the replicas that hold the Leases, sorted by name."""
     queues, heartbeats = defaultdict(list), {}
     for lease in leases:
@@ -61,7 +61,7 @@ def _to_replica_status(name: str, queues: tuple[str, ...], heartbeat: Body | Non
     return ReplicaStatus(
         name,
         queues,
-        namespaces=tuple(annotations.get(names.SERVED_ANNOTATION, "").split()),
+        namespaces=tuple(annotations.get(names.NAMESPACES_ANNOTATION, "").split()),
         cordoned=annotations.get(names.CORDON_ANNOTATION, "false").lower() != "false",
         started_at=datetime.fromisoformat(metadata["creationTimestamp"]),
         renewed_at=datetime.fromisoformat(spec["renewTime"]) if "renewTime" in spec else None,
@@ -69,12 +69,12 @@ def _to_replica_status(name: str, queues: tuple[str, ...], heartbeat: Body | Non
     )
 
 
-async def cordon(kube: KubeClient, name: str, namespace: str = DEFAULT_LEASE_NAMESPACE) -> None:
+async def request_cordon(kube: KubeClient, name: str, namespace: str = DEFAULT_LEASE_NAMESPACE) -> None:
     """Makes the replica hand over its queues, and take none until it is uncordoned or restarted."""
     await _set_cordon_annotation(kube, name, namespace, "true")
 
 
-async def uncordon(kube: KubeClient, name: str, namespace: str = DEFAULT_LEASE_NAMESPACE) -> None:
+async def request_uncordon(kube: KubeClient, name: str, namespace: str = DEFAULT_LEASE_NAMESPACE) -> None:
     """Lets a cordoned replica own queues again."""
     await _set_cordon_annotation(kube, name, namespace, None)
 

@@ -14,9 +14,9 @@ from typing import TypeVar
 
 from treadle.api.task import Task
 from treadle.client import edits
-from treadle.client.drafts import Draft, TaskRef, name_of
+from treadle.client.api_errors import is_retryable_error, to_task_error
+from treadle.client.drafts import Draft, TaskRef, validated_name
 from treadle.client.errors import ForbiddenError, TaskExistsError, TaskNotFoundError
-from treadle.client.records import explained, is_retryable_error
 from treadle.kube.backoff import retry_delay
 from treadle.kube.client import ConflictError, KubeClient, KubeError, NotFoundError
 from treadle.kube.resources import TASKS, Body, Resource
@@ -55,7 +55,7 @@ class TaskRepository:
                 # A conflict is not a failure of the server, so it is retried even after the deadline.
                 lost_race = isinstance(error, ConflictError) and failures < _MIN_CONFLICT_RETRIES
                 if not lost_race and (not is_retryable_error(error) or time.monotonic() >= give_up_at):
-                    raise explained(error) from error
+                    raise to_task_error(error) from error
                 await asyncio.sleep(retry_delay(failures))
                 failures += 1
 
@@ -67,7 +67,7 @@ class TaskRepository:
         return TaskNotFoundError(f"There is no Task {name} in namespace {self.namespace}{scope}.")
 
     async def get(self, task: TaskRef) -> Task:
-        return Task.read(await self.retry(lambda: self._fetch_in_scope(name_of(task))))
+        return Task.read(await self.retry(lambda: self._fetch_in_scope(validated_name(task))))
 
     async def get_if_created_by(self, name: str, request_id: str) -> Task | None:
         body = await self.retry(lambda: self._fetch(name))
@@ -92,7 +92,7 @@ class TaskRepository:
         return Task.read(await self.retry(request))
 
     async def update(self, task: TaskRef, edit: edits.ManifestEdit) -> Task:
-        name, request_id = name_of(task), new_request_id()
+        name, request_id = validated_name(task), new_request_id()
 
         async def request() -> Body:
             body = await self._fetch_in_scope(name)

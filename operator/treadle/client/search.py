@@ -13,14 +13,14 @@ from pydantic import ValidationError
 from treadle.api.base import format_validation_error
 from treadle.api.task import Task
 from treadle.client.errors import InvalidError
-from treadle.client.filters import Filter
+from treadle.client.filters import SearchFilter
 from treadle.client.repository import TaskRepository
 from treadle.kube.client import ApiError
 from treadle.kube.resources import TASKS, Body
 
 log = logging.getLogger(__name__)
 
-SERVER_PAGE = 500
+LIST_PAGE_SIZE = 500
 """The number of Tasks to ask the API server for in one request."""
 
 
@@ -64,10 +64,10 @@ _START = SearchCursor()
 
 
 async def search_tasks(
-    repository: TaskRepository, task_filter: Filter, after: SearchCursor = _START
+    repository: TaskRepository, task_filter: SearchFilter, after: SearchCursor = _START
 ) -> AsyncGenerator[tuple[Task, SearchCursor]]:
     """Yields each matching Task, with the cursor from which the search can resume after it."""
-    for task_type, selectors in task_filter.listings().items():
+    for task_type, selectors in task_filter.list_selectors().items():
         if task_type < after.task_type:
             continue
         _, last_name, token = after if task_type == after.task_type else _START
@@ -76,7 +76,7 @@ async def search_tasks(
             for body in page["items"]:
                 if (name := body["metadata"]["name"]) > last_name:
                     last_name = name
-                    if (task := _parse_task_or_warn(body)) and task_filter.admits(task):
+                    if (task := _parse_task_or_warn(body)) and task_filter.matches(task):
                         yield task, SearchCursor(task_type, name, token)
             if not (token := page["metadata"].get("continue", "")):
                 break
@@ -84,7 +84,7 @@ async def search_tasks(
 
 async def _fetch_page(repository: TaskRepository, selectors: dict[str, str], token: str) -> tuple[Body, str]:
     """Returns a page and the token that was used. If `token` has expired, starts again at the first page."""
-    query = urlencode({**selectors, "limit": SERVER_PAGE, "continue": token})
+    query = urlencode({**selectors, "limit": LIST_PAGE_SIZE, "continue": token})
     try:
         return await repository.kube.get(f"{TASKS.path(repository.namespace)}?{query}"), token
     except ApiError as error:

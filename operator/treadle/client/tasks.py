@@ -11,13 +11,13 @@ from treadle.api.task_status import Phase
 from treadle.api.task_type import TaskType
 from treadle.client import drafts, edits
 from treadle.client.bulk import call_in_bulk, create_batch
-from treadle.client.connection import DurationLike, coerce_to_timedelta, connect
+from treadle.client.connection import DurationLike, coerce_to_timedelta, connect_to_cluster
 from treadle.client.drafts import DependencyLike, Draft, TaskFields, TaskRef, unique_task_names
 from treadle.client.errors import InvalidError, TaskNotFoundError
-from treadle.client.filters import NO_TASK_TYPE, Criteria, Filter
+from treadle.client.filters import NO_TASK_TYPE, SearchCriteria, SearchFilter
 from treadle.client.repository import TaskRepository
 from treadle.client.search import Page, SearchCursor, search_tasks
-from treadle.client.waiting import TaskWaiter, has_ended
+from treadle.client.waiting import TaskWaiter, is_task_done
 from treadle.kube.client import KubeClient
 from treadle.kube.resources import TASK_TYPES
 
@@ -73,7 +73,7 @@ class AsyncClient:
         self._open_repository: TaskRepository | None = None
 
     async def __aenter__(self) -> Self:
-        kube, self.namespace = await connect(self._exit_stack, self.namespace, self._config_source)
+        kube, self.namespace = await connect_to_cluster(self._exit_stack, self.namespace, self._config_source)
         self._open_repository = TaskRepository(kube, self.namespace, self.scope, self._retry_seconds)
         return self
 
@@ -159,7 +159,7 @@ class AsyncClient:
         return await self._repository.get(task)
 
     async def find(
-        self, *, limit: int = 100, cursor: str | None = None, **criteria: Unpack[Criteria]
+        self, *, limit: int = 100, cursor: str | None = None, **criteria: Unpack[SearchCriteria]
     ) -> Page:
         """Returns one page of the Tasks that match all the criteria.
 
@@ -182,11 +182,11 @@ class AsyncClient:
                 position = next_position
         return Page(tasks, None)
 
-    async def find_all(self, **criteria: Unpack[Criteria]) -> list[Task]:
+    async def find_all(self, **criteria: Unpack[SearchCriteria]) -> list[Task]:
         """Returns every Task that matches the criteria, which are those of `find`."""
         return [task async for task, _ in search_tasks(self._repository, await self._build_filter(criteria))]
 
-    async def counts(self, **criteria: Unpack[Criteria]) -> dict[str, Counter[Phase]]:
+    async def counts(self, **criteria: Unpack[SearchCriteria]) -> dict[str, Counter[Phase]]:
         """Counts the Tasks that match the criteria of `find`, as `{type: {phase: count}}`.
 
         A Task with stages counts under the type of its current stage. A Task with no type counts under `""`.
@@ -209,7 +209,7 @@ class AsyncClient:
         task: TaskRef,
         timeout: DurationLike | None = None,  # noqa: ASYNC109 - `Client` cannot use asyncio.timeout
         *,
-        until: Callable[[Task], bool] = has_ended,
+        until: Callable[[Task], bool] = is_task_done,
     ) -> Task:
         """Waits until the Task's run has ended, and returns the Task. A failed run does not raise an error.
 
@@ -233,7 +233,7 @@ class AsyncClient:
         tasks: Iterable[TaskRef],
         timeout: DurationLike | None = None,  # noqa: ASYNC109
         *,
-        until: Callable[[Task], bool] = has_ended,
+        until: Callable[[Task], bool] = is_task_done,
     ) -> list[Task]:
         """Does what `wait` does for several Tasks, with a single watch. Returns them in the order given."""
         seconds = None if timeout is None else _parse_seconds_argument(timeout, "timeout")
@@ -372,11 +372,11 @@ class AsyncClient:
         edit = partial(edits.replace_with_draft, draft=draft, scope=self.scope, unstarted=unstarted_only)
         return await self._repository.create_or_update(draft, edit)
 
-    async def _build_filter(self, criteria: Criteria) -> Filter:
+    async def _build_filter(self, criteria: SearchCriteria) -> SearchFilter:
         if (category := criteria.get("category")) is None:
-            return Filter.of(criteria, self.scope)
+            return SearchFilter.from_criteria(criteria, self.scope)
         names = [item.metadata.name for item in await self.task_types() if item.spec.category == category]
-        return Filter.of(criteria, self.scope, names)
+        return SearchFilter.from_criteria(criteria, self.scope, names)
 
 
 def _require_drafts(tasks: Iterable[Draft]) -> list[Draft]:

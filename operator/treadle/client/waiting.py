@@ -6,8 +6,8 @@ from collections.abc import Callable
 from http import HTTPStatus
 
 from treadle.api.task import Task
+from treadle.client.api_errors import is_retryable_error, to_task_error
 from treadle.client.errors import TaskNotFoundError, WaitTimeoutError
-from treadle.client.records import explained, is_retryable_error
 from treadle.client.repository import TaskRepository
 from treadle.core.dependencies.relations import DependencyState, dependency_state_of
 from treadle.kube.backoff import retry_delay
@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 _WATCH_SECONDS = 20
 
 
-def has_ended(task: Task) -> bool:
+def is_task_done(task: Task) -> bool:
     """Returns whether the latest run is over, with no pending edit or request that will start another."""
     return dependency_state_of(task) is not DependencyState.UNFINISHED
 
@@ -64,7 +64,7 @@ class TaskWaiter:
                 elif is_retryable_error(error):
                     log.info("The watch of Tasks failed and will be retried: %s", error)
                 else:
-                    raise explained(error) from error
+                    raise to_task_error(error) from error
             if self._pending:
                 await asyncio.sleep(retry_delay(failures))
 

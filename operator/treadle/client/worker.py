@@ -23,9 +23,9 @@ from treadle.kube.client import KubeError
 from treadle.kube.informer import Informer
 from treadle.kube.resources import TASKS
 from treadle.kube.store import KubernetesStore
-from treadle.sdk.outcomes import failure
-from treadle.worker.protocol import How
-from treadle.worker.supervisor import Supervisor
+from treadle.sdk.outcomes import build_failure_report
+from treadle.worker.protocol import EndReason
+from treadle.worker.supervisor import AttemptSupervisor
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ _IMPORT_TIMEOUT_SECONDS = 600
 
 
 @dataclass(frozen=True, slots=True)
-class Duty:
+class HandlerSpec:
     """How an external worker runs the Tasks of one TaskType."""
 
     handler: str
@@ -49,7 +49,7 @@ class _OwnedAttempt:
     task: OwnedTask
     expires_at: float
     """By the event loop's clock. It is counted from before the request, so the real expiry is no earlier."""
-    stop: asyncio.Future[How] = field(default_factory=asyncio.Future)
+    stop: asyncio.Future[EndReason] = field(default_factory=asyncio.Future)
     progress: dict[str, Any] | None = None
     extend_now: asyncio.Event = field(default_factory=asyncio.Event)
     """Set to extend the claim early, which sends new progress and checks that the claim is still valid."""
@@ -58,7 +58,7 @@ class _OwnedAttempt:
         self.progress = progress
         self.extend_now.set()
 
-    def request_stop(self, reason: How) -> None:
+    def request_stop(self, reason: EndReason) -> None:
         if not self.stop.done():
             self.stop.set_result(reason)
 
@@ -70,12 +70,12 @@ class ExternalWorker:
     """Claims Tasks of the given types, runs their handlers and reports the outcomes, until it is drained."""
 
     def __init__(
-        self, client: AsyncExternalClient, types: dict[str, Duty], own_for: timedelta, grace: timedelta
+        self, client: AsyncExternalClient, types: dict[str, HandlerSpec], own_for: timedelta, grace: timedelta
     ) -> None:
         self._client = client
         self._types = types
         self._own_seconds = own_for.total_seconds()
-        self._supervisor = Supervisor(grace.total_seconds())
+        self._supervisor = AttemptSupervisor(grace.total_seconds())
         self._attempts: dict[asyncio.Task[None], _OwnedAttempt] = {}
         self._wakeups = {name: asyncio.Event() for name in types}
         self._draining = asyncio.Event()
@@ -84,7 +84,7 @@ class ExternalWorker:
         """Stops claiming Tasks, so `run` returns when the attempts end. A second call abandons them."""
         if self._draining.is_set():
             for attempt in self._attempts.values():
-                attempt.request_stop(How.ABANDONED)
+                attempt.request_stop(EndReason.ABANDONED)
         log.info("Draining. Send the signal again to stop the running attempts")
         self._draining.set()
 
@@ -93,8 +93,8 @@ class ExternalWorker:
         background: list[asyncio.Task[None]] = []
         try:
             for config in self._types.values():
-                await self._supervisor.prepare(config.handler)
-            background.append(asyncio.create_task(self._supervisor.tend()))
+                await self._supervisor.preload_handler(config.handler)
+            background.append(asyncio.create_task(self._supervisor.clean_up_periodically()))
             background += [asyncio.create_task(self._watch_tasks(name)) for name in self._types]
             log.info("Ready", extra={"types": list(self._types), "namespace": self._client.namespace})
             claiming = [asyncio.create_task(self._claim_until_drained(name)) for name in self._types]
@@ -170,7 +170,7 @@ class ExternalWorker:
             while attempt.seconds_left() < self._own_seconds / 3:
                 await self._extend_claim(attempt)
         except StaleTokenError:
-            return {"how": How.STOPPED}
+            return {"how": EndReason.STOPPED}
         request = {
             "handler": self._types[attempt.task.task_type].handler,
             "context": attempt.task.context.manifest(),
@@ -193,7 +193,7 @@ class ExternalWorker:
                 async with asyncio.timeout_at(attempt.expires_at):
                     await wait_and_clear(attempt.extend_now, pause)
                     await self._extend_claim(attempt)
-        attempt.request_stop(How.STOPPED)
+        attempt.request_stop(EndReason.STOPPED)
 
     async def _extend_claim(self, attempt: _OwnedAttempt) -> None:
         task, expires_at = attempt.task, self._next_expiry()
@@ -207,15 +207,17 @@ class ExternalWorker:
 
     async def _report_outcome(self, name: str, token: str, outcome: dict[str, Any]) -> None:
         client = self._client
-        if outcome["how"] == How.RETURNED:
+        if outcome["how"] == EndReason.RETURNED:
             try:
                 report = json.loads(base64.b64decode(outcome["output"]))
                 await client.report(name, token, report, outcome.get("progress"))
             except ValueError as error:
-                await client.report(name, token, failure(f"The handler's result cannot be stored: {error}"))
-        elif outcome["how"] == How.UNSTARTABLE:
+                await client.report(
+                    name, token, build_failure_report(f"The handler's result cannot be stored: {error}")
+                )
+        elif outcome["how"] == EndReason.UNSTARTABLE:
             await client.retry(name, token, outcome["message"])
-        elif outcome["how"] == How.TIMED_OUT:
+        elif outcome["how"] == EndReason.TIMED_OUT:
             # The operator has usually recorded the timeout already. This confirms that the work stopped.
             await client.retry(name, token, "The attempt was stopped because it reached its timeout.")
         else:

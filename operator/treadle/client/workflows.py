@@ -6,7 +6,7 @@ These functions only fill in names and `dependsOn`. Pass the result to `insert` 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from treadle.api.workflow import Require
+from treadle.api.workflow import RequiredOutcome
 from treadle.client.drafts import Draft
 from treadle.client.errors import InvalidError
 
@@ -44,7 +44,7 @@ def group(*steps: WorkflowStep) -> Workflow:
     return Workflow(tuple(draft for part in parts for draft in part), first, last)
 
 
-def chain(*steps: WorkflowStep, require: Require | str = Require.SUCCEEDED) -> Workflow:
+def chain(*steps: WorkflowStep, require: RequiredOutcome | str = RequiredOutcome.SUCCEEDED) -> Workflow:
     """Returns a workflow whose steps run one after another. Each step is a draft or another workflow.
 
         client.insert(chain(task("fetch"), task("render"), task("publish")))
@@ -66,7 +66,10 @@ def chain(*steps: WorkflowStep, require: Require | str = Require.SUCCEEDED) -> W
 
 
 def chord(
-    header: Iterable[WorkflowStep], body: WorkflowStep, *, require: Require | str = Require.SUCCEEDED
+    header: Iterable[WorkflowStep],
+    body: WorkflowStep,
+    *,
+    require: RequiredOutcome | str = RequiredOutcome.SUCCEEDED,
 ) -> Workflow:
     """Returns a workflow that runs the steps of `header` in parallel, and then runs `body`.
 

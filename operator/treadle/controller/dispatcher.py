@@ -13,7 +13,9 @@ from treadle.controller.work_queue import WorkQueue
 from treadle.core.queues import rate_limits
 from treadle.core.queues.cache import Assignment, QueueCache
 from treadle.core.queues.dispatch import LimitReached, Preemption, TypeCapacity, Usage, plan_dispatch
-from treadle.core.task_types.policy import QueueKey, TaskTypeKey, ValidatedTaskType, capacity_of
+from treadle.core.task_types.keys import QueueKey, TaskTypeKey
+from treadle.core.task_types.policy import capacity_of
+from treadle.core.task_types.validated_type import ValidatedTaskType
 from treadle.kube.clock import Clock
 from treadle.runners.registry import RunnerRegistry
 
@@ -89,7 +91,7 @@ class Dispatcher:
     ) -> TypeCapacity:
         max_concurrency = task_type.source.spec.max_concurrency
         return TypeCapacity(
-            max_concurrency and max_concurrency - self.queue_cache.running(task_type.key),
+            max_concurrency and max_concurrency - self.queue_cache.count_attempts(task_type.key),
             self._starts_allowed(task_type, usages, now),
             self.runners.for_type(task_type).worker_slots(task_type),
         )
@@ -104,8 +106,8 @@ class Dispatcher:
             for usage in usages
             if usage.task_type == task_type.key.name
             and (
-                usage.uncounted
-                or ((known := assignments.get(usage.uid)) and known.needs_counting(limit, now))
+                usage.not_yet_rate_counted
+                or ((known := assignments.get(usage.uid)) and known.needs_rate_log_entry(limit, now))
             )
         }
         recent_starts = task_type.source.status.recent_starts or ()

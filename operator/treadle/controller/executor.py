@@ -140,7 +140,7 @@ class ResultExecutor:
         # of those may depend on this Task.
         if (
             not self.cache.tasks.has_watched_up_to(namespace, int(version))
-            or self.cache.relations_of(task).awaited
+            or self.cache.relations_of(task).is_needed
         ):
             await asyncio.sleep(_WATCH_LAG_SECONDS)
             return
@@ -183,8 +183,8 @@ async def _decide_in_background(result: ReconcileResult) -> ReconcileResult:
     """Only the new status is kept. Any action follows from the next reconcile, in the loop."""
     assert result.snapshot
     # The thread must not read the dependency graph, which the loop keeps changing.
-    dependencies = result.snapshot.relations.gather()
-    relations = replace(result.snapshot.relations, gather=lambda: dependencies)
+    dependencies = result.snapshot.relations.get_results()
+    relations = replace(result.snapshot.relations, get_results=lambda: dependencies)
     snapshot = replace(result.snapshot, in_background=True, assignment=None, relations=relations)
     decision = await asyncio.get_running_loop().run_in_executor(_EVALUATION_THREAD, decide, snapshot)
     return replace(result, snapshot=snapshot, decision=replace(decision, action=None))

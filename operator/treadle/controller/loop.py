@@ -19,7 +19,7 @@ from treadle.api.reasons import Reason
 from treadle.controller.executor import ResultExecutor, log_fields
 from treadle.controller.reconciler import Reconciler, ReconcileResult
 from treadle.core.task.decision import Action, Event
-from treadle.core.task_types.policy import QueueKey
+from treadle.core.task_types.keys import QueueKey
 from treadle.kube.backoff import retry_delay
 from treadle.kube.client import KubeError
 
@@ -109,7 +109,7 @@ class ReconcileLoop:
         if uid not in self._in_progress:
             self._consecutive_failures.pop(uid, None)
             # Being queued again is not a recovery, because the bug may only show once capacity is assigned.
-            if not self._queue_cache.is_waiting(uid):
+            if not self._queue_cache.is_pending(uid):
                 self._consecutive_bugs.pop(uid, None)
         return None
 
@@ -180,7 +180,7 @@ class ReconcileLoop:
 
     def on_queue_acquired(self, queue: QueueKey) -> None:
         self._new_queues.add(queue)
-        self._cache.enqueue_tasks(self._queue_cache.members(queue))
+        self._cache.enqueue_tasks(self._queue_cache.task_uids(queue))
         self._work_queue.wake()
         for runner in self._reconciler.runners:
             runner.on_queues_changed()

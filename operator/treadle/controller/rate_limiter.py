@@ -15,7 +15,7 @@ from treadle.controller.task_cache import TaskCache
 from treadle.controller.task_type_status import TaskTypeStatusWriter
 from treadle.core.queues import rate_limits
 from treadle.core.task.decision import Action, Decision, Snapshot
-from treadle.core.task_types.policy import TaskTypeKey
+from treadle.core.task_types.keys import TaskTypeKey
 from treadle.kube.clock import Clock
 
 # If a claim is still not written this long after it was counted, it must be counted again.
@@ -59,7 +59,7 @@ class RateLimiter:
             return await still_owner()
         while await still_owner():
             counted_at = assignment.counted_at
-            if rate_limits.is_recent(counted_at, self._clock.now()):
+            if rate_limits.may_still_start(counted_at, self._clock.now()):
                 return True
             # If the write raises, it may or may not have moved the count, so its time is no longer known.
             assignment.counted_at = None
@@ -84,7 +84,7 @@ class RateLimiter:
             status = task_type.source.status
             if rate_limits.starts_allowed(limit, status.recent_starts or (), now) < 1 and not even_if_over:
                 return None
-            starts = rate_limits.with_start(limit, status.recent_starts or (), now)
+            starts = rate_limits.record_start(limit, status.recent_starts or (), now)
             written = await self._writer.write(task_type, copy_with(status, recent_starts=starts))
             return now if written else None
 
@@ -97,6 +97,6 @@ class RateLimiter:
             status = task_type.source.status
             # While all writes are slow, a count that did not allow for its own write would never be recent.
             to = now + min(self._writer.recent_write_durations)
-            starts = rate_limits.with_start_moved(limit, status.recent_starts or (), now, counted_at, to)
+            starts = rate_limits.move_start(limit, status.recent_starts or (), now, counted_at, to)
             written = await self._writer.write(task_type, copy_with(status, recent_starts=starts))
             return to if written else None

@@ -18,10 +18,11 @@ from treadle.controller.work_queue import WorkQueue
 from treadle.core.attempts.states import AttemptObservation, RunningChunks
 from treadle.core.queues.cache import Assignment, QueueCache
 from treadle.core.queues.dispatch import Usage
-from treadle.core.task.claims import usage_of
+from treadle.core.task.claims import get_queue_usage
 from treadle.core.task.decision import Action, Decision, QueueOwner, Snapshot
 from treadle.core.task.lifecycle import decide
-from treadle.core.task_types.policy import QueueKey, queue_of
+from treadle.core.task_types.keys import QueueKey
+from treadle.core.task_types.policy import queue_of
 from treadle.kube.clock import Clock
 from treadle.runners.interface import Leftovers
 from treadle.runners.registry import RunnerRegistry
@@ -140,13 +141,13 @@ class Reconciler:
             earlier_attempt_live=bool(leftovers and leftovers.usages),
             assignment=self._valid_assignment(task, queue, epoch),
             limited_by=self.type_status_writer.limiting_cause(task_type) if task_type else None,
-            pool_problem=self.runners.for_type(task_type).pool_status(task_type).problem
+            runner_problem=self.runners.for_type(task_type).pool_status(task_type).problem
             if task_type
             else None,
-            reported=self.run_webhook.sync_runs(uid, task),
+            reported_run_ids=self.run_webhook.sync_runs(uid, task),
             preempted=self.dispatcher.is_preempted(queue, uid),
             relations=self.cache.relations_of(task),
-            other_types=partial(self.cache.types.get_by_name, task.metadata.namespace),
+            lookup_task_type=partial(self.cache.types.get_by_name, task.metadata.namespace),
         )
         return ReconcileResult(uid, queue, epoch, task, leftovers, snapshot, decide(snapshot))
 
@@ -156,18 +157,18 @@ class Reconciler:
         if (assignment := self.queue_cache.assignments.get(uid)) is None:
             return None
         in_use = claim is not None and claim.token == assignment.token
-        if (assignment.queue, assignment.epoch) != (queue, epoch) or (assignment.used and not in_use):
+        if (assignment.queue, assignment.epoch) != (queue, epoch) or (assignment.token_used and not in_use):
             del self.queue_cache.assignments[uid]
             return None
-        assignment.used = in_use
+        assignment.token_used = in_use
         return assignment
 
     def _update_queue_entry(self, uid: str, decision: Decision | None, leftovers: Leftovers | None) -> None:
         entry = decision.entry if decision else None
         if assignment := self.queue_cache.assignments.get(uid):
-            if not (still_needed := assignment.covers(entry)):
+            if not (still_needed := assignment.is_valid_for(entry)):
                 self.queue_cache.mark_started(assignment)
-            if still_needed or (decision and assignment.used):
+            if still_needed or (decision and assignment.token_used):
                 entry = None
             else:
                 del self.queue_cache.assignments[uid]
@@ -179,12 +180,14 @@ class Reconciler:
         self, uid: str, task: Task | None, attempt: AttemptObservation, now: datetime
     ) -> tuple[Usage, ...]:
         # A claim that waits in the queue for its Job uses no capacity. A forEach uses only its chunks'.
-        uses_none = self.queue_cache.is_waiting(uid) or isinstance(attempt.state, RunningChunks)
+        uses_none = self.queue_cache.is_pending(uid) or isinstance(attempt.state, RunningChunks)
         if task and task.status.claim_or_offer and not uses_none:
-            return (usage_of(task, attempt, now),)
+            return (get_queue_usage(task, attempt, now),)
         if (assignment := self.queue_cache.assignments.get(uid)) is None:
             return ()
         entry, queue = assignment.entry, assignment.queue
         uncounted = assignment.counted_at is None and not entry.claimed
-        usage = Usage(uid, queue, entry.task_type, entry.cost, worker=assignment.worker, uncounted=uncounted)
+        usage = Usage(
+            uid, queue, entry.task_type, entry.cost, worker=assignment.worker, not_yet_rate_counted=uncounted
+        )
         return (usage,)

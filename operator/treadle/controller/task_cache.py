@@ -13,7 +13,8 @@ from treadle.api.task_type import TaskType
 from treadle.controller.work_queue import WorkQueue
 from treadle.core.dependencies.graph import DependencyGraph
 from treadle.core.dependencies.relations import TaskRelations
-from treadle.core.task_types.policy import TaskTypeKey, ValidatedTaskType
+from treadle.core.task_types.keys import TaskTypeKey
+from treadle.core.task_types.validated_type import ValidatedTaskType
 from treadle.kube.cache import ObjectCache
 from treadle.kube.resources import TASK_TYPES, TASKS, Body
 from treadle.kube.store import Store
@@ -44,7 +45,7 @@ class TaskCache:
 
     def relations_of(self, task: Task) -> TaskRelations:
         graph = self._graphs.get(task.metadata.namespace)
-        return graph.relations(task) if graph else _NO_RELATIONS
+        return graph.relations_of(task) if graph else _NO_RELATIONS
 
     def phase_counts(self, key: TaskTypeKey) -> dict[str, int]:
         return dict(+self._phase_counts.get(key, Counter()))
@@ -82,7 +83,7 @@ class TaskCache:
         cached = self.types.get(source.metadata.uid)
         if cached and cached.source.revision == source.revision:
             return replace(cached, source=source)
-        return ValidatedTaskType.of(source, self._settings)
+        return ValidatedTaskType.from_source(source, self._settings)
 
     def _on_type_changed(self, old: ValidatedTaskType | None, new: ValidatedTaskType | None) -> None:
         task_type = new or old

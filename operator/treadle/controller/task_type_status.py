@@ -13,7 +13,9 @@ from treadle.controller.replicas.queue_ownership import QueueOwnership
 from treadle.controller.task_cache import TaskCache
 from treadle.core.queues.dispatch import LimitReached
 from treadle.core.reporting.task_type_status import build_task_type_status, explain_limit
-from treadle.core.task_types.policy import QueueKey, TaskTypeKey, ValidatedTaskType, pause_cause
+from treadle.core.task_types.keys import QueueKey, TaskTypeKey
+from treadle.core.task_types.policy import pause_cause
+from treadle.core.task_types.validated_type import ValidatedTaskType
 from treadle.core.timing.timers import Timers
 from treadle.kube.backoff import wait_and_clear
 from treadle.kube.client import ConflictError, KubeError, NotFoundError

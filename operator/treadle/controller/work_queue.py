@@ -4,7 +4,7 @@ import asyncio
 from collections import OrderedDict
 from datetime import datetime
 
-from treadle.core.task_types.policy import QueueKey
+from treadle.core.task_types.keys import QueueKey
 from treadle.core.timing.timers import Timers
 from treadle.kube.backoff import wait_and_clear
 

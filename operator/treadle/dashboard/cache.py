@@ -5,7 +5,7 @@ import asyncio
 from treadle.api.settings import Settings
 from treadle.api.task import Task
 from treadle.api.task_type import TaskType
-from treadle.client.installation import SettingsError, read_settings
+from treadle.client.operator_settings import OperatorSettingsError, fetch_operator_settings
 from treadle.dashboard.graph import TaskGraphView
 from treadle.dashboard.rows import TaskRow
 from treadle.kube.cache import ObjectCache
@@ -18,7 +18,7 @@ _WATCH_SECONDS = 30
 _SETTINGS_POLL_SECONDS = 30
 
 
-class Cache:
+class DashboardCache:
     """The cluster state that the dashboard shows. A `namespace` of None means all namespaces."""
 
     def __init__(self, kube: KubeClient, namespace: str | None, lease_namespace: str) -> None:
@@ -28,8 +28,8 @@ class Cache:
         store = KubernetesStore(kube)
         self.tasks = ObjectCache(store, TASKS, lambda body: TaskRow(Task.read(body)), self._on_task_change)
         self.types = ObjectCache(store, TASK_TYPES, TaskType.read, lambda *_: None)
-        self.task_watch = Informer(self.tasks, namespace, {}, _WATCH_SECONDS)
-        self.type_watch = Informer(self.types, namespace, {}, _WATCH_SECONDS)
+        self.task_informer = Informer(self.tasks, namespace, {}, _WATCH_SECONDS)
+        self.type_informer = Informer(self.types, namespace, {}, _WATCH_SECONDS)
         self.settings: Settings | None = None
         self.settings_error: str | None = None
         self._graph: TaskGraphView | None = None
@@ -37,7 +37,7 @@ class Cache:
     async def run(self) -> None:
         """Keeps the cache up to date until it is cancelled."""
         async with asyncio.TaskGroup() as group:
-            for coroutine in (self.task_watch.run(), self.type_watch.run(), self._poll_settings()):
+            for coroutine in (self.task_informer.run(), self.type_informer.run(), self._poll_settings()):
                 group.create_task(coroutine)
 
     def get_graph(self) -> TaskGraphView:
@@ -55,9 +55,9 @@ class Cache:
     async def _poll_settings(self) -> None:
         while True:
             try:
-                self.settings = await read_settings(self.kube, self.lease_namespace)
+                self.settings = await fetch_operator_settings(self.kube, self.lease_namespace)
                 self.settings_error = None
-            except (KubeError, SettingsError) as error:
+            except (KubeError, OperatorSettingsError) as error:
                 self.settings, self.settings_error = None, str(error)
             await asyncio.sleep(_SETTINGS_POLL_SECONDS)
 

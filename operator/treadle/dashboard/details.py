@@ -7,11 +7,11 @@ import json
 from collections.abc import Iterable
 from typing import Any
 
-from treadle.api.base import Model
+from treadle.api.base import ApiModel
 from treadle.api.task import Task
 from treadle.api.workflow import Stage
 from treadle.api.workflow_status import StageStatus
-from treadle.core.dependencies.prerequisites import PrerequisiteKind, list_prerequisites, needs_related_tasks
+from treadle.core.dependencies.prerequisites import PrerequisiteType, list_prerequisites, needs_related_tasks
 from treadle.core.status.runs import is_permanently_cancelled, is_recurring
 from treadle.dashboard.rows import TaskRow, to_unix_time
 from treadle.dashboard.timeline import finished_run_to_json
@@ -19,7 +19,7 @@ from treadle.kube.resources import Body
 
 _MAX_DEPENDENCIES = 20
 _MAX_ONE_LINE_JSON_LENGTH = 50
-_DEPENDENCY_KINDS = (PrerequisiteKind.TASK, PrerequisiteKind.SELECTOR, PrerequisiteKind.BATCH)
+_DEPENDENCY_KINDS = (PrerequisiteType.TASK, PrerequisiteType.SELECTOR, PrerequisiteType.BATCH)
 
 
 def build_task_details(row: TaskRow, all_rows: Iterable[TaskRow]) -> Body:
@@ -98,10 +98,10 @@ def _dependencies_to_json(task: Task, all_rows: Iterable[TaskRow]) -> list[Body]
     tasks = {other.metadata.name: other for other in in_namespace} if needs_related_tasks(task) else {}
     result = []
     for item in list_prerequisites(task, tasks):
-        if item.kind in _DEPENDENCY_KINDS:
-            exists = item.kind is PrerequisiteKind.TASK and item.subject in tasks
+        if item.type in _DEPENDENCY_KINDS:
+            exists = item.type is PrerequisiteType.TASK and item.subject in tasks
             key = f"{namespace}/{item.subject}" if exists else None
-            result.append({"id": key, "name": item.subject, "standing": item.standing, "detail": item.detail})
+            result.append({"id": key, "name": item.subject, "standing": item.state, "detail": item.detail})
     return result
 
 
@@ -127,7 +127,7 @@ def _describe_waiting_stage(stage: Stage) -> str | None:
     return "message" if stage.wait_for_message else None
 
 
-def _dump_explicit_fields(model: Model) -> Body:
+def _dump_explicit_fields(model: ApiModel) -> Body:
     return model.model_dump(mode="json", by_alias=True, exclude_unset=True)
 
 

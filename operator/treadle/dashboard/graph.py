@@ -20,7 +20,7 @@ class TaskGraphView:
     """The graph of the cached Tasks. Finding edges is slow, so it is reused while only statuses change."""
 
     def __init__(self, rows: Iterable[TaskRow]) -> None:
-        diagram = Diagram.of(row.task for row in rows).linked()
+        diagram = Diagram.from_tasks(row.task for row in rows).without_isolated_nodes()
         self._nodes = diagram.nodes
         self._components = _find_connected_components(diagram.edges)
 
@@ -35,19 +35,19 @@ class TaskGraphView:
         components = {id(self._components[key]): self._components[key] for key in selected}
         # Each component has at least one node, so one more than the cap is enough to detect truncation.
         edges = [edge for component in islice(components.values(), MAX_GRAPH_NODES + 1) for edge in component]
-        nodes = {key: self._nodes[key] for edge in edges for key in (edge.earlier, edge.later)}
-        return _diagram_to_json(Diagram(nodes, edges).around(selected), selected, focus)
+        nodes = {key: self._nodes[key] for edge in edges for key in (edge.source, edge.target)}
+        return _diagram_to_json(Diagram(nodes, edges).lineage(selected), selected, focus)
 
 
 def _find_connected_components(edges: list[DiagramEdge]) -> dict[str, list[DiagramEdge]]:
     """Maps each node's ID to the edges of its component. The nodes of a component share one list."""
-    adjacency = _build_adjacency_lists((edge.earlier, edge.later) for edge in edges)
+    adjacency = _build_adjacency_lists((edge.source, edge.target) for edge in edges)
     components: dict[str, list[DiagramEdge]] = {}
     for edge in edges:
-        if edge.earlier not in components:
+        if edge.source not in components:
             component: list[DiagramEdge] = []
-            components |= dict.fromkeys(_walk_breadth_first([edge.earlier], adjacency), component)
-        components[edge.earlier].append(edge)
+            components |= dict.fromkeys(_walk_breadth_first([edge.source], adjacency), component)
+        components[edge.source].append(edge)
     return components
 
 
@@ -75,7 +75,7 @@ def _diagram_to_json(diagram: Diagram, selected: list[str], focus: str) -> Body:
     groups = _group_similar_nodes(diagram, focus)
     group_ids = {node.id: group_id for group_id, nodes in groups.items() for node in nodes}
     edges = dict.fromkeys(
-        (group_ids[edge.earlier], group_ids[edge.later], edge.link is EdgeType.TRIGGERS)
+        (group_ids[edge.source], group_ids[edge.target], edge.type is EdgeType.TRIGGERS)
         for edge in diagram.edges
     )
     adjacency = _build_adjacency_lists((source, target) for source, target, _ in edges)
@@ -96,8 +96,8 @@ def _group_similar_nodes(diagram: Diagram, focus: str) -> dict[str, list[Diagram
     """
     upstream, downstream, similar = defaultdict(set), defaultdict(set), defaultdict(list)
     for edge in diagram.edges:
-        upstream[edge.later].add(edge.earlier)
-        downstream[edge.earlier].add(edge.later)
+        upstream[edge.target].add(edge.source)
+        downstream[edge.source].add(edge.target)
     for key, node in diagram.nodes.items():
         # Selectors and the focused Task are never collapsed.
         unique_key = key if node.is_selector or key == focus else None

@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from treadle.api.settings import Settings
 from treadle.api.task_status import Phase
 from treadle.api.task_type import TaskType
-from treadle.core.task_types.policy import QueueKey, capacity_of, pause_cause
+from treadle.core.task_types.keys import QueueKey
+from treadle.core.task_types.policy import capacity_of, pause_cause
 from treadle.dashboard.rows import TaskRow
 from treadle.kube.resources import Body
 

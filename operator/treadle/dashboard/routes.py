@@ -11,7 +11,7 @@ from pydantic import BaseModel
 
 from treadle.client import InvalidError, TaskNotFoundError, drafts, edits, logs, replicas
 from treadle.client.repository import TaskRepository
-from treadle.dashboard.cache import Cache
+from treadle.dashboard.cache import DashboardCache
 from treadle.dashboard.details import build_task_details
 from treadle.dashboard.queues import build_queues_view
 from treadle.dashboard.rows import TaskRow, to_unix_time
@@ -40,7 +40,7 @@ class SendMessageRequest(BaseModel):
 class DashboardApi:
     """The handlers of the routes under `/api`."""
 
-    def __init__(self, cache: Cache) -> None:
+    def __init__(self, cache: DashboardCache) -> None:
         self._cache = cache
 
     def routes(self) -> list[web.RouteDef]:
@@ -59,9 +59,9 @@ class DashboardApi:
         ]
 
     async def get_connection_status(self, request: web.Request) -> web.Response:
-        cache, error = self._cache, self._cache.task_watch.error
+        cache, error = self._cache, self._cache.task_informer.error
         problems = [f"Tasks cannot be watched, so this page may be out of date: {error}"] if error else []
-        server, synced = cache.kube.server.partition("://")[2], cache.task_watch.synced.is_set()
+        server, synced = cache.kube.server.partition("://")[2], cache.task_informer.synced.is_set()
         status = {"server": server, "namespace": cache.namespace, "synced": synced, "problems": problems}
         return web.json_response(status)
 
@@ -79,7 +79,7 @@ class DashboardApi:
 
     async def get_queues(self, request: web.Request) -> web.Response:
         cache = self._cache
-        errors = {"Capacities": cache.settings_error, "TaskTypes": cache.type_watch.error}
+        errors = {"Capacities": cache.settings_error, "TaskTypes": cache.type_informer.error}
         notes = [f"{subject} cannot be read: {error}" for subject, error in errors.items() if error]
         queues = build_queues_view(cache.tasks, cache.types, cache.settings)
         return web.json_response({"queues": queues, "notes": notes})
@@ -100,7 +100,7 @@ class DashboardApi:
 
     async def cordon_or_uncordon(self, request: web.Request) -> web.Response:
         name, verb = request.match_info["name"], request.match_info["action"]
-        action = replicas.cordon if verb == "cordon" else replicas.uncordon
+        action = replicas.request_cordon if verb == "cordon" else replicas.request_uncordon
         await action(self._cache.kube, name, self._cache.lease_namespace)
         return web.json_response({})
 
@@ -110,9 +110,9 @@ class DashboardApi:
     async def get_task_logs(self, request: web.Request) -> web.Response:
         task, run_id = self._get_requested_row(request).task, request.query.get("run")
         tail: deque[logs.LogLine] = deque(maxlen=_MAX_LOG_LINES)
-        async for line in logs.run_log(self._cache.kube, task, run_id):
+        async for line in logs.read_run_log(self._cache.kube, task, run_id):
             tail.append(line)
-        note = None if tail else logs.why_no_lines(task, run_id)
+        note = None if tail else logs.explain_empty_log(task, run_id)
         if len(tail) == _MAX_LOG_LINES:
             note = f"These are the last {_MAX_LOG_LINES:,} lines. Run `treadle logs` to see them all."
         lines = [f"{line.time.astimezone():%X}  {_ANSI_ESCAPES.sub('', line.message)}" for line in tail]

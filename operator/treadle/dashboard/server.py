@@ -15,8 +15,8 @@ from pydantic import ValidationError
 
 from treadle.api.base import format_validation_error
 from treadle.client import ForbiddenError, KubeError, TaskError, TaskNotFoundError, UnavailableError
-from treadle.client.records import explained
-from treadle.dashboard.cache import Cache
+from treadle.client.api_errors import to_task_error
+from treadle.dashboard.cache import DashboardCache
 from treadle.dashboard.routes import DashboardApi
 from treadle.dashboard.security import LOOPBACK, add_security_headers, build_auth_middleware
 from treadle.kube.resources import TASKS
@@ -30,26 +30,26 @@ _ERROR_STATUSES = {
 }
 
 
-class PortError(Exception):
+class PortUnavailableError(Exception):
     """The dashboard cannot listen on the requested port."""
 
 
-async def serve(cache: Cache, port: int, announce: Callable[[str], None]) -> None:
+async def serve_dashboard(cache: DashboardCache, port: int, announce: Callable[[str], None]) -> None:
     """Serves the dashboard until cancelled. `announce` is called with the URL to open."""
     # If Tasks cannot be listed, fail now so that the error appears in the terminal.
     await cache.kube.get(f"{TASKS.path(cache.namespace)}?limit=1")
-    async with listening(cache, port) as url:
+    async with run_http_server(cache, port) as url:
         announce(url)
         await cache.run()
 
 
 @asynccontextmanager
-async def listening(cache: Cache, port: int = 0) -> AsyncIterator[str]:
+async def run_http_server(cache: DashboardCache, port: int = 0) -> AsyncIterator[str]:
     """Runs the HTTP server, and yields the URL to open, which includes a new random token."""
     try:
         listener = socket.create_server((LOOPBACK, port))
     except OSError as error:
-        raise PortError(f"--port: {error.strerror}. Choose another port, or omit it.") from None
+        raise PortUnavailableError(f"--port: {error.strerror}. Choose another port, or omit it.") from None
     port, token = listener.getsockname()[1], secrets.token_urlsafe(32)
     static_routes = _build_static_routes()
     auth = build_auth_middleware(port, token, public_paths={route.path for route in static_routes})
@@ -87,5 +87,5 @@ async def _convert_errors_to_responses(request: web.Request, handler: Handler) -
     except ValidationError as error:
         return web.Response(status=HTTPStatus.BAD_REQUEST, text=format_validation_error(error))
     except (TaskError, KubeError) as error:
-        cause = explained(error) if isinstance(error, KubeError) else error
+        cause = to_task_error(error) if isinstance(error, KubeError) else error
         return web.Response(status=_ERROR_STATUSES.get(type(cause), HTTPStatus.BAD_REQUEST), text=str(cause))

@@ -11,7 +11,7 @@ from typing import Any
 
 import aiohttp
 
-from treadle.api.base import Metadata, Model
+from treadle.api.base import ApiModel, ObjectMeta
 from treadle.kube.resources import Body, Resource
 
 # A watch that stays open this many seconds longer than the server was asked to keep it has stalled.
@@ -126,7 +126,7 @@ class KubeClient:
     async def json_patch(self, path: str, operations: Sequence[Body]) -> Body:
         return await self._request_json("PATCH", path, operations, content_type="application/json-patch+json")
 
-    async def replace_status(self, resource: Resource, read_as: Metadata, status: Model) -> Body:
+    async def replace_status(self, resource: Resource, read_as: ObjectMeta, status: ApiModel) -> Body:
         """Replaces the status, unless the object has changed since it was read with this metadata.
 
         A merge patch would drop the nulls in a result, and would keep the keys of the previous result.

@@ -36,13 +36,13 @@ class ServerClock:
     def now(self) -> datetime:
         """This is never ahead of the API server, and is within about 20 ms of it after a few probes."""
         assert self._offset, "the clock is read only after the first answer from the server"
-        milliseconds = int(self._offset.earliest(time.monotonic()) * 1000)
+        milliseconds = int(self._offset.earliest_server_time(time.monotonic()) * 1000)
         return datetime.fromtimestamp(milliseconds / 1000, UTC)
 
     def monotonic(self) -> float:
         return time.monotonic()
 
-    def doubt(self) -> timedelta:
+    def uncertainty(self) -> timedelta:
         """Returns how far ahead of `now` the server's clock may be."""
         assert self._offset
         return timedelta(milliseconds=math.ceil((self._offset.high - self._offset.low) * 1000))
@@ -55,8 +55,8 @@ class ServerClock:
         # Some proxies remove the header, and then only this machine's clock is available.
         header = response.headers.get("Date")
         date = parsedate_to_datetime(header).timestamp() if header else int(time.time())
-        sample = ClockOffset.sampled(date, sent, time.monotonic())
-        self._offset = self._offset.narrowed_by(sample) if self._offset else sample
+        sample = ClockOffset.from_response(date, sent, time.monotonic())
+        self._offset = self._offset.intersect(sample) if self._offset else sample
         return response
 
     async def run(self, client: KubeClient) -> None:
@@ -64,7 +64,7 @@ class ServerClock:
         while True:
             for _ in range(_MAX_PROBES_PER_CHECK):
                 if self._offset:
-                    await asyncio.sleep(self._offset.until_best_probe(time.monotonic()))
+                    await asyncio.sleep(self._offset.seconds_until_best_probe(time.monotonic()))
                 await retry_until_success(lambda: client.get("/version"), "read the API server's clock")
                 if self._offset and self._offset.high - self._offset.low < _TARGET_UNCERTAINTY:
                     break

@@ -11,7 +11,7 @@ import aiohttp
 _LOOP_ITERATIONS_TO_CLOSE = 10
 
 
-class Connector(aiohttp.TCPConnector):
+class ClosingConnector(aiohttp.TCPConnector):
     """aiohttp leaks a cancelled request's connection while that waits for the server's TLS shutdown."""
 
     def __init__(self, tls: SSLContext) -> None:

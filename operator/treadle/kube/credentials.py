@@ -20,7 +20,7 @@ from kubernetes.aio.config.config_exception import ConfigException
 from kubernetes.aio.config.incluster_config import SERVICE_TOKEN_FILENAME
 from kubernetes.aio.config.kube_config import KubeConfigLoader, KubeConfigMerger
 
-from treadle.kube.connector import Connector
+from treadle.kube.connector import ClosingConnector
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +50,7 @@ class Credentials:
     def session(self, middlewares: Sequence[aiohttp.ClientMiddlewareType] = ()) -> aiohttp.ClientSession:
         """Returns an authenticated session that has its own connections."""
         return aiohttp.ClientSession(
-            connector=Connector(self._tls),
+            connector=ClosingConnector(self._tls),
             headers=[("User-Agent", f"treadle/{version('treadle')}"), *self._impersonation],
             middlewares=(*middlewares, self._authenticate),
             proxy=self._configuration.proxy,

@@ -6,7 +6,7 @@ from datetime import datetime
 
 from treadle.api import names
 from treadle.core.queues.ownership import Replica
-from treadle.core.task_types.policy import QueueKey
+from treadle.core.task_types.keys import QueueKey
 from treadle.kube.cache import ObjectCache, StorageRewoundError
 from treadle.kube.client import NotFoundError
 from treadle.kube.resources import LEASES, Body
@@ -39,7 +39,7 @@ def _parse_lease(body: Body) -> Lease:
         holder=body["spec"].get("holderIdentity", ""),
         duration_seconds=body["spec"].get("leaseDurationSeconds", 0),
         queue=None if queue is None else QueueKey(*queue.split("/")),
-        namespaces=frozenset(annotations.get(names.SERVED_ANNOTATION, "").split()),
+        namespaces=frozenset(annotations.get(names.NAMESPACES_ANNOTATION, "").split()),
         cordoned=annotations.get(names.CORDON_ANNOTATION, "false").lower() != "false",
     )
 
@@ -68,7 +68,7 @@ class LeaseClient:
         try:
             lease = await self._patch(self._replica.id, {"spec": renewal})
         except NotFoundError:
-            annotations = {names.SERVED_ANNOTATION: " ".join(sorted(self._replica.namespaces))}
+            annotations = {names.NAMESPACES_ANNOTATION: " ".join(sorted(self._replica.namespaces))}
             annotations |= {names.CORDON_ANNOTATION: "true"} if cordoned else {}
             lease = await self._create(self._replica.id, "replica", annotations, self._spec | renewal)
         if int(lease.version) < newest:

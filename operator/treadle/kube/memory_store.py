@@ -19,7 +19,7 @@ from functools import reduce
 from http import HTTPStatus
 from typing import Any
 
-from treadle.api.base import Metadata, Model
+from treadle.api.base import ApiModel, ObjectMeta
 from treadle.api.task_status import DEFAULT_STATUS
 from treadle.api.task_type import TaskTypeStatus
 from treadle.kube.client import ApiError, ConflictError, Listing, NotFoundError
@@ -161,7 +161,7 @@ class MemoryStore:
             new["metadata"]["generation"] += 1
         return self._save(resource, old, new)
 
-    async def replace_status(self, resource: Resource, read_as: Metadata, status: Model) -> Body:
+    async def replace_status(self, resource: Resource, read_as: ObjectMeta, status: ApiModel) -> Body:
         old = self._find(resource, read_as.namespace, read_as.name)
         _check_preconditions(old, {"uid": read_as.uid, "resourceVersion": read_as.resource_version})
         return self._save(resource, old, old | {"status": status.manifest()})

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Mapping
 from contextlib import AbstractAsyncContextManager
 from typing import Protocol
 
-from treadle.api.base import Metadata, Model
+from treadle.api.base import ApiModel, ObjectMeta
 from treadle.kube.client import KubeClient, Listing
 from treadle.kube.resources import Body, Resource
 
@@ -38,7 +38,7 @@ class Store(Protocol):
     async def patch(self, resource: Resource, namespace: str, name: str, changes: Body) -> Body:
         """Applies a JSON merge patch. A `metadata.resourceVersion` in the patch is a precondition."""
 
-    async def replace_status(self, resource: Resource, read_as: Metadata, status: Model) -> Body:
+    async def replace_status(self, resource: Resource, read_as: ObjectMeta, status: ApiModel) -> Body:
         """Raises ConflictError if the object has changed since it was read with this metadata."""
 
     async def delete(
@@ -73,7 +73,7 @@ class KubernetesStore:
     async def patch(self, resource: Resource, namespace: str, name: str, changes: Body) -> Body:
         return await self._client.patch(resource.path(namespace, name), changes)
 
-    async def replace_status(self, resource: Resource, read_as: Metadata, status: Model) -> Body:
+    async def replace_status(self, resource: Resource, read_as: ObjectMeta, status: ApiModel) -> Body:
         return await self._client.replace_status(resource, read_as, status)
 
     async def delete(

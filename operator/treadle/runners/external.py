@@ -6,14 +6,14 @@ from datetime import datetime
 from treadle.api.task import Task
 from treadle.core.attempts.states import AttemptObservation, Exited, RunningExternally, WorkerLost
 from treadle.core.queues.dispatch import Usage
-from treadle.core.status.runs import claim_of
-from treadle.core.task_types.policy import QueueKey
+from treadle.core.status.runs import get_task_claim
+from treadle.core.task_types.keys import QueueKey
 from treadle.runners.interface import Leftovers, Runner
 
 
 class ExternalRunner(Runner):
     def observe(self, task: Task) -> AttemptObservation:
-        claim = claim_of(task)
+        claim = get_task_claim(task)
         if claim.returned is None:
             return AttemptObservation(RunningExternally())
         if claim.returned.report is None:
@@ -25,6 +25,6 @@ class ExternalRunner(Runner):
         if task is None or (claim := task.status.revoked) is None or claim.deadline <= now:
             return None
         queue = QueueKey(task.metadata.namespace, claim.queue)
-        usage = Usage(uid, queue, claim.task_type, claim.cost, leaving=True)
+        usage = Usage(uid, queue, claim.task_type, claim.cost, terminating=True)
         name = task.metadata.name
         return Leftovers(name, queue, (usage,), requeue_at=claim.deadline, known_to_be_earlier=True)

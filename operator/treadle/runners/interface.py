@@ -15,7 +15,8 @@ from treadle.core.attempts.states import AttemptObservation
 from treadle.core.queues.cache import Assignment
 from treadle.core.queues.dispatch import Usage, WorkerSlots
 from treadle.core.queues.worker_pools import PoolStatus
-from treadle.core.task_types.policy import QueueKey, TaskTypeKey, ValidatedTaskType
+from treadle.core.task_types.keys import QueueKey, TaskTypeKey
+from treadle.core.task_types.validated_type import ValidatedTaskType
 from treadle.kube.cache import ObjectCache
 from treadle.kube.clock import Clock
 from treadle.kube.pod_streams import PodStreams

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from treadle.api.base import Metadata
+from treadle.api.base import ObjectMeta
 from treadle.api.names import API_VERSION, WORK_CONTAINER
 from treadle.api.settings import CostUnit, Settings
 from treadle.api.task_type import TaskTypeSpec
@@ -63,7 +63,7 @@ def build_pod_template(spec: TaskTypeSpec, settings: Settings, cost: int, env: M
     return template
 
 
-def owner_reference(kind: str, owner: Metadata) -> Manifest:
+def owner_reference(kind: str, owner: ObjectMeta) -> Manifest:
     return {"apiVersion": API_VERSION, "kind": kind, "name": owner.name, "uid": owner.uid, "controller": True}
 
 

@@ -6,8 +6,8 @@ from datetime import datetime
 
 from treadle.api.fields import RunnerName
 from treadle.api.task import Task
-from treadle.core.status.runs import claim_of
-from treadle.core.task_types.policy import ValidatedTaskType
+from treadle.core.status.runs import get_task_claim
+from treadle.core.task_types.validated_type import ValidatedTaskType
 from treadle.runners.external import ExternalRunner
 from treadle.runners.interface import Leftovers, Runner, RunnerDependencies
 from treadle.runners.job.runner import JobRunner
@@ -30,7 +30,7 @@ class RunnerRegistry:
         return iter(self._runners.values())
 
     def for_claim(self, task: Task) -> Runner:
-        return self._runners[claim_of(task).runner]
+        return self._runners[get_task_claim(task).runner]
 
     def for_type(self, task_type: ValidatedTaskType) -> Runner:
         return self._runners[task_type.source.spec.runner]

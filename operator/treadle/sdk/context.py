@@ -99,7 +99,7 @@ class Context(Generic[Params, State]):
         appears in the Task's `status.progress`, or in the log if the handler runs in a Job. `message` is
         truncated to 256 characters. Raises ValueError if a number is NaN or infinite.
         """
-        self._on_progress(progress_report(done, total, message))
+        self._on_progress(build_progress_report(done, total, message))
 
     def on_stop(self, hook: Hook) -> Hook:
         """Registers a sync or async function to call if the attempt is stopped. Can be used as a
@@ -113,7 +113,7 @@ class Context(Generic[Params, State]):
         return hook
 
 
-def progress_report(
+def build_progress_report(
     done: float | None = None, total: float | None = None, message: str | None = None
 ) -> dict[str, Any]:
     """Validates a progress report and returns it as JSON data."""

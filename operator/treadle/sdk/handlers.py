@@ -24,7 +24,7 @@ class HandlerError(Exception):
 
 
 @dataclass(frozen=True)
-class Declaration:
+class HandlerOptions:
     """The arguments that were passed to `@treadle.handler()`."""
 
     name: str | None = None
@@ -48,7 +48,7 @@ def handler(
         raise TypeError("treadle.handler must be called with parentheses, as @treadle.handler()")
 
     def decorate(function: Function) -> Function:
-        setattr(function, _OPTIONS_ATTRIBUTE, Declaration(name, middleware, spec))
+        setattr(function, _OPTIONS_ATTRIBUTE, HandlerOptions(name, middleware, spec))
         return function
 
     return decorate
@@ -71,12 +71,12 @@ class Handler:
     """A handler function, with its options and the models in its `Context[Params, State]` annotation."""
 
     function: Callable[[Context[Any, Any]], Any]
-    declared: Declaration | None
+    options: HandlerOptions | None
     params_type: Any = None
     state_type: Any = None
 
     @classmethod
-    def of(cls, function: Any) -> Self:
+    def from_function(cls, function: Any) -> Self:
         """Inspects a function. Raises HandlerError if it cannot be called with one argument."""
         try:
             signature = inspect.signature(function)
@@ -96,12 +96,12 @@ class Handler:
         module, _, path = name.partition(":")
         if not (module and path):
             raise HandlerError(f"{name!r} must name a handler as module:function")
-        target: Any = import_module(module)
+        target: Any = import_handler_module(module)
         for attribute in path.split("."):
             if not hasattr(target, attribute):
                 raise HandlerError(f"Module {module} has no attribute {path}")
             target = getattr(target, attribute)
-        return cls.of(target)
+        return cls.from_function(target)
 
     @property
     def is_async(self) -> bool:
@@ -111,10 +111,10 @@ class Handler:
     @property
     def middleware(self) -> list[Middleware]:
         """All the middleware that applies to this handler, outermost first."""
-        return [*_global_middleware, *(self.declared.middleware if self.declared else ())]
+        return [*_global_middleware, *(self.options.middleware if self.options else ())]
 
 
-def is_handler(function: Callable[..., Any]) -> bool:
+def looks_like_handler(function: Callable[..., Any]) -> bool:
     """Returns whether a function appears to be a handler, for `treadle manifest`.
 
     Middleware has the same signature as a handler, but is recognised because it is a generator.
@@ -128,7 +128,7 @@ def is_handler(function: Callable[..., Any]) -> bool:
     return not is_generator and (parameters[0].name == "ctx" or "Context" in str(parameters[0].annotation))
 
 
-def import_module(name: str) -> Any:
+def import_handler_module(name: str) -> Any:
     """Imports a user's module, and turns any failure into a HandlerError."""
     try:
         return importlib.import_module(name)

@@ -131,15 +131,15 @@ class HandlerInvocation:
         with self._stop_lock:
             self._finished = True
         if self.context.cancelled.is_set():
-            return outcomes.failure("The attempt was stopped.")
+            return outcomes.build_failure_report("The attempt was stopped.")
         if self.exception is not None:
             if not isinstance(self.exception, UnrecoverableError | RetryableError):
                 self.context.log.error("The handler failed", exc_info=self.exception)
-            return outcomes.report_of_error(self.exception)
+            return outcomes.build_exception_report(self.exception)
         try:
-            return outcomes.storable_report(self.context.result)
+            return outcomes.build_success_report(self.context.result)
         except ValueError as error:
-            return outcomes.failure(f"The handler's return value cannot be stored: {error}")
+            return outcomes.build_failure_report(f"The handler's return value cannot be stored: {error}")
 
     def _add_stop_hook(self, hook: Callable[[], object]) -> None:
         with self._stop_lock:
@@ -183,7 +183,7 @@ class _RunLoggerAdapter(logging.LoggerAdapter[logging.Logger]):
 
 
 @cache
-def type_adapter(model: Any) -> Any:
+def get_type_adapter(model: Any) -> Any:
     """Returns a pydantic TypeAdapter. pydantic is imported only when a handler uses a model."""
     from pydantic import TypeAdapter
 
@@ -197,7 +197,7 @@ def _parse_as_model(model: Any, value: Any, name: str) -> Any:
 
     try:
         # In JSON mode, even a strict model accepts times and enums that are written as strings.
-        return type_adapter(model).validate_json(compact_json(value))
+        return get_type_adapter(model).validate_json(compact_json(value))
     except ValidationError as error:
         problems = (f"{'.'.join(map(str, (name, *item['loc'])))}: {item['msg']}" for item in error.errors())
         raise UnrecoverableError("; ".join(problems)) from error

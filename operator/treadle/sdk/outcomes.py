@@ -65,14 +65,14 @@ class RetryableError(Exception):
         self.at = _require_time_zone(at, "at") if at else None
 
 
-def storable_report(returned: Any) -> Report:
+def build_success_report(returned: Any) -> Report:
     """Returns the report for a handler's return value. Raises ValueError if a part of it cannot be stored."""
     result = returned if isinstance(returned, Result) else Result(returned)
     report = {
-        "result": storable(result.value, "result"),
-        "state": storable(result.state, "state"),
+        "result": to_storable_json(result.value, "result"),
+        "state": to_storable_json(result.state, "state"),
         "runAt": _require_time_zone(result.run_at, "run_at").isoformat() if result.run_at else None,
-        "schedule": storable(result.schedule, "schedule"),
+        "schedule": to_storable_json(result.schedule, "schedule"),
         "suspend": bool(result.suspend) or None,
         "delete": bool(result.delete) or None,
     }
@@ -81,16 +81,16 @@ def storable_report(returned: Any) -> Report:
     return {key: value for key, value in report.items() if value is not None}
 
 
-def report_of_error(error: BaseException) -> Report:
+def build_exception_report(error: BaseException) -> Report:
     """Returns the report for an exception that a handler raised."""
     if isinstance(error, UnrecoverableError):
-        return failure(str(error), retry=False)
+        return build_failure_report(str(error), retry=False)
     if isinstance(error, RetryableError):
-        return failure(str(error), retry=error.at.isoformat() if error.at else True)
-    return failure(format_exception(error))
+        return build_failure_report(str(error), retry=error.at.isoformat() if error.at else True)
+    return build_failure_report(format_exception(error))
 
 
-def failure(message: str, *, retry: bool | str = True) -> Report:
+def build_failure_report(message: str, *, retry: bool | str = True) -> Report:
     """Returns the report of a failed attempt. `retry` is whether to retry, or an RFC 3339 time to do so."""
     return {"error": {"message": truncate(message) or "The handler failed.", "retry": retry}}
 
@@ -100,7 +100,7 @@ def format_exception(error: BaseException) -> str:
     return "".join(traceback.format_exception_only(error)).strip()
 
 
-def storable(value: Any, name: str) -> Any:
+def to_storable_json(value: Any, name: str) -> Any:
     """Converts `value` to JSON data within the size limits, or raises a ValueError that mentions `name`."""
     if value is None:
         return None

@@ -10,8 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from treadle.api.limits import MAX_OUTPUT_BYTES, as_env_value, compact_json
-from treadle.sdk.outcomes import failure
+from treadle.api.limits import MAX_RESULT_FILE_BYTES, as_env_value, compact_json
+from treadle.sdk.outcomes import build_failure_report
 
 _CANNOT_START_EXIT_CODE = 128
 
@@ -37,7 +37,7 @@ class CommandInvocation:
         try:
             self._process = subprocess.Popen(command, env=env, process_group=0)
         except (OSError, ValueError) as error:
-            report = failure(f"Cannot start the command: {error}")
+            report = build_failure_report(f"Cannot start the command: {error}")
             return _CANNOT_START_EXIT_CODE, json.dumps(report).encode()
         if self._stop_requested:
             self.stop()
@@ -75,4 +75,4 @@ def _read_result_file(path: Path) -> bytes:
         return b""
     with path.open("rb") as file:
         # The extra byte lets the operator see that the file is over the limit.
-        return file.read(MAX_OUTPUT_BYTES + 1)
+        return file.read(MAX_RESULT_FILE_BYTES + 1)

@@ -127,7 +127,7 @@ def _send_to_server(control: socket.socket, **message: object) -> None:
 def main(control_fd: str, handler_name: str = "") -> None:
     control = socket.socket(fileno=int(control_fd))
     control.set_inheritable(False)
-    formatter = logs.configure()
+    formatter = logs.configure_json_logging()
     processes.become_subreaper()
     try:
         handler = Handler.load(handler_name) if handler_name else None

@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 
 from treadle.sdk.handlers import Handler, HandlerError
 from treadle.sdk.invocation import HandlerInvocation, get_log_fields
-from treadle.sdk.outcomes import Report, failure
+from treadle.sdk.outcomes import Report, build_failure_report
 from treadle.worker import logs
 from treadle.worker.progress import ProgressThrottle
 
@@ -23,12 +23,12 @@ log = logging.getLogger(__name__)
 
 def main(handler_name: str) -> NoReturn:
     context = json.loads(Path(os.environ["TREADLE_CONTEXT_FILE"]).read_bytes())
-    logs.configure().run_fields = get_log_fields(context)
+    logs.configure_json_logging().run_fields = get_log_fields(context)
     try:
         report = _run_handler(Handler.load(handler_name), context)
     except HandlerError as error:
         log.exception("Cannot load the handler")
-        report = failure(str(error))
+        report = build_failure_report(str(error))
     Path(os.environ["TREADLE_RESULT_FILE"]).write_text(json.dumps(report))
     sys.stdout.flush()
     # A normal exit would wait for any threads that the handler left running.

@@ -30,7 +30,7 @@ class JsonLogFormatter(logging.Formatter):
         return format_log_line(record.getMessage(), fields, datetime.fromtimestamp(record.created, UTC))
 
 
-def configure() -> JsonLogFormatter:
+def configure_json_logging() -> JsonLogFormatter:
     """Sends the logs of this process to stderr as JSON lines, and returns their formatter."""
     formatter, stream = JsonLogFormatter(), logging.StreamHandler(sys.stderr)
     stream.setFormatter(formatter)

@@ -34,7 +34,7 @@ _LENGTH_PREFIX = struct.Struct(">I")
 _MAC_BYTES = 32
 
 
-class How(StrEnum):
+class EndReason(StrEnum):
     """How an attempt ended. This is the `how` field of the `ended` message."""
 
     RETURNED = "returned"
@@ -57,7 +57,7 @@ class ProtocolError(ConnectionError):
     """The peer violated the protocol, failed to authenticate, or closed the connection."""
 
 
-class Channel:
+class SignedChannel:
     """Sends and receives JSON messages as length-prefixed frames.
 
     After the handshake, each frame is numbered and signed, so it cannot be forged or replayed.
@@ -81,7 +81,7 @@ class Channel:
         self._own_side, self._peer_side = b"w", b"o"
         return await self.receive(_MAX_HANDSHAKE_BYTES)
 
-    async def greet_as_operator(self, secret: str, worker: str, first_message: Message) -> Message:
+    async def handshake_as_operator(self, secret: str, worker: str, first_message: Message) -> Message:
         """Performs the operator's side of the handshake, and returns the worker's first signed message."""
         hello = await self.receive(_MAX_HANDSHAKE_BYTES)
         offered = hello.get("versions")

@@ -14,9 +14,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from treadle.worker import logs, protocol
-from treadle.worker.nursery import StartError
-from treadle.worker.protocol import Channel, How, Message
-from treadle.worker.supervisor import Supervisor
+from treadle.worker.process_pool import ProcessStartError
+from treadle.worker.protocol import EndReason, Message, SignedChannel
+from treadle.worker.supervisor import AttemptSupervisor
 
 log = logging.getLogger("treadle.worker")
 
@@ -30,13 +30,13 @@ class _TrackedAttempt:
 
     tag: Message
     """Data from the operator, which the worker returns unchanged to each new owner."""
-    stop: asyncio.Future[How] = field(default_factory=asyncio.Future)
+    stop: asyncio.Future[EndReason] = field(default_factory=asyncio.Future)
     ended: Message | None = None
     """The `ended` message, once the attempt has ended."""
     task: asyncio.Task[None] | None = None
     """A reference that keeps the asyncio task from being garbage-collected."""
 
-    def request_stop(self, how: How) -> None:
+    def request_stop(self, how: EndReason) -> None:
         if not self.stop.done():
             self.stop.set_result(how)
 
@@ -44,18 +44,18 @@ class _TrackedAttempt:
 class WorkerServer:
     """Serves the worker protocol to one owner at a time."""
 
-    def __init__(self, name: str, secret: str, supervisor: Supervisor) -> None:
+    def __init__(self, name: str, secret: str, supervisor: AttemptSupervisor) -> None:
         self._name = name
         self._secret = secret
         self._supervisor = supervisor
         self._attempts: dict[str, _TrackedAttempt] = {}
-        self._owner: tuple[Channel, asyncio.StreamWriter] | None = None
+        self._owner: tuple[SignedChannel, asyncio.StreamWriter] | None = None
         self._epoch = 0
         self._ready = self._draining = False
         self._drained = asyncio.Event()
 
     async def run(self, host: str | None, port: int, handler: str, drain_seconds: float) -> None:
-        """Serves until the worker has drained. Raises StartError if the import fails."""
+        """Serves until the worker has drained. Raises ProcessStartError if the import fails."""
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, self._start_draining, drain_seconds)
         # The server listens before the import, so that a slow import is not mistaken for a frozen worker.
         listener = await asyncio.start_server(self._handle_connection, host, port)
@@ -69,11 +69,11 @@ class WorkerServer:
 
     async def _preload_and_maintain(self, handler: str) -> None:
         """Imports the handler, reports that the worker is ready, and then keeps removing idle processes."""
-        await self._supervisor.prepare(handler)
+        await self._supervisor.preload_handler(handler)
         self._ready = True
         self._send({"type": "ready"})
         log.info("Ready")
-        await self._supervisor.tend()
+        await self._supervisor.clean_up_periodically()
 
     def _start_draining(self, seconds: float) -> None:
         """Refuses new attempts from now on, and abandons those that are still running after `seconds`."""
@@ -86,14 +86,14 @@ class WorkerServer:
 
     def _abandon_attempts(self) -> None:
         for attempt in self._attempts.values():
-            attempt.request_stop(How.ABANDONED)
+            attempt.request_stop(EndReason.ABANDONED)
 
     def _exit_if_drained(self) -> None:
         if self._draining and not self._attempts:
             self._drained.set()
 
     async def _handle_connection(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        channel = Channel(reader, writer.write)
+        channel = SignedChannel(reader, writer.write)
         try:
             async with asyncio.timeout(_HANDSHAKE_SECONDS):
                 own_message = await channel.handshake_as_worker(self._secret, self._name)
@@ -113,7 +113,7 @@ class WorkerServer:
                 self._owner = None
             writer.close()
 
-    def _replace_owner(self, channel: Channel, writer: asyncio.StreamWriter, epoch: int) -> None:
+    def _replace_owner(self, channel: SignedChannel, writer: asyncio.StreamWriter, epoch: int) -> None:
         """Disconnects the previous owner, and sends the state of every attempt to the new one."""
         if self._owner:
             self._owner[1].transport.abort()
@@ -134,7 +134,7 @@ class WorkerServer:
                 self._attempts[token] = attempt = _TrackedAttempt(message["tag"])
                 attempt.task = asyncio.create_task(self._run_attempt(token, attempt, message))
             case "stop" if attempt:
-                attempt.request_stop(How.STOPPED)
+                attempt.request_stop(EndReason.STOPPED)
             case "ack" if attempt and attempt.ended:
                 del self._attempts[token]
                 self._exit_if_drained()
@@ -145,13 +145,13 @@ class WorkerServer:
 
         try:
             if self._draining:
-                ended: Message = {"how": How.REFUSED}
+                ended: Message = {"how": EndReason.REFUSED}
             else:
                 ended = await self._supervisor.run(request, attempt.stop, on_progress)
         except Exception:
             # Without an `ended` message, the operator would consider the attempt to be running forever.
             log.exception("Abandoning an attempt after an unexpected error")
-            ended = {"how": How.ABANDONED}
+            ended = {"how": EndReason.ABANDONED}
         attempt.ended = {"type": "ended", "token": token, **ended}
         self._send(attempt.ended)
 
@@ -162,7 +162,7 @@ class WorkerServer:
 
 
 def main() -> None:
-    logs.configure()
+    logs.configure_json_logging()
     # The variables are removed, so that attempts see neither the secret nor anything that a Job would not.
     pop_env = os.environ.pop
     name, secret = pop_env(protocol.NAME_VARIABLE, ""), pop_env(protocol.SECRET_VARIABLE, "")
@@ -172,10 +172,10 @@ def main() -> None:
     handler = pop_env(protocol.HANDLER_VARIABLE, "")
     grace_seconds = float(pop_env(protocol.GRACE_VARIABLE, "3"))
     drain_seconds = float(pop_env(protocol.DRAIN_VARIABLE, "15"))
-    server = WorkerServer(name, secret, Supervisor(grace_seconds))
+    server = WorkerServer(name, secret, AttemptSupervisor(grace_seconds))
     try:
         asyncio.run(server.run(host or None, int(port), handler, drain_seconds))
-    except StartError as error:
+    except ProcessStartError as error:
         with suppress(OSError), _TERMINATION_LOG.open("r+") as file:
             file.write(str(error))
         log.error("%s", error)

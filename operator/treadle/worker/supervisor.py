@@ -13,13 +13,13 @@ from typing import Any
 
 from treadle.api.reasons import Reason
 from treadle.sdk.invocation import get_log_fields
-from treadle.sdk.outcomes import failure
+from treadle.sdk.outcomes import build_failure_report
 from treadle.worker.chunks import ChunkPosition
-from treadle.worker.nursery import AttemptProcessHandle, ProcessPool, StartError
-from treadle.worker.protocol import SCRATCH_VARIABLE, How, Message
+from treadle.worker.process_pool import AttemptProcessHandle, ProcessPool, ProcessStartError
+from treadle.worker.protocol import SCRATCH_VARIABLE, EndReason, Message
 
 # Completes, with the reason, when the attempt is asked to stop.
-_StopFuture = asyncio.Future[How]
+_StopFuture = asyncio.Future[EndReason]
 _OnProgress = Callable[[Message], None]
 
 _IDLE_PROCESS_SECONDS = 30
@@ -28,7 +28,7 @@ _UNUSED_POOL_SECONDS = 600
 _KILL_WAIT_SECONDS = 15
 
 
-class Supervisor:
+class AttemptSupervisor:
     """Runs attempts in process pools, for both pool workers and `treadle worker`."""
 
     def __init__(self, grace_seconds: float) -> None:
@@ -37,8 +37,8 @@ class Supervisor:
         self._pools: dict[tuple[str, frozenset[tuple[str, str]]], ProcessPool] = {}
         self._preloaded_handlers: set[str] = set()
 
-    async def prepare(self, handler: str) -> None:
-        """Imports the handler and forks a process for its first attempt, or raises StartError."""
+    async def preload_handler(self, handler: str) -> None:
+        """Imports the handler and forks a process for its first attempt, or raises ProcessStartError."""
         self._preloaded_handlers.add(handler)
         pool = self._get_or_create_pool(handler, {})
         pool.release_process(await pool.fork_process())
@@ -55,19 +55,21 @@ class Supervisor:
         pool = self._get_or_create_pool(request.get("handler") or "", request.get("env") or {})
         try:
             process = pool.take_idle_process() or await _wait_for_fork(pool, stop, request["startTimeout"])
-        except StartError as error:
-            return {"how": How.UNSTARTABLE, "reason": error.reason, "message": str(error)}
+        except ProcessStartError as error:
+            return {"how": EndReason.UNSTARTABLE, "reason": error.reason, "message": str(error)}
         if process is None or stop.done():
             if process:
                 pool.release_process(process)
-            return {"how": How.REFUSED}
+            return {"how": EndReason.REFUSED}
 
         process.output.set_run_fields(get_log_fields(request["context"]))
         if "items" in request:
             return await self._run_chunk(request, pool, process, stop)
         process.send_work(request, on_progress)
         await _wait_for_any(process.reply, process.exited, stop, seconds=request["timeout"])
-        return await self._collect_or_kill(pool, process, stop.result() if stop.done() else How.TIMED_OUT)
+        return await self._collect_or_kill(
+            pool, process, stop.result() if stop.done() else EndReason.TIMED_OUT
+        )
 
     async def _run_chunk(
         self, request: Message, pool: ProcessPool, process: AttemptProcessHandle, stop: _StopFuture
@@ -87,19 +89,21 @@ class Supervisor:
             process.request_stop_after_current_item()
             seconds = min(self._grace_seconds, max(remaining, 0))
             await _wait_for_any(process.reply, process.exited, seconds=seconds)
-        how = How.TIMED_OUT
+        how = EndReason.TIMED_OUT
         if stop.done():
-            how = How.ABANDONED if stop.result() is How.ABANDONED else How.HALTED
+            how = EndReason.ABANDONED if stop.result() is EndReason.ABANDONED else EndReason.HALTED
         ended = await self._collect_or_kill(pool, process, how)
-        if ended["how"] is How.TIMED_OUT and position.items_done != items_done:
+        if ended["how"] is EndReason.TIMED_OUT and position.items_done != items_done:
             # The slow item finished after all, and the timeout must not count against the next item.
-            ended = {"how": How.HALTED}
+            ended = {"how": EndReason.HALTED}
         return ended | {"done": position.items_done, "seconds": time.monotonic() - started_at}
 
-    async def _collect_or_kill(self, pool: ProcessPool, process: AttemptProcessHandle, how: How) -> Message:
+    async def _collect_or_kill(
+        self, pool: ProcessPool, process: AttemptProcessHandle, how: EndReason
+    ) -> Message:
         """Returns the outcome of finished work. Work that is still running is stopped, and ends as `how`."""
         if process.reply.done():
-            ended = {"how": How.RETURNED, **process.reply.result()["done"]}
+            ended = {"how": EndReason.RETURNED, **process.reply.result()["done"]}
             if process.reply.result()["reusable"]:
                 process.output.set_run_fields({})
                 pool.release_process(process)
@@ -114,7 +118,7 @@ class Supervisor:
         await _wait_for_any(process.exited, seconds=_KILL_WAIT_SECONDS)
         return ended
 
-    async def tend(self) -> None:
+    async def clean_up_periodically(self) -> None:
         """Frees memory after a burst of work by removing idle processes and pools. Runs until cancelled."""
         while True:
             await asyncio.sleep(_IDLE_PROCESS_SECONDS / 3)
@@ -146,7 +150,7 @@ async def _wait_for_fork(pool: ProcessPool, stop: _StopFuture, seconds: float) -
         return None
     if not pool.imported.done():
         await pool.close()
-    raise StartError(Reason.START_TIMEOUT, f"The handler was not imported within {seconds:g}s")
+    raise ProcessStartError(Reason.START_TIMEOUT, f"The handler was not imported within {seconds:g}s")
 
 
 async def _wait_for_any(*futures: asyncio.Future[Any], seconds: float) -> None:
@@ -160,5 +164,5 @@ def _build_crash_outcome(exit_code: int) -> Message:
         signal_name = f" ({signal.Signals(exit_code - 128).name})"
     hint = " The worker may have run out of memory." if exit_code == 128 + signal.SIGKILL else ""
     message = f"The work's process exited with code {exit_code}{signal_name} and gave no result.{hint}"
-    output = base64.b64encode(json.dumps(failure(message)).encode()).decode()
-    return {"how": How.RETURNED, "exitCode": exit_code, "output": output}
+    output = base64.b64encode(json.dumps(build_failure_report(message)).encode()).decode()
+    return {"how": EndReason.RETURNED, "exitCode": exit_code, "output": output}

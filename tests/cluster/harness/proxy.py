@@ -10,7 +10,7 @@ import aiohttp
 import yaml
 from aiohttp import web
 
-from treadle.kube.connector import Connector
+from treadle.kube.connector import ClosingConnector
 
 _HOP_HEADERS = (
     "host",
@@ -110,7 +110,7 @@ class FaultProxy:
         self._thread.join()
 
     async def _serve(self):
-        connector = Connector(self._tls)
+        connector = ClosingConnector(self._tls)
         async with aiohttp.ClientSession(
             connector=connector, timeout=aiohttp.ClientTimeout()
         ) as self._session:

@@ -15,7 +15,7 @@ from tests.cluster.harness.proxy import FaultProxy
 from tests.cluster.harness.waiting import until
 from treadle.core.queues.ownership import Replica as Member
 from treadle.core.queues.ownership import desired_owner
-from treadle.core.task_types.policy import QueueKey
+from treadle.core.task_types.keys import QueueKey
 
 LEASE_SECONDS = 6
 SETTINGS = {"leaseDurationSeconds": LEASE_SECONDS, "queues": {"capacity": {"small": 4, "single": 2}}}

@@ -9,7 +9,7 @@ from tests.unit.cli.helpers import task_in_phase
 from treadle.api.base import copy_with
 from treadle.api.task_status import Phase, RunRecord
 from treadle.client.logs import LogLine
-from treadle.client.replicas import replicas_in
+from treadle.client.replicas import replicas_from_leases
 from treadle.core.dependencies.prerequisites import list_prerequisites
 from treadle.core.reporting.run_selection import run_to_follow
 from treadle.core.schedules.forecast import upcoming_run_times
@@ -33,7 +33,7 @@ def test_prerequisites_are_listed_failed_first_and_met_last():
 
     prerequisites = list_prerequisites(task, {other.metadata.name: other for other in others})
 
-    assert [(entry.standing, entry.subject) for entry in prerequisites] == [
+    assert [(entry.state, entry.subject) for entry in prerequisites] == [
         ("failed", "bad"),
         ("unmet", "part=x"),
         ("unmet", "slow"),
@@ -82,5 +82,5 @@ def test_a_queue_whose_owner_has_no_heartbeat_is_still_shown():
         "metadata": {"annotations": {"treadle.dev/queue": "shop/default"}},
         "spec": {"holderIdentity": "gone"},
     }
-    (replica,) = replicas_in([lease])
+    (replica,) = replicas_from_leases([lease])
     assert (replica.name, replica.queues, replica.is_live(START)) == ("gone", ("shop/default",), False)

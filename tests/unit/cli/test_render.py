@@ -54,7 +54,7 @@ def test_a_table_is_aligned_and_has_no_empty_cells():
 
 
 def test_a_graph_shows_selectors_triggers_and_cycles():
-    diagram = Diagram.of(
+    diagram = Diagram.from_tasks(
         [
             task_in_phase("alone"),
             task_in_phase("map", Phase.SUCCEEDED, {"part": "x"}),
@@ -68,7 +68,7 @@ def test_a_graph_shows_selectors_triggers_and_cycles():
             task_in_phase("egg", dependsOn=[{"name": "hen", "require": "Finished"}]),
         ]
     )
-    assert [re.sub("\x1b.*?m", "", line) for line in render_text_tree(diagram.linked())] == [
+    assert [re.sub("\x1b.*?m", "", line) for line in render_text_tree(diagram.without_isolated_nodes())] == [
         "map  Succeeded",
         "└── part=x  selector",
         "    └── reduce  Blocked",
@@ -77,7 +77,7 @@ def test_a_graph_shows_selectors_triggers_and_cycles():
         "└── hen  Blocked",
         "    └── egg  Blocked  (on any outcome, see above)",
     ]
-    assert list(diagram.around(["shop/mail"]).nodes) == [
+    assert list(diagram.lineage(["shop/mail"]).nodes) == [
         "shop/map",
         "shop/reduce",
         "shop?part=x",
@@ -86,7 +86,7 @@ def test_a_graph_shows_selectors_triggers_and_cycles():
 
 
 def test_a_selector_is_escaped_in_dot_and_mermaid():
-    diagram = Diagram.of(
+    diagram = Diagram.from_tasks(
         [task_in_phase("a", dependsOn=[{"selector": {"matchLabels": {"k": '"]<b>\\'}}, "count": 1}])]
     )
     assert r'  n1 [label="k=\"]<b>\\\nselector", style=dashed];' in render_dot(diagram)

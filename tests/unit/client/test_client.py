@@ -26,7 +26,7 @@ from treadle.client import (
     task,
 )
 from treadle.client.drafts import TaskFields, parse_dependencies, unique_task_names
-from treadle.client.filters import Filter
+from treadle.client.filters import SearchFilter
 from treadle.client.search import SearchCursor
 
 TIMESTAMP = "2030-01-01T00:00:00Z"
@@ -114,8 +114,8 @@ def test_the_error_for_an_invalid_argument_names_the_argument():
     for call, message in (
         (lambda: unique_task_names("job"), "tasks: must be a list"),
         (lambda: chain([task("work")]), r"unpack a list with \*"),
-        (lambda: Filter.of({"phase": "Done"}), "phase: 'Done' must be one of Pending"),
-        (lambda: Filter.of({"type": "work"}), "type: .* use task_type"),
+        (lambda: SearchFilter.from_criteria({"phase": "Done"}), "phase: 'Done' must be one of Pending"),
+        (lambda: SearchFilter.from_criteria({"type": "work"}), "type: .* use task_type"),
         (lambda: SearchCursor.parse("2"), "cursor: "),
         (lambda: Client(scope=""), "scope: "),
         (lambda: Client(retry_for="soon"), "retry_for: "),
@@ -217,15 +217,17 @@ def test_a_task_that_was_reset_counts_as_not_started():
 
 
 def test_a_filter_checks_in_the_client_only_what_selectors_cannot_express():
-    task_filter = Filter.of({"task_type": ["mail", "sms"], "object_name": "a,b"}, "tenant", ["mail", "fax"])
-    assert [selectors["fieldSelector"] for selectors in task_filter.listings().values()] == [
+    task_filter = SearchFilter.from_criteria(
+        {"task_type": ["mail", "sms"], "object_name": "a,b"}, "tenant", ["mail", "fax"]
+    )
+    assert [selectors["fieldSelector"] for selectors in task_filter.list_selectors().values()] == [
         r"spec.objectRef.name=a\,b,spec.taskType=",
         r"spec.objectRef.name=a\,b,spec.taskType=mail",
     ]
     spec = {"stages": [{"name": "a", "taskTypeFrom": "params.by"}], "scopes": ["tenant"]}
-    assert not task_filter.admits(Task.read(stored_task(spec)))
-    assert task_filter.admits(Task.read(stored_task(spec, stages=[{"name": "a", "taskType": "mail"}])))
-    assert not task_filter.admits(Task.read(stored_task({"taskType": "mail"})))
+    assert not task_filter.matches(Task.read(stored_task(spec)))
+    assert task_filter.matches(Task.read(stored_task(spec, stages=[{"name": "a", "taskType": "mail"}])))
+    assert not task_filter.matches(Task.read(stored_task({"taskType": "mail"})))
 
 
 @pytest.mark.parametrize(

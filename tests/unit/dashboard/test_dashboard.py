@@ -10,12 +10,12 @@ import pytest
 from tests.unit.builders import START, after, make_task_type, metadata
 from treadle.api.settings import Settings
 from treadle.api.task import Task
-from treadle.dashboard.cache import Cache
+from treadle.dashboard.cache import DashboardCache
 from treadle.dashboard.details import list_available_actions
 from treadle.dashboard.graph import MAX_GRAPH_NODES, TaskGraphView
 from treadle.dashboard.queues import build_queues_view
 from treadle.dashboard.rows import TaskRow
-from treadle.dashboard.server import PortError, listening
+from treadle.dashboard.server import PortUnavailableError, run_http_server
 from treadle.dashboard.task_list import PAGE_SIZE, ViewQuery, build_task_list_view, filter_rows
 from treadle.dashboard.timeline import build_timeline_view
 
@@ -32,7 +32,10 @@ def send_request(method, path, headers):
     """The cache has no connection, so a request that tried to use the cluster would get a 500."""
 
     async def send():
-        async with listening(Cache(None, "shop", "system")) as url, aiohttp.ClientSession() as session:
+        async with (
+            run_http_server(DashboardCache(None, "shop", "system")) as url,
+            aiohttp.ClientSession() as session,
+        ):
             parts = urlsplit(url)
             values = {"port": parts.port, "token": parts.fragment.removeprefix("token=")}
             filled = {name: value.format(**values) for name, value in headers.items()}
@@ -75,10 +78,10 @@ def test_only_the_dashboards_own_page_with_the_token_is_served(method, path, hea
 
 def test_the_error_for_a_port_in_use_names_the_option():
     async def start(port):
-        async with listening(Cache(None, "shop", "system"), port):
+        async with run_http_server(DashboardCache(None, "shop", "system"), port):
             pass
 
-    with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(PortError, match="--port"):
+    with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(PortUnavailableError, match="--port"):
         asyncio.run(start(taken.getsockname()[1]))
 
 

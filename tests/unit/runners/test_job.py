@@ -163,7 +163,7 @@ def test_an_unreachable_node_is_distinguished_from_an_unready_container():
     for containers_ready in (True, False):
         status = {"conditions": conditions(Ready=False, ContainersReady=containers_ready)}
         attempt = attempt_with(status, {"running": {"startedAt": START.isoformat()}})
-        assert job_attempt_state(attempt, None, seen_running=True).cut_off is containers_ready
+        assert job_attempt_state(attempt, None, seen_running=True).node_unreachable is containers_ready
 
 
 def test_a_warning_about_a_mount_is_forgotten_once_the_pod_sandbox_is_ready():
@@ -189,7 +189,7 @@ def test_a_succeeded_job_whose_pod_is_gone_is_not_run_again():
     attempt = attempt_with({}, job_status={"succeeded": 1})
     attempt.pods.clear()
     assert job_attempt_state(attempt, None, seen_running=True) == NeedsInspection()
-    attempt.confirmed_at = START
+    attempt.inspected_at = START
     state = job_attempt_state(attempt, None, seen_running=True)
     assert (type(state), state.code, state.output.reason) == (Exited, 0, "ResultLost")
 

@@ -10,8 +10,8 @@ from treadle.api.settings import Settings
 from treadle.api.task import Task
 from treadle.api.task_type import TaskType
 from treadle.cli.cluster.connection import ClusterOptions
-from treadle.client.connection import connect
-from treadle.client.installation import SettingsError, read_settings
+from treadle.client.connection import connect_to_cluster
+from treadle.client.operator_settings import OperatorSettingsError, fetch_operator_settings
 from treadle.client.replicas import list_replicas
 from treadle.core.health.inputs import HealthInputs, ObservedReplica
 from treadle.core.queues.ownership import Replica
@@ -34,11 +34,13 @@ class HealthInputReader:
     async def read(self, cluster: ClusterOptions, window: timedelta, all_namespaces: bool) -> HealthInputs:
         kubeconfig_and_context, middlewares = (cluster.kubeconfig, cluster.context), [self._clock.middleware]
         async with AsyncExitStack() as stack:
-            kube, namespace = await connect(stack, cluster.namespace, kubeconfig_and_context, middlewares)
+            kube, namespace = await connect_to_cluster(
+                stack, cluster.namespace, kubeconfig_and_context, middlewares
+            )
             scope = None if all_namespaces else namespace
             types = await self._list_objects(kube, TASK_TYPES, scope, TaskType.read)
             # Take the time before listing Tasks, because a paginated list is a snapshot of when it began.
-            now = self._clock.now() + self._clock.doubt()
+            now = self._clock.now() + self._clock.uncertainty()
             tasks = await self._list_objects(kube, TASKS, scope, Task.read)
             replicas, settings = await self._read_replicas(kube), await self._read_settings(kube)
         return HealthInputs(tasks, types, replicas, settings, now, window, tuple(self._not_checked))
@@ -73,10 +75,10 @@ class HealthInputReader:
 
     async def _read_settings(self, kube: KubeClient) -> Settings | None:
         try:
-            return await read_settings(kube, self._operator_namespace)
+            return await fetch_operator_settings(kube, self._operator_namespace)
         except ApiError as error:
             self._record_forbidden(error, "the operator's settings", _WITHOUT_SETTINGS)
-        except SettingsError as error:
+        except OperatorSettingsError as error:
             self._not_checked.append(f"{error} {_WITHOUT_SETTINGS}")
         return None
 

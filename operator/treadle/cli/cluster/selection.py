@@ -14,7 +14,7 @@ from treadle.kube.resources import TASKS, Body
 if TYPE_CHECKING:
     from treadle.api.task import Task
     from treadle.client import AsyncClient
-    from treadle.client.filters import Criteria
+    from treadle.client.filters import SearchCriteria
 
 
 def strip_resource_prefix(name: str) -> str:
@@ -40,27 +40,31 @@ class TaskSelection:
     def not_found_message(self, client: "AsyncClient") -> str:
         return "No Tasks found" + ("." if self.all_namespaces else f" in namespace {client.namespace}.")
 
-    async def fetch_bodies(self, client: "AsyncClient", criteria: "Criteria | None" = None) -> list[Body]:
+    async def fetch_bodies(
+        self, client: "AsyncClient", criteria: "SearchCriteria | None" = None
+    ) -> list[Body]:
         """Returns the raw objects, in the order of the given names or else sorted by name."""
         from treadle.api.task import Task
-        from treadle.client.filters import Filter
+        from treadle.client.filters import SearchFilter
 
         if self.names:
             return [await _fetch_task_body(client, name) for name in self.names]
-        task_filter = Filter.of({**(criteria or {}), "labels": self.selector})
-        path, queries = self._collection_path(client), task_filter.listings().values()
+        task_filter = SearchFilter.from_criteria({**(criteria or {}), "labels": self.selector})
+        path, queries = self._collection_path(client), task_filter.list_selectors().values()
         bodies = [body for query in queries async for body in client.kube.list(path, query)]
         if task_filter.types is not None or task_filter.scopes or task_filter.creator:
-            bodies = [body for body in bodies if task_filter.admits(Task.read(body))]
+            bodies = [body for body in bodies if task_filter.matches(Task.read(body))]
         return sorted(bodies, key=lambda body: (body["metadata"]["namespace"], body["metadata"]["name"]))
 
-    async def fetch_tasks(self, client: "AsyncClient", criteria: "Criteria | None" = None) -> list["Task"]:
+    async def fetch_tasks(
+        self, client: "AsyncClient", criteria: "SearchCriteria | None" = None
+    ) -> list["Task"]:
         from treadle.api.task import Task
 
         return [Task.read(body) for body in await self.fetch_bodies(client, criteria)]
 
     async def fetch_and_print(
-        self, client: "AsyncClient", output: OutputFormat, criteria: "Criteria | None" = None
+        self, client: "AsyncClient", output: OutputFormat, criteria: "SearchCriteria | None" = None
     ) -> None:
         """Prints the Tasks for `-o json`, `-o yaml` or `-o name`."""
         bodies = await self.fetch_bodies(client, criteria)
@@ -93,11 +97,11 @@ class ExplicitTaskSelection(TaskSelection):
 
 
 async def _fetch_task_body(client: "AsyncClient", name: str) -> Body:
-    from treadle.client.drafts import name_of
+    from treadle.client.drafts import validated_name
     from treadle.client.errors import TaskNotFoundError
     from treadle.kube.client import NotFoundError
 
     try:
-        return await client.kube.get(TASKS.path(client.namespace, name_of(name)))
+        return await client.kube.get(TASKS.path(client.namespace, validated_name(name)))
     except NotFoundError:
         raise TaskNotFoundError(f"There is no Task {name} in namespace {client.namespace}.") from None

@@ -19,7 +19,7 @@ from treadle.cli.render.progress import ProgressBar
 from treadle.cli.render.run_log import print_run_log
 from treadle.cli.render.terminal import print_stderr, to_single_line
 from treadle.client import AsyncClient, KubeError
-from treadle.client.waiting import has_ended
+from treadle.client.waiting import is_task_done
 from treadle.core.dependencies.relations import DependencyState, dependency_state_of
 from treadle.kube.backoff import cancel_all
 
@@ -98,9 +98,9 @@ class WaitReporter:
 
     def _is_wait_over(self, task: Task) -> bool:
         if self.target_phase is None or self.target_phase.finished:
-            return has_ended(task)
+            return is_task_done(task)
         # A finished Task will never reach the target phase.
-        return task.status.phase is self.target_phase or (task.status.phase.finished and has_ended(task))
+        return task.status.phase is self.target_phase or (task.status.phase.finished and is_task_done(task))
 
     def _is_success(self, task: Task) -> bool:
         if self.target_phase is None:

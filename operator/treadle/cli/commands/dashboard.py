@@ -19,18 +19,18 @@ def start_dashboard(
 ) -> None:
     """Serve a local web page of Tasks, queues and replicas. It uses your own kubeconfig."""
     from treadle.client import AsyncClient
-    from treadle.dashboard.cache import Cache
-    from treadle.dashboard.server import PortError, serve
+    from treadle.dashboard.cache import DashboardCache
+    from treadle.dashboard.server import PortUnavailableError, serve_dashboard
 
     def print_url(url: str) -> None:
         print_stderr("Do not share this URL: it has your access to the cluster. Press Ctrl+C to stop.")
         echo(url)
 
     async def serve_pages(client: AsyncClient) -> None:
-        cache = Cache(client.kube, None if all_namespaces else client.namespace, lease_namespace)
-        await serve(cache, port, print_url)
+        cache = DashboardCache(client.kube, None if all_namespaces else client.namespace, lease_namespace)
+        await serve_dashboard(cache, port, print_url)
 
     # The page itself shows watch errors. Logging every retry would scroll the URL off the screen.
     logging.getLogger("treadle.kube").setLevel(logging.ERROR)
-    with exit_on_error(PortError):
+    with exit_on_error(PortUnavailableError):
         cluster.run_with_client(serve_pages)

@@ -30,11 +30,13 @@ def show_graph(
     from treadle.core.dependencies.diagram import Diagram, DiagramNode
 
     async def read_diagram(client: AsyncClient) -> Diagram:
-        diagram = Diagram.of(await TaskSelection(all_namespaces=selection.all_namespaces).fetch_tasks(client))
+        diagram = Diagram.from_tasks(
+            await TaskSelection(all_namespaces=selection.all_namespaces).fetch_tasks(client)
+        )
         if not (selection.names or selection.selector):
-            return diagram.linked()
+            return diagram.without_isolated_nodes()
         tasks = await selection.fetch_tasks(client)
-        return diagram.around(DiagramNode(task.metadata.namespace, task.metadata.name).id for task in tasks)
+        return diagram.lineage(DiagramNode(task.metadata.namespace, task.metadata.name).id for task in tasks)
 
     diagram = cluster.run_with_client(read_diagram)
     if output is GraphFormat.TEXT and not diagram.nodes:

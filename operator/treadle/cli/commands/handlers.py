@@ -13,7 +13,7 @@ from typer import Argument, Exit, Option, echo
 
 from treadle.cli.errors import EXIT_FAILURE, exit_on_error
 from treadle.cli.input.values import parse_duration_option, parse_object_option
-from treadle.sdk.handlers import HandlerError, import_module
+from treadle.sdk.handlers import HandlerError, import_handler_module
 
 
 class RunnerChoice(StrEnum):
@@ -60,7 +60,7 @@ def print_task_types(
 
     defaults = {"runner": runner.value} | ({"image": image} if image else {})
     with exit_on_error(HandlerError), _user_code_environment():
-        manifests = generate_task_types(import_module(module), defaults)
+        manifests = generate_task_types(import_handler_module(module), defaults)
     # The round trip through JSON turns enums, tuples and other Python values into plain data.
     echo(dump_yaml(json.loads(json.dumps(manifests, default=str))), nl=False)
 

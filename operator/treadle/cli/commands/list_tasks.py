@@ -33,10 +33,10 @@ def list_tasks(
     """
     from treadle.cli.render.task_table import build_task_table
     from treadle.client import AsyncClient
-    from treadle.client.filters import Criteria
+    from treadle.client.filters import SearchCriteria
 
     phases = [phase.capitalize() for value in phases for phase in value.split(",")] if phases else None
-    criteria: Criteria = {"task_type": types, "phase": phases, "scope": scope, "creator": creator}
+    criteria: SearchCriteria = {"task_type": types, "phase": phases, "scope": scope, "creator": creator}
     if selection.names and any(criteria.values()):
         fail("Task names cannot be combined with --type, --phase, --scope or --creator.", EXIT_USAGE)
 

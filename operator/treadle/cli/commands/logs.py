@@ -14,11 +14,11 @@ def show_logs(name: TaskNameArgument, options: RunLogOptions, cluster: ClusterOp
     """
     from treadle.cli.render.run_log import print_run_log
     from treadle.client import AsyncClient
-    from treadle.client.logs import why_no_lines
+    from treadle.client.logs import explain_empty_log
 
     async def print_log(client: AsyncClient) -> None:
         task = await client.get(strip_resource_prefix(name))
         if not await print_run_log(client, task, options):
-            print_stderr(why_no_lines(await client.get(task) if options.follow else task, options.run))
+            print_stderr(explain_empty_log(await client.get(task) if options.follow else task, options.run))
 
     cluster.run_with_client(print_log)

@@ -67,10 +67,10 @@ def _upcoming_runs(task: "Task", now: datetime) -> Iterator[tuple[datetime, "Tas
 def _build_run_row(time: datetime, task: "Task", now: datetime) -> dict[str, str]:
     from treadle.api.task_status import Phase
     from treadle.cli.render.task_table import format_time_until
-    from treadle.core.schedules.recurrence import schedule_of
+    from treadle.core.schedules.recurrence import effective_schedule
     from treadle.core.status.messages import format_time
 
-    schedule, status = schedule_of(task, task.status), task.status
+    schedule, status = effective_schedule(task, task.status), task.status
     zone = ZoneInfo(schedule.time_zone) if schedule and schedule.time_zone else UTC
     is_held = status.phase in (Phase.SUSPENDED, Phase.BLOCKED)
     return {

@@ -51,10 +51,10 @@ def show_replicas(
 def cordon_replica(cluster: OperatorClusterOptions, name: _ReplicaArgument) -> None:
     """Move a replica's queues to the other replicas. It takes no queue until it is uncordoned."""
     from treadle.client import AsyncClient
-    from treadle.client.replicas import cordon, list_replicas
+    from treadle.client.replicas import list_replicas, request_cordon
 
     async def cordon_and_check(client: AsyncClient) -> None:
-        await cordon(client.kube, name, cluster.namespace)
+        await request_cordon(client.kube, name, cluster.namespace)
         echo(to_single_line(f"replica/{name} cordoned"))
         now, replicas = datetime.now(UTC), await list_replicas(client.kube, cluster.namespace)
         if all(_replica_state(replica, now) != "Ready" for replica in replicas):
@@ -65,9 +65,9 @@ def cordon_replica(cluster: OperatorClusterOptions, name: _ReplicaArgument) -> N
 
 def uncordon_replica(cluster: OperatorClusterOptions, name: _ReplicaArgument) -> None:
     """Allow a cordoned replica to own queues again."""
-    from treadle.client.replicas import uncordon
+    from treadle.client.replicas import request_uncordon
 
-    cluster.run_with_client(lambda client: uncordon(client.kube, name, cluster.namespace))
+    cluster.run_with_client(lambda client: request_uncordon(client.kube, name, cluster.namespace))
     echo(to_single_line(f"replica/{name} uncordoned"))
 
 

@@ -30,9 +30,9 @@ def start_external_worker(
     SIGTERM or Ctrl+C lets the running attempts finish and then exits. A second signal stops them.
     """
     from treadle.client import AsyncExternalClient, CredentialsError, KubeError
-    from treadle.client.worker import Duty, ExternalWorker
+    from treadle.client.worker import ExternalWorker, HandlerSpec
     from treadle.worker import logs
-    from treadle.worker.nursery import StartError
+    from treadle.worker.process_pool import ProcessStartError
 
     limits = dict(map(_parse_concurrency_limit, types))
     handlers = dict(entry.partition("=")[::2] for entry in handler or ())
@@ -54,14 +54,16 @@ def start_external_worker(
     async def run_until_drained() -> None:
         client = AsyncExternalClient(namespace, worker=name, kubeconfig=kubeconfig, context=context)
         async with client:
-            served = {key: Duty(await find_handler(client, key), limit) for key, limit in limits.items()}
+            served = {
+                key: HandlerSpec(await find_handler(client, key), limit) for key, limit in limits.items()
+            }
             worker = ExternalWorker(client, served, ownership_period, stop_period)
             for signal_number in (signal.SIGTERM, signal.SIGINT):
                 asyncio.get_running_loop().add_signal_handler(signal_number, worker.drain)
             await worker.run()
 
-    logs.configure()
-    with exit_on_error(CredentialsError, HandlerError, KubeError, StartError):
+    logs.configure_json_logging()
+    with exit_on_error(CredentialsError, HandlerError, KubeError, ProcessStartError):
         asyncio.run(run_until_drained())
 
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from treadle.api.base import format_validation_error
-from treadle.api.durations import LONGEST, format_duration
+from treadle.api.durations import MAX_DURATION, format_duration
 from treadle.api.names import API_VERSION
 from treadle.cli.importing import job_models as models
 from treadle.cli.importing.cron_schedules import convert_schedule
@@ -143,7 +143,7 @@ def _convert_deadline(job: models.SourceJobSpec, default: timedelta, notes: Impo
 
 
 def _seconds_to_duration(seconds: int) -> str:
-    return format_duration(timedelta(seconds=min(seconds, LONGEST.total_seconds())))
+    return format_duration(timedelta(seconds=min(seconds, MAX_DURATION.total_seconds())))
 
 
 def _build_manifests(

@@ -12,7 +12,7 @@ from treadle.api.workflow_status import StageStatus
 from treadle.cli.cluster.related_objects import RelatedObjects
 from treadle.cli.render.task_table import format_schedule, format_task_type
 from treadle.cli.render.terminal import StatusCell, format_age, format_table
-from treadle.core.dependencies.prerequisites import PrerequisiteKind, PrerequisiteState, list_prerequisites
+from treadle.core.dependencies.prerequisites import PrerequisiteState, PrerequisiteType, list_prerequisites
 from treadle.core.status.messages import format_time
 from treadle.kube.resources import Body
 
@@ -91,10 +91,10 @@ class TaskDescription:
         hidden = 0
         for index, entry in enumerate(list_prerequisites(self.task, self.related.tasks_by_name)):
             # The Task's status refers users here for the full list, so only met entries may be hidden.
-            if not self.wide and index >= _MAX_ROWS and entry.standing is PrerequisiteState.MET:
+            if not self.wide and index >= _MAX_ROWS and entry.state is PrerequisiteState.MET:
                 hidden += 1
-            elif entry.kind is not PrerequisiteKind.OTHER:
-                rows.append((StatusCell(entry.standing), f"{entry.kind} {entry.subject}", entry.detail))
+            elif entry.type is not PrerequisiteType.OTHER:
+                rows.append((StatusCell(entry.state), f"{entry.type} {entry.subject}", entry.detail))
         if hidden:
             rows.append((StatusCell(PrerequisiteState.MET), f"{hidden} more", "-o wide shows them"))
         if self.related.task_type and (limit := self.related.task_type.status.waiting):

@@ -18,9 +18,9 @@ _EDGE_TYPE_LABELS = {EdgeType.FINISHED: ["on any outcome"], EdgeType.TRIGGERS: [
 def render_text_tree(diagram: Diagram) -> Iterator[str]:
     """Lists each node's successors below it. A node with several predecessors is expanded only once."""
     outgoing, names = defaultdict(list), _node_names(diagram)
-    for edge in sorted(diagram.edges, key=lambda edge: edge.later):
-        outgoing[edge.earlier].append(edge)
-    has_predecessor, expanded = {edge.later for edge in diagram.edges}, set()
+    for edge in sorted(diagram.edges, key=lambda edge: edge.target):
+        outgoing[edge.source].append(edge)
+    has_predecessor, expanded = {edge.target for edge in diagram.edges}, set()
     # Every node in a cycle has a predecessor, so cycles are printed last.
     for root in sorted(diagram.nodes, key=lambda key: (key in has_predecessor, key)):
         if root in expanded:
@@ -36,7 +36,7 @@ def render_text_tree(diagram: Diagram) -> Iterator[str]:
                 expanded.add(key)
                 for index, edge in enumerate(reversed(outgoing.get(key, ()))):
                     branch, margin = ("├── ", "│   ") if index else ("└── ", "    ")
-                    stack.append((edge.later, _edge_labels(edge), indent + branch, indent + margin))
+                    stack.append((edge.target, _edge_labels(edge), indent + branch, indent + margin))
 
 
 def render_dot(diagram: Diagram) -> Iterator[str]:
@@ -49,7 +49,7 @@ def render_dot(diagram: Diagram) -> Iterator[str]:
         yield f"  {ids[key]} [label={label}{fill}{'' if node.task else ', style=dashed'}];"
     for edge in diagram.edges:
         style = f' [label="{", ".join(labels)}", style=dashed]' if (labels := _edge_labels(edge)) else ""
-        yield f"  {ids[edge.earlier]} -> {ids[edge.later]}{style};"
+        yield f"  {ids[edge.source]} -> {ids[edge.target]}{style};"
     yield "}"
 
 
@@ -63,7 +63,7 @@ def render_mermaid(diagram: Diagram) -> Iterator[str]:
             yield f"  style {ids[key]} fill:{color},color:#000"
     for edge in diagram.edges:
         arrow = f"-.->|{', '.join(labels)}|" if (labels := _edge_labels(edge)) else "-->"
-        yield f"  {ids[edge.earlier]} {arrow} {ids[edge.later]}"
+        yield f"  {ids[edge.source]} {arrow} {ids[edge.target]}"
 
 
 def _node_ids(diagram: Diagram) -> dict[str, str]:
@@ -82,4 +82,4 @@ def _node_status(node: DiagramNode) -> str:
 
 
 def _edge_labels(edge: DiagramEdge) -> list[str]:
-    return _EDGE_TYPE_LABELS.get(edge.link, []) + (["optional"] if edge.optional else [])
+    return _EDGE_TYPE_LABELS.get(edge.type, []) + (["optional"] if edge.optional else [])

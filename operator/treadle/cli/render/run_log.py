@@ -8,7 +8,7 @@ from treadle.api.task import Task
 from treadle.cli.input.options import RunLogOptions
 from treadle.cli.render.terminal import escape_control_characters
 from treadle.client import AsyncClient
-from treadle.client.logs import run_log
+from treadle.client.logs import read_run_log
 
 
 async def print_run_log(
@@ -16,7 +16,7 @@ async def print_run_log(
 ) -> bool:
     """Returns whether any line was printed."""
     printed = False
-    async with aclosing(run_log(client.kube, task, options.run, follow=options.follow)) as lines:
+    async with aclosing(read_run_log(client.kube, task, options.run, follow=options.follow)) as lines:
         async for line in lines:
             printed = True
             source = f"[{line.pod} attempt {line.attempt}] " if options.prefix else ""

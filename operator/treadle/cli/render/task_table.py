@@ -7,7 +7,7 @@ from treadle.api.durations import format_duration
 from treadle.api.limits import truncate
 from treadle.api.task import Task
 from treadle.api.task_status import Phase
-from treadle.api.workflow_status import SKIPPED
+from treadle.api.workflow_status import SKIPPED_PHASE
 from treadle.cli.render.terminal import StatusCell, format_age
 
 
@@ -62,7 +62,7 @@ def _format_progress(task: Task) -> str | None:
     if status.items and (status.claim or not status.stages):
         return f"{status.items.succeeded + status.items.failed}/{status.items.total}"
     if status.stages:
-        passed = sum(stage.phase in (Phase.SUCCEEDED, SKIPPED) for stage in status.stages)
+        passed = sum(stage.phase in (Phase.SUCCEEDED, SKIPPED_PHASE) for stage in status.stages)
         return f"{passed}/{len(status.stages)}"
     if status.claim and status.progress and status.progress.total:
         return f"{(status.progress.done or 0) / status.progress.total:.0%}"

@@ -16,7 +16,7 @@ from celpy.evaluation import CELEvalError
 from treadle.api import durations
 from treadle.api.fields import RESOURCE_NAME_PATTERN
 from treadle.api.limits import compact_json, truncate
-from treadle.api.openapi import Schema, resource_schema
+from treadle.api.openapi import Schema, build_resource_schema
 from treadle.cli.input.kubectl_yaml import FieldPath
 
 _TYPE_DESCRIPTIONS = {
@@ -52,7 +52,7 @@ def validate_against_crd(kind: str, body: dict[str, Any]) -> tuple[dict[str, Any
 
 @cache
 def _load_crd_schema(kind: str) -> tuple[Schema, jsonschema_rs.Draft7Validator]:
-    schema = resource_schema(kind)
+    schema = build_resource_schema(kind)
     return schema, jsonschema_rs.Draft7Validator(schema, validate_formats=True, offline=True)
 
 
@@ -62,8 +62,8 @@ def _describe_schema_error(error: jsonschema_rs.ValidationError, schema: Schema)
         schema = schema[str(step)]
     message, actual = error.message, truncate(compact_json(error.instance), 60)
     rule_messages = [rule["message"] for rule in schema.get("x-kubernetes-validations", ())]
-    if keyword == "type" and durations.HINT in rule_messages:
-        message = f"{durations.HINT}, not {actual}"
+    if keyword == "type" and durations.FORMAT_ERROR in rule_messages:
+        message = f"{durations.FORMAT_ERROR}, not {actual}"
     elif keyword == "type":
         needs_quotes = schema["type"] == "string" and isinstance(error.instance, int | float)
         hint = "; put it in quotes" if needs_quotes else ""

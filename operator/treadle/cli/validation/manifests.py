@@ -12,7 +12,7 @@ from treadle.api.settings import Settings
 from treadle.cli.input.files import Diagnostic, DiagnosticLevel, SourceManifest
 from treadle.cli.input.kubectl_yaml import FieldPath
 from treadle.cli.validation.single_object import belongs_to_other_project, validate_object
-from treadle.core.task_types.policy import ValidatedTaskType
+from treadle.core.task_types.validated_type import ValidatedTaskType
 from treadle.core.validation.manifests import parse_task_type, validate_task
 
 # TaskTypes by name and then by namespace. The value is None for a type that fails schema validation.
@@ -54,13 +54,13 @@ def validate_manifests(
         if kind == "TaskType":
             task_type = None if errors else parse_task_type(body, settings, now)
             types[name or ""][namespace] = task_type
-            if task_type and task_type.fault:
-                report.add_message(manifest, "error", task_type.fault)
+            if task_type and task_type.error:
+                report.add_message(manifest, "error", task_type.error)
         elif not errors:
             tasks.append((manifest, body, namespace))
     for manifest, body, namespace in tasks:
         result = validate_task(body, partial(_find_task_type, types, namespace), settings, now)
-        for message in result.faults:
+        for message in result.errors:
             report.add_message(manifest, "error", message)
         for message in result.warnings:
             report.add_message(manifest, "warning", _reword_missing_type_warning(message, types, namespace))

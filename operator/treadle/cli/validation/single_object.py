@@ -6,7 +6,7 @@ from typing import Any
 
 from treadle.api.fields import RESOURCE_NAME_PATTERN
 from treadle.api.names import API_VERSION
-from treadle.api.openapi import SPECS
+from treadle.api.openapi import SPEC_MODELS
 from treadle.cli.validation.crd_schema import FieldProblem, validate_against_crd
 
 # The format of a label's value, and of the part of a label or annotation key after its prefix.
@@ -20,7 +20,7 @@ def belongs_to_other_project(body: dict[str, Any]) -> bool:
     version, kind = body.get("apiVersion"), body.get("kind")
     if not (version and kind and isinstance(version, str) and isinstance(kind, str)):
         return False
-    return "treadle" not in version.lower() and (kind not in SPECS or "." in version.partition("/")[0])
+    return "treadle" not in version.lower() and (kind not in SPEC_MODELS or "." in version.partition("/")[0])
 
 
 def validate_object(body: dict[str, Any]) -> tuple[dict[str, Any], list[FieldProblem]]:
@@ -30,8 +30,8 @@ def validate_object(body: dict[str, Any]) -> tuple[dict[str, Any], list[FieldPro
         return body, [FieldProblem((), "a manifest needs apiVersion and kind")]
     if version != API_VERSION:
         return body, [FieldProblem(("apiVersion",), f"must be {API_VERSION}")]
-    if not isinstance(kind, str) or kind not in SPECS:
-        return body, [FieldProblem(("kind",), f"must be {' or '.join(SPECS)}")]
+    if not isinstance(kind, str) or kind not in SPEC_MODELS:
+        return body, [FieldProblem(("kind",), f"must be {' or '.join(SPEC_MODELS)}")]
     pruned, errors = validate_against_crd(kind, body)
     if "metadata" in pruned and not any(error.path[:1] == ("metadata",) for error in errors):
         errors += _validate_metadata(pruned["metadata"])

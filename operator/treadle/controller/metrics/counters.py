@@ -15,7 +15,7 @@ from treadle.controller.replicas.queue_ownership import QueueOwnership
 from treadle.controller.task_cache import TaskCache
 from treadle.core.reporting import metrics
 from treadle.core.task.decision import Decision, Snapshot
-from treadle.core.task_types.policy import QueueKey
+from treadle.core.task_types.keys import QueueKey
 
 TYPE_LABELS = ("namespace", "queue", "type")
 _BUCKETS = (0.01, 0.05, 0.25, 1.0, 2.5, 10.0, 30.0, 60.0, 300.0, 900.0, 3600.0, 14400.0)

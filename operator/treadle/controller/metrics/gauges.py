@@ -11,10 +11,11 @@ from treadle.api.names import DEFAULT_QUEUE
 from treadle.controller.metrics.counters import TYPE_LABELS
 from treadle.controller.reconciler import Reconciler
 from treadle.controller.serving.probes import Probes
-from treadle.core.queues.dispatch import Backlog
+from treadle.core.queues.pending_queue import Backlog
 from treadle.core.queues.worker_pools import pool_owner_name
 from treadle.core.reporting.lateness import OVERDUE_AFTER
-from treadle.core.task_types.policy import QueueKey, capacity_of
+from treadle.core.task_types.keys import QueueKey
+from treadle.core.task_types.policy import capacity_of
 
 _QUEUE_LABELS = ("namespace", "queue")
 _ValuesByLabels = dict[tuple[str, ...], float]
@@ -81,7 +82,7 @@ class QueueGauges:
         # An offered Task has left the queue but has not started. Capacity bounds how many there are.
         for usage in self._queue_cache.usages(queue):
             task = self._cache.tasks.get(usage.uid) if usage.worker is None else None
-            if task and (offer := task.status.offer) and not self._queue_cache.is_waiting(usage.uid):
+            if task and (offer := task.status.offer) and not self._queue_cache.is_pending(usage.uid):
                 due = task.status.run_at or offer.offered_at
                 backlogs.setdefault(offer.task_type, Backlog()).add(1, due < overdue_before, due)
         return backlogs
@@ -92,7 +93,7 @@ class QueueGauges:
         for task_type in (task_type for task_type in self._cache.types if task_type.queue in owned):
             labels = (*task_type.queue, task_type.key.name)
             pool = self._reconciler.runners.for_type(task_type).pool_status(task_type)
-            ready[labels] = int(not (task_type.fault or pool.problem))
+            ready[labels] = int(not (task_type.error or pool.problem))
             if pool.workers and pool_owner_name(task_type) == task_type.key.name:
                 workers |= {(*labels, state): count for state, count in pool.workers}
         yield _gauge("treadle_type_ready", "0 if the spec is invalid or the pool fails.", TYPE_LABELS, ready)

@@ -8,7 +8,7 @@ from typing import Protocol
 
 from treadle.controller.replicas.membership import Membership
 from treadle.core.queues.ownership import OwnershipChange, desired_owner, next_ownership_change
-from treadle.core.task_types.policy import QueueKey
+from treadle.core.task_types.keys import QueueKey
 from treadle.kube.backoff import retry_until_success, wait_and_clear
 from treadle.kube.client import ConflictError, NotFoundError
 from treadle.kube.clock import Clock
@@ -120,7 +120,7 @@ class QueueOwnership:
             lease = leases.get(queue)
             change = next_ownership_change(
                 me=membership.replica.id,
-                rightful=desired_owner(queue, eligible),
+                desired=desired_owner(queue, eligible),
                 holder=lease.holder if lease else None,
                 holder_dead=lease is not None and membership.is_holder_dead(lease),
                 owned=self.epoch_of(queue) is not None,

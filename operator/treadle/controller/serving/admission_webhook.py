@@ -9,7 +9,7 @@ from ssl import SSLContext
 from aiohttp import web
 
 from treadle.api.settings import Settings
-from treadle.core.task_types.policy import ValidatedTaskType
+from treadle.core.task_types.validated_type import ValidatedTaskType
 from treadle.core.validation import admission_review
 from treadle.core.validation.manifests import ValidationResult
 from treadle.kube.cache import ObjectCache
@@ -50,7 +50,7 @@ class AdmissionWebhook:
         envelope = {"apiVersion": review["apiVersion"], "kind": review["kind"]}
         return web.json_response(envelope | {"response": answer})
 
-    async def _validate(self, request: admission_review.Body) -> ValidationResult:
+    async def _validate(self, request: admission_review.JsonObject) -> ValidationResult:
         namespace, referenced_types = request["namespace"], set()
 
         def find_type(name: str) -> ValidatedTaskType | None:
@@ -67,7 +67,7 @@ class AdmissionWebhook:
         try:
             async with asyncio.timeout(_MAX_VALIDATION_SECONDS):
                 result = await check()
-                if not (referenced_types and (result.faults or result.warnings)):
+                if not (referenced_types and (result.errors or result.warnings)):
                     return result
                 # The type may have been applied a moment ago, in the same file.
                 for name in [*referenced_types]:

@@ -7,7 +7,7 @@ from pydantic import ValidationError
 
 from treadle.api.attempt import AttemptReport
 from treadle.api.base import format_validation_error
-from treadle.api.limits import MAX_OUTPUT_BYTES, truncate
+from treadle.api.limits import MAX_RESULT_FILE_BYTES, truncate
 from treadle.api.reasons import Reason
 from treadle.api.task_status import Cause
 from treadle.core.attempts.states import AttemptFailure, Exited
@@ -49,7 +49,7 @@ def interpret_exit(exited: Exited) -> AttemptSuccess | AttemptFailure:
 
 
 def _parse_result_file(output: bytes) -> AttemptReport:
-    if len(output) > MAX_OUTPUT_BYTES:
+    if len(output) > MAX_RESULT_FILE_BYTES:
         raise ValueError("is over 512 KiB. The result and the state each have a limit of 64 KiB")
     if not output.strip():
         return AttemptReport()

@@ -42,7 +42,7 @@ class Running:
     """The container of the attempt's Job is running."""
 
     since: datetime
-    cut_off: bool = False
+    node_unreachable: bool = False
     """The node is not responding, so this is only the last known state."""
 
 
@@ -89,7 +89,7 @@ class DeadlineExceeded:
 class WorkerLost:
     """The attempt's pod, worker or node disappeared."""
 
-    how: str
+    detail: str
     """A clause that completes the message "The worker was lost: ..."."""
 
 
@@ -107,8 +107,8 @@ class Chunk:
     """A range of items that one worker runs in order, until all are done, one fails or time runs out."""
 
     worker: str
-    span: ItemRange
-    halted: bool = False
+    item_range: ItemRange
+    stop_requested: bool = False
     """The worker has been asked to stop the chunk."""
     final_state: "AttemptState | None" = None
     """How the chunk ended, or None while it is running."""
@@ -121,7 +121,7 @@ class Chunk:
     @property
     def reported_until(self) -> int:
         """The index of the first item for which the worker reported no outcome."""
-        return self.span.start + self.succeeded + (self.failure is not None)
+        return self.item_range.start + self.succeeded + (self.failure is not None)
 
 
 @dataclass(frozen=True, slots=True)
@@ -158,6 +158,6 @@ class AttemptObservation:
     state: AttemptState = NotCreated()
     job: str | None = None
     """The name of the attempt's Job, if it has one."""
-    confirmed_at: datetime | None = None
+    inspected_at: datetime | None = None
     """When the runner last read the state from the API server instead of from its watches."""
     progress: Progress | None = None

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Self
 
-from treadle.api.selector import Selector
+from treadle.api.selector import LabelSelector
 from treadle.api.task import Task
-from treadle.api.workflow import Require
+from treadle.api.workflow import RequiredOutcome
 
 
 class EdgeType(StrEnum):
@@ -43,9 +43,9 @@ class DiagramNode:
 class DiagramEdge:
     """An arrow from the ID of the node that runs first (the source) to the ID of the next (the target)."""
 
-    earlier: str
-    later: str
-    link: EdgeType
+    source: str
+    target: str
+    type: EdgeType
     optional: bool = False
 
 
@@ -56,7 +56,7 @@ class Diagram:
     edges: list[DiagramEdge]
 
     @classmethod
-    def of(cls, tasks: Iterable[Task]) -> Self:
+    def from_tasks(cls, tasks: Iterable[Task]) -> Self:
         """Builds the diagram of the given Tasks, which may be in several namespaces."""
         task_nodes = [DiagramNode(task.metadata.namespace, task.metadata.name, task) for task in tasks]
         nodes = {node.id: node for node in task_nodes}
@@ -79,31 +79,31 @@ class Diagram:
             matches = (task_id for task_id, labels in candidates if selector.matches(labels))
             edges += [DiagramEdge(task_id, selector_id, EdgeType.MATCHES) for task_id in matches]
         # A Task that matches its own selector does not wait for itself.
-        loops = {(edge.later, edge.earlier) for edge in edges if edge.earlier in selectors}
-        return cls(nodes, [edge for edge in dict.fromkeys(edges) if (edge.earlier, edge.later) not in loops])
+        loops = {(edge.target, edge.source) for edge in edges if edge.source in selectors}
+        return cls(nodes, [edge for edge in dict.fromkeys(edges) if (edge.source, edge.target) not in loops])
 
-    def linked(self) -> Self:
+    def without_isolated_nodes(self) -> Self:
         """Returns the diagram without the nodes that have no edges."""
-        return self._subgraph({node_id for edge in self.edges for node_id in (edge.earlier, edge.later)})
+        return self._subgraph({node_id for edge in self.edges for node_id in (edge.source, edge.target)})
 
-    def around(self, ids: Iterable[str]) -> Self:
+    def lineage(self, ids: Iterable[str]) -> Self:
         """Returns the diagram of the given nodes, their ancestors and their descendants."""
         start = self.nodes.keys() & set(ids)
-        descendants = _reachable_nodes(start, ((edge.earlier, edge.later) for edge in self.edges))
-        ancestors = _reachable_nodes(start, ((edge.later, edge.earlier) for edge in self.edges))
+        descendants = _reachable_nodes(start, ((edge.source, edge.target) for edge in self.edges))
+        ancestors = _reachable_nodes(start, ((edge.target, edge.source) for edge in self.edges))
         return self._subgraph(ancestors | descendants)
 
     def _subgraph(self, ids: set[str]) -> Self:
         nodes = {node_id: node for node_id, node in self.nodes.items() if node_id in ids}
-        return type(self)(nodes, [edge for edge in self.edges if edge.earlier in ids and edge.later in ids])
+        return type(self)(nodes, [edge for edge in self.edges if edge.source in ids and edge.target in ids])
 
 
-def _edges_from_spec(node: DiagramNode) -> Iterator[tuple[DiagramNode, DiagramEdge, Selector | None]]:
+def _edges_from_spec(node: DiagramNode) -> Iterator[tuple[DiagramNode, DiagramEdge, LabelSelector | None]]:
     """Yields the other node, the edge and any selector for every entry in `dependsOn` and `triggers`."""
     assert node.task
     for entry in node.task.spec.depends_on or ():
         other = DiagramNode(node.namespace, entry.name or str(entry.selector), is_selector=entry.name is None)
-        edge_type = EdgeType.SUCCEEDED if entry.require is Require.SUCCEEDED else EdgeType.FINISHED
+        edge_type = EdgeType.SUCCEEDED if entry.require is RequiredOutcome.SUCCEEDED else EdgeType.FINISHED
         yield other, DiagramEdge(other.id, node.id, edge_type, entry.optional), entry.selector
     for name in node.task.spec.triggers or ():
         other = DiagramNode(node.namespace, name)

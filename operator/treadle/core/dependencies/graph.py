@@ -9,7 +9,7 @@ from itertools import chain, islice
 
 from treadle.api.base import copy_with
 from treadle.api.task import Task
-from treadle.api.workflow import Dependency, Require
+from treadle.api.workflow import Dependency, RequiredOutcome
 from treadle.core.dependencies import relations, selector_index
 from treadle.core.dependencies.cycles import strongly_connected_components
 from treadle.core.dependencies.relations import DependencyState, TaskRelations, dependency_state_of
@@ -94,7 +94,7 @@ class DependencyGraph:
                 if cycle:
                     self._cycles[name] = cycle
 
-    def relations(self, task: Task) -> TaskRelations:
+    def relations_of(self, task: Task) -> TaskRelations:
         name, complete, other_members_waiting = task.metadata.name, True, False
         if task.spec.batch:
             batch = self._batches[task.spec.batch.name]
@@ -104,7 +104,7 @@ class DependencyGraph:
         if (dependencies := self._dependencies.get(name)) is None:
             if complete and not needed:
                 return _NO_RELATIONS
-            return TaskRelations(batch_complete=complete, awaited=needed)
+            return TaskRelations(batch_complete=complete, is_needed=needed)
         unmet_names = sorted(islice(dependencies.unmet, relations.MAX_DEPENDENCIES_SHOWN + 1))
         unmet_selectors = (
             (group.selector, dependency.count or 0)
@@ -117,8 +117,8 @@ class DependencyGraph:
             unmet_names=tuple((other, self._get_task(other) is not None) for other in unmet_names),
             unmet_selector=next(unmet_selectors, None),
             batch_complete=complete,
-            awaited=needed,
-            gather=lambda: relations.collect_dependency_results(self._resolve_tasks(name, dependencies)),
+            is_needed=needed,
+            get_results=lambda: relations.collect_dependency_results(self._resolve_tasks(name, dependencies)),
         )
 
     def _update_dependants(self, name: str, old: Task | None, new: Task | None) -> None:
@@ -181,7 +181,7 @@ class DependencyGraph:
     def _failed_dependencies(self, name: str) -> Iterator[str]:
         yield from self._dependencies[name].failed
         for dependency, group in self._dependencies[name].by_selector:
-            if dependency.require is Require.SUCCEEDED:
+            if dependency.require is RequiredOutcome.SUCCEEDED:
                 yield from (member for member in group.members[DependencyState.FAILED] if member != name)
 
     def _has_dependants(self, task: Task) -> bool:
@@ -231,7 +231,11 @@ def _batch_membership(task: Task | None) -> tuple[str | None, bool, bool]:
 
 def _merge_duplicates(first: Dependency, second: Dependency) -> Dependency:
     """Merges two entries that name the same Task, and keeps the stricter value of both settings."""
-    require = Require.SUCCEEDED if Require.SUCCEEDED in (first.require, second.require) else Require.FINISHED
+    require = (
+        RequiredOutcome.SUCCEEDED
+        if RequiredOutcome.SUCCEEDED in (first.require, second.require)
+        else RequiredOutcome.FINISHED
+    )
     return copy_with(first, require=require, optional=first.optional and second.optional)
 
 

@@ -18,7 +18,7 @@ from treadle.core.status.messages import format_time
 _DEPENDENCY_REASONS = (Reason.WAITING_FOR_DEPENDENCIES, Reason.WAITING_FOR_BATCH, Reason.DEPENDENCY_FAILED)
 
 
-class PrerequisiteKind(StrEnum):
+class PrerequisiteType(StrEnum):
     TASK = "task"
     SELECTOR = "selector"
     BATCH = "batch"
@@ -37,11 +37,11 @@ class PrerequisiteState(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Prerequisite:
-    kind: PrerequisiteKind
+    type: PrerequisiteType
     subject: str
     """The name of a Task, a batch or a stage, or else a selector, a time or a status reason."""
     detail: str
-    standing: PrerequisiteState = PrerequisiteState.UNMET
+    state: PrerequisiteState = PrerequisiteState.UNMET
 
 
 def needs_related_tasks(task: Task) -> bool:
@@ -62,7 +62,7 @@ def list_prerequisites(task: Task, tasks_by_name: Mapping[str, Task]) -> list[Pr
             elif dependency.name:
                 prerequisites.append(_task_prerequisite(dependency.name, dependency, tasks_by_name))
         prerequisites += _batch_prerequisites(task, tasks_by_name)
-    return sorted(dict.fromkeys(prerequisites), key=lambda item: list(PrerequisiteState).index(item.standing))
+    return sorted(dict.fromkeys(prerequisites), key=lambda item: list(PrerequisiteState).index(item.state))
 
 
 def _prerequisites_from_status(task: Task) -> Iterator[Prerequisite]:
@@ -74,11 +74,11 @@ def _prerequisites_from_status(task: Task) -> Iterator[Prerequisite]:
         timeout = stage.wait_for_message.timeout
         deadline = f" by {format_time(started_at + timeout)}" if started_at and timeout else ""
         advice = f"send it{deadline} with `treadle send {task.metadata.name} {stage.name} MESSAGE`"
-        yield Prerequisite(PrerequisiteKind.MESSAGE, stage.name, advice)
+        yield Prerequisite(PrerequisiteType.MESSAGE, stage.name, advice)
     elif status.phase in (Phase.SCHEDULED, Phase.WAITING) and status.run_at:
-        yield Prerequisite(PrerequisiteKind.TIME, format_time(status.run_at), status.message)
+        yield Prerequisite(PrerequisiteType.TIME, format_time(status.run_at), status.message)
     else:
-        yield Prerequisite(PrerequisiteKind.OTHER, status.reason, status.message)
+        yield Prerequisite(PrerequisiteType.OTHER, status.reason, status.message)
 
 
 def _task_prerequisite(name: str, dependency: Dependency, tasks_by_name: Mapping[str, Task]) -> Prerequisite:
@@ -93,7 +93,7 @@ def _task_prerequisite(name: str, dependency: Dependency, tasks_by_name: Mapping
         detail, state = "does not exist, and is optional", PrerequisiteState.MET
     else:
         detail = "does not exist yet"
-    return Prerequisite(PrerequisiteKind.TASK, name, detail, state)
+    return Prerequisite(PrerequisiteType.TASK, name, detail, state)
 
 
 def _selector_prerequisites(
@@ -106,15 +106,15 @@ def _selector_prerequisites(
         for name, other in tasks_by_name.items()
         if name != task.metadata.name and dependency.selector.matches(other.labels)
     ]
-    unmet = [match for match in matches if match.standing is not PrerequisiteState.MET]
+    unmet = [match for match in matches if match.state is not PrerequisiteState.MET]
     state = PrerequisiteState.UNMET if unmet else PrerequisiteState.MET
     detail = f"{len(matches) - len(unmet)} of {len(matches)} matching Tasks are met"
     if not dependency.optional and len(matches) < (dependency.count or 0):
         state = PrerequisiteState.UNMET
         detail += f"; at least {dependency.count} must match"
-    if any(match.standing is PrerequisiteState.FAILED for match in unmet):
+    if any(match.state is PrerequisiteState.FAILED for match in unmet):
         state = PrerequisiteState.FAILED
-    return [Prerequisite(PrerequisiteKind.SELECTOR, str(dependency.selector), detail, state), *unmet]
+    return [Prerequisite(PrerequisiteType.SELECTOR, str(dependency.selector), detail, state), *unmet]
 
 
 def _batch_prerequisites(task: Task, tasks_by_name: Mapping[str, Task]) -> Iterator[Prerequisite]:
@@ -123,4 +123,4 @@ def _batch_prerequisites(task: Task, tasks_by_name: Mapping[str, Task]) -> Itera
         detail = f"{batch_names.count(batch.name)} of {batch.size} members exist"
         is_waiting = task.status.reason == Reason.WAITING_FOR_BATCH
         state = PrerequisiteState.UNMET if is_waiting else PrerequisiteState.MET
-        yield Prerequisite(PrerequisiteKind.BATCH, batch.name, detail, state)
+        yield Prerequisite(PrerequisiteType.BATCH, batch.name, detail, state)

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from treadle.api.limits import MAX_GATHERED_BYTES, json_size, truncate
+from treadle.api.limits import MAX_COLLECTION_BYTES, json_size, truncate
 from treadle.api.names import RESET_ANNOTATION
 from treadle.api.reasons import Reason
-from treadle.api.selector import Selector
+from treadle.api.selector import LabelSelector
 from treadle.api.task import Task
 from treadle.api.task_status import Cause, Phase
-from treadle.api.workflow import Require
+from treadle.api.workflow import RequiredOutcome
 from treadle.api.workflow_status import DependencyResults
 from treadle.core.status.runs import is_recurring
 
@@ -28,14 +28,14 @@ class DependencyState(Enum):
     LAST_RUN_FAILED = auto()
     """The last run failed, but the Task will run again and may still succeed."""
 
-    def satisfies(self, require: Require) -> bool:
-        if require is Require.FINISHED:
+    def satisfies(self, require: RequiredOutcome) -> bool:
+        if require is RequiredOutcome.FINISHED:
             return self is not DependencyState.UNFINISHED
         return self is DependencyState.SUCCEEDED
 
-    def violates(self, require: Require) -> bool:
+    def violates(self, require: RequiredOutcome) -> bool:
         """Returns whether the requirement can no longer be met, so that the dependant is cancelled."""
-        return self is DependencyState.FAILED and require is Require.SUCCEEDED
+        return self is DependencyState.FAILED and require is RequiredOutcome.SUCCEEDED
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,12 +48,12 @@ class TaskRelations:
     """The members of the dependency cycle that the Task is in, if any."""
     unmet_names: tuple[tuple[str, bool], ...] = ()
     """Unmet dependencies as (name, exists), up to one more than `MAX_DEPENDENCIES_SHOWN`."""
-    unmet_selector: tuple[Selector, int] | None = None
+    unmet_selector: tuple[LabelSelector, int] | None = None
     """The first unmet selector, with the number of Tasks that must match it."""
     batch_complete: bool = True
-    awaited: bool = False
+    is_needed: bool = False
     """Whether an unfinished Task depends on this one, or needs it to complete a batch."""
-    gather: Callable[[], DependencyResults] = DependencyResults
+    get_results: Callable[[], DependencyResults] = DependencyResults
     """Collects the results of the dependencies. It is a function because few reconciles need them."""
 
 
@@ -79,7 +79,7 @@ def dependency_state_of(task: Task) -> DependencyState:
 
 def collect_dependency_results(dependencies: Iterable[Task]) -> DependencyResults:
     """Counts all the dependencies, and includes their results in order until the size limit is reached."""
-    tasks, total, succeeded, bytes_left = {}, 0, 0, MAX_GATHERED_BYTES
+    tasks, total, succeeded, bytes_left = {}, 0, 0, MAX_COLLECTION_BYTES
     for task in dependencies:
         status = task.status
         phase = status.history[0].outcome if status.history and not status.phase.finished else status.phase

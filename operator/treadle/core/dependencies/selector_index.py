@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from treadle.api.selector import Selector
+from treadle.api.selector import LabelSelector
 from treadle.api.task import Task
 from treadle.api.workflow import Dependency
 from treadle.core.dependencies.relations import DependencyState, dependency_state_of
@@ -21,7 +21,7 @@ _LabelValues = tuple[str | None, ...]
 class SelectorGroup:
     """The names of the Tasks that match one selector, and of the Tasks that depend on that selector."""
 
-    selector: Selector
+    selector: LabelSelector
     members: dict[DependencyState, set[str]]
     dependants: set[str] = field(default_factory=set)
 
@@ -46,7 +46,7 @@ class SelectorIndex:
         self._groups_by_labels: dict[_LabelKeys, dict[_LabelValues, set[SelectorGroup]]] = {}
         self._tasks_by_labels: dict[_LabelKeys, dict[_LabelValues, set[str]]] = {}
 
-    def add_dependant(self, selector: Selector, dependant: str) -> SelectorGroup:
+    def add_dependant(self, selector: LabelSelector, dependant: str) -> SelectorGroup:
         if (key := selector.model_dump_json()) not in self._groups:
             self._groups[key] = self._create_group(selector)
         self._groups[key].dependants.add(dependant)
@@ -84,7 +84,7 @@ class SelectorIndex:
                 affected.add(group)
         return affected
 
-    def _create_group(self, selector: Selector) -> SelectorGroup:
+    def _create_group(self, selector: LabelSelector) -> SelectorGroup:
         group = SelectorGroup(selector, {state: set() for state in DependencyState})
         keys = tuple(sorted(selector.match_labels))
         values = _label_values(keys, selector.match_labels)

@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 # The steps that expressions may take in the reconcile loop (tens of milliseconds) and in the background.
 _INLINE_STEPS = 80_000
-_PATIENT_LINES = 12_000_000
+_BACKGROUND_STEPS = 12_000_000
 # These modules hold locks, so they must not be interrupted.
 _UNCOUNTED_MODULES = ("logging", "importlib")
 
@@ -39,7 +39,7 @@ class StepBudget:
 
     @classmethod
     def for_decision(cls, *, in_background: bool) -> Self:
-        return cls(_PATIENT_LINES if in_background else _INLINE_STEPS)
+        return cls(_BACKGROUND_STEPS if in_background else _INLINE_STEPS)
 
     def run(self, work: Callable[[], T]) -> T:
         previous_tracer, token = sys.gettrace(), _current_budget.set(self)

@@ -11,7 +11,7 @@ from typing import Any
 import re2
 from celpy import celtypes
 
-from treadle.api.limits import MAX_GATHERED_BYTES
+from treadle.api.limits import MAX_COLLECTION_BYTES
 from treadle.core.expressions.budget import charge_steps
 
 _Conversion = Callable[[Any], Any]
@@ -29,7 +29,7 @@ _REGEX_OPTIONS.log_errors = False
 
 def _bounded_add(left: Any, right: Any) -> Any:
     if all(isinstance(side, str | bytes | list) for side in (left, right)):
-        if (size := len(left) + len(right)) > MAX_GATHERED_BYTES:
+        if (size := len(left) + len(right)) > MAX_COLLECTION_BYTES:
             raise MemoryError("it builds a value that is too large")
         charge_steps(size if isinstance(left, list) else size // BYTES_PER_STEP)
     return operator.add(left, right)

@@ -13,7 +13,7 @@ from treadle.api.task_status import Phase
 from treadle.core.health.inputs import HealthInputs, running_period
 from treadle.core.health.models import CapacityEstimate
 from treadle.core.schedules.compiler import compile_schedule
-from treadle.core.schedules.recurrence import schedule_of
+from treadle.core.schedules.recurrence import effective_schedule
 from treadle.core.schedules.slots import ScheduleError, list_slots
 
 TARGET_UTILIZATION = 0.8
@@ -64,7 +64,7 @@ def _mean_run_seconds_by_type(inputs: HealthInputs, tasks: Sequence[Task]) -> di
 
 
 def _runs_per_second(task: Task, now: datetime) -> float:
-    status, schedule = task.status, schedule_of(task, task.status)
+    status, schedule = task.status, effective_schedule(task, task.status)
     is_join = not (task.spec.task_type or task.spec.stages)
     if not schedule or is_join or status.phase.finished or status.phase in (Phase.SUSPENDED, Phase.BLOCKED):
         return 0

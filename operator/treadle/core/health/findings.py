@@ -13,7 +13,8 @@ from treadle.core.health.models import Finding, FindingReason, QueueHealth, Seve
 from treadle.core.reporting.lateness import OVERDUE_AFTER
 from treadle.core.status.messages import as_sentence
 from treadle.core.status.runs import is_recurring
-from treadle.core.task_types.policy import QueueKey, TaskTypeKey, pause_cause
+from treadle.core.task_types.keys import QueueKey, TaskTypeKey
+from treadle.core.task_types.policy import pause_cause
 
 # A failure rate or a drift that is based on fewer runs than this is not reported.
 _MIN_RUNS = 5

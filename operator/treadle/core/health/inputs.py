@@ -10,10 +10,11 @@ from treadle.api.task import Task
 from treadle.api.task_status import Phase, RunRecord
 from treadle.api.task_type import TaskType
 from treadle.core.queues.ownership import Replica
-from treadle.core.reporting.lateness import drift_of
-from treadle.core.status.runs import due_time
+from treadle.core.reporting.lateness import measure_start_drift
+from treadle.core.status.runs import run_due_time
 from treadle.core.task_types import policy
-from treadle.core.task_types.policy import QueueKey, TaskTypeKey, ValidatedTaskType
+from treadle.core.task_types.keys import QueueKey, TaskTypeKey
+from treadle.core.task_types.validated_type import ValidatedTaskType
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,7 +37,7 @@ class HealthInputs:
     now: datetime
     window: timedelta = timedelta(hours=1)
     """Only runs that finished this recently are counted."""
-    unread: tuple[str, ...] = ()
+    read_errors: tuple[str, ...] = ()
     """Messages that say what could not be read, and why."""
 
     @cached_property
@@ -76,7 +77,7 @@ class HealthInputs:
         task_type = self.task_type_of(task)
         if task_type is None or task.spec.stages or task.spec.for_each:
             return None
-        cost = policy.policy_for(task, task.status, task_type.source, self.settings_or_defaults).cost
+        cost = policy.resolve_policy(task, task.status, task_type.source, self.settings_or_defaults).cost
         return self.cap_cost(cost, task_type.queue)
 
     def recent_runs(self, task: Task) -> Iterator[RunRecord]:
@@ -96,7 +97,7 @@ class HealthInputs:
         current_start = None if status.phase.finished else status.started_at
         if status.scheduled_at and current_start and self.now - current_start <= self.window:
             starts.append((status.scheduled_at, current_start))
-        drifts = (drift_of(task, due, started) for due, started in starts if started)
+        drifts = (measure_start_drift(task, due, started) for due, started in starts if started)
         return [drift.total_seconds() for drift in drifts if drift is not None]
 
     def time_past_due(self, task: Task) -> timedelta | None:
@@ -105,7 +106,7 @@ class HealthInputs:
         if status.phase not in (Phase.PENDING, Phase.SCHEDULED, Phase.WAITING):
             return None
         # The operator may never have written the status of a Task that waits in its queue.
-        due = status.run_at or (due_time(task, status) if status.phase is Phase.PENDING else None)
+        due = status.run_at or (run_due_time(task, status) if status.phase is Phase.PENDING else None)
         return self.now - due if due and due <= self.now else None
 
 

@@ -2,7 +2,7 @@
 
 from enum import StrEnum
 
-from treadle.api.base import Model
+from treadle.api.base import ApiModel
 from treadle.api.fields import Duration, Time
 
 
@@ -58,7 +58,7 @@ class FindingReason(StrEnum):
     """Warning: The last two runs of a recurring Task failed, however long ago they were."""
 
 
-class Finding(Model):
+class Finding(ApiModel):
     level: Severity
     reason: str
     """One of the values of `FindingReason`."""
@@ -66,13 +66,13 @@ class Finding(Model):
     """What is wrong, and what to do about it."""
 
 
-class Percentiles(Model):
+class Percentiles(ApiModel):
     p50: float
     p90: float
     p99: float
 
 
-class WorkloadCounts(Model):
+class WorkloadCounts(ApiModel):
     """The number of Tasks that the report covers."""
 
     tasks: int
@@ -81,7 +81,7 @@ class WorkloadCounts(Model):
     phases: dict[str, int]
 
 
-class CapacityEstimate(Model):
+class CapacityEstimate(ApiModel):
     """The capacity that a queue's recurring Tasks need."""
 
     tasks: int
@@ -93,7 +93,7 @@ class CapacityEstimate(Model):
     """The recommended capacity, which is the mean load plus headroom."""
 
 
-class QueueHealth(Model):
+class QueueHealth(ApiModel):
     namespace: str
     name: str
     capacity: int | None
@@ -108,7 +108,7 @@ class QueueHealth(Model):
     recurring: CapacityEstimate | None
 
 
-class TypeHealth(Model):
+class TypeHealth(ApiModel):
     namespace: str
     name: str
     """The TaskType's name. It is empty for joins and for Tasks with stages."""
@@ -120,13 +120,13 @@ class TypeHealth(Model):
     drift_seconds: Percentiles | None
 
 
-class ReplicaCounts(Model):
+class ReplicaCounts(ApiModel):
     live: int
     cordoned: int
     silent: int
 
 
-class HealthReport(Model):
+class HealthReport(ApiModel):
     level: Severity
     time: Time
     window: Duration

@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise
 from treadle.api.task import Task
 from treadle.core.health.inputs import HealthInputs, running_period
 from treadle.core.health.models import Percentiles
-from treadle.core.status.runs import RUNS_REMEMBERED
+from treadle.core.status.runs import MAX_RUN_HISTORY
 
 
 def compute_percentiles(values: Iterable[float]) -> Percentiles | None:
@@ -39,7 +39,7 @@ def compute_recent_load(inputs: HealthInputs, tasks: Sequence[Task]) -> tuple[Pe
             periods.append((claim.started_at, inputs.now, inputs.cap_cost(claim.cost, inputs.queue_of(task))))
         if cost := inputs.cost_per_run(task):
             periods += [(*period, cost) for run in history if (period := running_period(run))]
-            if len(history) >= RUNS_REMEMBERED:
+            if len(history) >= MAX_RUN_HISTORY:
                 since = max(since, history[-1].started_at or history[-1].finished_at)
     since = min(since, inputs.now)
     load_changes: Counter[datetime] = Counter({since: 0, inputs.now: 0})

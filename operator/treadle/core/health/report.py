@@ -12,7 +12,7 @@ from treadle.core.health.inputs import HealthInputs, ObservedReplica, running_pe
 from treadle.core.health.percentiles import compute_percentiles, compute_recent_load
 from treadle.core.reporting.lateness import OVERDUE_AFTER
 from treadle.core.status.runs import is_recurring
-from treadle.core.task_types.policy import QueueKey, TaskTypeKey
+from treadle.core.task_types.keys import QueueKey, TaskTypeKey
 
 
 def build_health_report(inputs: HealthInputs) -> models.HealthReport:
@@ -25,7 +25,7 @@ def build_health_report(inputs: HealthInputs) -> models.HealthReport:
         time=inputs.now,
         window=inputs.window,
         causes=findings,
-        not_checked=list(inputs.unread),
+        not_checked=list(inputs.read_errors),
         replicas=None if inputs.replicas is None else _count_replicas(inputs.replicas),
         workload=models.WorkloadCounts(
             tasks=len(inputs.tasks),

@@ -36,7 +36,7 @@ _MAX_CHUNK_SIZE = 20_000
 _TIMED_OUT = AttemptFailure(Cause(reason=Reason.TIMEOUT, message="The item was stopped at its timeout."))
 
 
-def with_worker_report(chunk: Chunk, final_state: AttemptState, done: int, seconds: float) -> Chunk:
+def end_chunk_with_report(chunk: Chunk, final_state: AttemptState, done: int, seconds: float) -> Chunk:
     """Returns the ended chunk. Its first `done` items succeeded, and the next ended in `final_state`."""
     last_item: AttemptSuccess | AttemptFailure | None = None
     if isinstance(final_state, Exited):
@@ -58,7 +58,7 @@ def apply_chunk_reports(
     """Removes the finished items from `todo`, and puts back each failed item that has attempts left."""
     todo, failures, succeeded, failed = list(items.todo), list(items.failures), items.succeeded, items.failed
     for chunk in chunks:
-        start, attempts = chunk.span.start, chunk.span.attempts
+        start, attempts = chunk.item_range.start, chunk.item_range.attempts
         index = start + chunk.succeeded
         succeeded += ranges.remove_range(todo, start, index, attempts)
         if chunk.failure and ranges.remove_range(todo, index, index + 1, attempts):
@@ -83,14 +83,14 @@ def apply_chunk_reports(
     )
 
 
-def is_recorded(items: ItemProgress, chunk: Chunk) -> bool:
+def is_chunk_recorded(items: ItemProgress, chunk: Chunk) -> bool:
     """Returns whether `items` includes the chunk's entire report, so that its worker may discard it."""
     if chunk.final_state is None or isinstance(chunk.final_state, FailedToStart):
         return False
     if isinstance(chunk.final_state, WorkerLost) and chunk.worker not in items.lost_workers:
         return False
-    indexes = ranges.overlapping_indexes(items.todo, chunk.span.start, chunk.reported_until)
-    return all(items.todo[index].attempts != chunk.span.attempts for index in indexes)
+    indexes = ranges.overlapping_indexes(items.todo, chunk.item_range.start, chunk.reported_until)
+    return all(items.todo[index].attempts != chunk.item_range.attempts for index in indexes)
 
 
 def unassigned_ranges(items: ItemProgress, chunks: Sequence[Chunk]) -> list[ItemRange]:
@@ -99,7 +99,7 @@ def unassigned_ranges(items: ItemProgress, chunks: Sequence[Chunk]) -> list[Item
     for chunk in chunks:
         unreported = chunk.final_state is None or isinstance(chunk.final_state, WorkerLost)
         ranges.remove_range(
-            unassigned, chunk.span.start, chunk.span.end if unreported else chunk.reported_until
+            unassigned, chunk.item_range.start, chunk.item_range.end if unreported else chunk.reported_until
         )
     return unassigned
 
@@ -109,7 +109,7 @@ def next_chunk_size(items: ItemProgress, chunks: Sequence[Chunk]) -> int:
     successful = [chunk for chunk in chunks if chunk.succeeded]
     if not successful:
         return items.chunk_size
-    last = max(successful, key=lambda chunk: chunk.span.start)
+    last = max(successful, key=lambda chunk: chunk.item_range.start)
     target_size = last.succeeded * _TARGET_CHUNK_SECONDS / max(last.seconds, 1e-6)
     growth_limit = max(last.succeeded, items.chunk_size) * _MAX_CHUNK_GROWTH_FACTOR
     return max(1, int(min(target_size, growth_limit, _MAX_CHUNK_SIZE)))
@@ -118,6 +118,6 @@ def next_chunk_size(items: ItemProgress, chunks: Sequence[Chunk]) -> int:
 def _item_retry_time_ms(
     failure: AttemptFailure, chunk: Chunk, backoff: BackoffSettings, now: datetime
 ) -> int:
-    delay = retries.backoff_delay(backoff, chunk.span.attempts + 1, str(chunk.span.start))
+    delay = retries.backoff_delay(backoff, chunk.item_range.attempts + 1, str(chunk.item_range.start))
     retry_at = failure.retry if isinstance(failure.retry, datetime) else now + delay
     return int(retry_at.timestamp() * 1000) + 1

@@ -7,8 +7,9 @@ from datetime import datetime
 
 from treadle.api.task_type import RateLimit
 from treadle.core.queues import rate_limits
-from treadle.core.queues.dispatch import PendingQueue, QueueEntry, Usage
-from treadle.core.task_types.policy import QueueKey, TaskTypeKey
+from treadle.core.queues.dispatch import Usage
+from treadle.core.queues.pending_queue import PendingQueue, QueueEntry
+from treadle.core.task_types.keys import QueueKey, TaskTypeKey
 
 
 @dataclass(slots=True)
@@ -20,19 +21,19 @@ class Assignment:
     entry: QueueEntry
     token: str
     worker: str | None = None
-    used: bool = False
+    token_used: bool = False
     """Whether a claim has been made with the token. A token is good for only one claim."""
     counted_at: datetime | None = None
     """The time at which the start is recorded in the TaskType's rate limit log."""
     started: bool = False
     """Whether the attempt has been created, or is no longer needed."""
 
-    def needs_counting(self, limit: RateLimit, now: datetime) -> bool:
+    def needs_rate_log_entry(self, limit: RateLimit, now: datetime) -> bool:
         """Returns whether the attempt has yet to start, and has no unexpired entry in the rate limit log."""
         is_logged = self.counted_at and not rate_limits.has_left_window(limit, self.counted_at, now)
         return not self.started and not is_logged
 
-    def covers(self, entry: QueueEntry | None) -> bool:
+    def is_valid_for(self, entry: QueueEntry | None) -> bool:
         """Returns whether the entry asks for the same capacity that was reserved."""
         reserved = (self.entry.task_type, self.entry.cost, self.entry.runner)
         return entry is not None and (entry.task_type, entry.cost, entry.runner) == reserved
@@ -56,7 +57,7 @@ class QueueCache:
     def queues(self) -> Iterable[QueueKey]:
         return self._tasks_by_queue.keys()
 
-    def members(self, queue: QueueKey) -> Iterable[str]:
+    def task_uids(self, queue: QueueKey) -> Iterable[str]:
         """Returns the queue's Tasks in order of arrival, which breaks ties within one second."""
         return self._tasks_by_queue.get(queue, ())
 
@@ -67,7 +68,7 @@ class QueueCache:
         uids = self._running_by_queue.get(queue, ())
         return [usage for uid in uids for usage in self._usages_by_task[uid] if usage.queue == queue]
 
-    def running(self, task_type: TaskTypeKey) -> int:
+    def count_attempts(self, task_type: TaskTypeKey) -> int:
         """Returns how many attempts of the TaskType use capacity, in all queues together."""
         return self._attempts_by_type[task_type]
 
@@ -77,7 +78,7 @@ class QueueCache:
             self.changed_queues.add(assignment.queue)
         assignment.started = True
 
-    def is_waiting(self, uid: str) -> bool:
+    def is_pending(self, uid: str) -> bool:
         return uid in self._queue_by_task and self._pending[self._queue_by_task[uid]].entry(uid) is not None
 
     def set_queue(self, uid: str, queue: QueueKey | None) -> bool:

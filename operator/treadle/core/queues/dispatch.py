@@ -1,116 +1,17 @@
 """Decides which of a queue's pending Tasks start next. Start reading at `plan_dispatch`."""
 
-import heapq
 from collections import Counter
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
 from enum import StrEnum
-from itertools import count
 from typing import TypeVar
-
-from sortedcontainers import SortedList
 
 from treadle.api.fields import RunnerName
 from treadle.api.reasons import Reason
-from treadle.core.task_types.policy import QueueKey
+from treadle.core.queues.pending_queue import PendingQueue, QueueEntry
+from treadle.core.task_types.keys import QueueKey
 
 T = TypeVar("T")
-
-_END_OF_TIME = datetime.max.replace(tzinfo=UTC)
-_SortKey = tuple[int, datetime, int, str]
-"""The negated priority, the due time, the arrival number and the Task's UID."""
-
-
-@dataclass(frozen=True, slots=True)
-class QueueEntry:
-    """A Task's request for capacity."""
-
-    task_type: str
-    cost: int
-    priority: int
-    due: datetime
-    claimed: bool = False
-    """A Task that is already claimed, perhaps by a previous owner, goes first and ignores rate limits."""
-    runner: RunnerName = RunnerName.JOB
-
-
-@dataclass(slots=True)
-class Backlog:
-    """Counts the Tasks of one TaskType that are due and have not started."""
-
-    waiting: int = 0
-    overdue: int = 0
-    oldest_due: datetime | None = None
-
-    def add(self, waiting: int, overdue: int, oldest_due: datetime) -> None:
-        self.waiting += waiting
-        self.overdue += overdue
-        self.oldest_due = min(self.oldest_due or oldest_due, oldest_due)
-
-
-class PendingQueue:
-    """The pending Tasks of one queue, ordered by priority, then due time, then arrival.
-
-    Every TaskType has its own sorted lists, so one that is at a limit is skipped without reading its Tasks.
-    """
-
-    def __init__(self) -> None:
-        self._entries: dict[str, tuple[QueueEntry, _SortKey]] = {}
-        self._subqueues: dict[tuple[str, bool], SortedList[_SortKey]] = {}
-        """The key is the TaskType's name and whether the Tasks are claimed."""
-        self._arrivals = count()
-
-    def __len__(self) -> int:
-        return len(self._entries)
-
-    def entry(self, uid: str) -> QueueEntry | None:
-        return self._entries[uid][0] if uid in self._entries else None
-
-    def set_entry(self, uid: str, entry: QueueEntry | None) -> None:
-        """Replaces the Task's entry, which counts as a new arrival. None removes the Task."""
-        if uid in self._entries:
-            old, sort_key = self._entries.pop(uid)
-            self._subqueues[old.task_type, old.claimed].remove(sort_key)
-            if not self._subqueues[old.task_type, old.claimed]:
-                del self._subqueues[old.task_type, old.claimed]
-        if entry:
-            sort_key = (-entry.priority, entry.due, next(self._arrivals), uid)
-            self._entries[uid] = entry, sort_key
-            self._subqueues.setdefault((entry.task_type, entry.claimed), SortedList()).add(sort_key)
-
-    def task_types(self) -> set[str]:
-        return {task_type for task_type, _ in self._subqueues}
-
-    def backlogs(self, overdue_before: datetime) -> dict[str, Backlog]:
-        """Returns the backlog of every TaskType. It takes two binary searches for each priority in use."""
-        backlogs: dict[str, Backlog] = {}
-        for (task_type, _), subqueue in self._subqueues.items():
-            start = 0
-            while start < len(subqueue):
-                rank, oldest_due, *_ = subqueue[start]
-                first_on_time = subqueue.bisect_left((rank, overdue_before, 0, ""))
-                end = subqueue.bisect_left((rank, _END_OF_TIME, 0, ""))
-                backlogs.setdefault(task_type, Backlog()).add(end - start, first_on_time - start, oldest_due)
-                start = end
-        return backlogs
-
-    def iter_in_order(self, demoted: set[str], skipped: Container[str]) -> Iterator[tuple[str, QueueEntry]]:
-        """Yields UIDs and entries in dispatch order, with the `demoted` TaskTypes after the others.
-
-        The caller may add a TaskType to `skipped` at any time, and then gets no more of its Tasks.
-        """
-
-        def iter_subqueue(task_type: str, claimed: bool) -> Iterator[tuple[bool, bool, _SortKey]]:
-            for sort_key in self._subqueues[task_type, claimed]:
-                if task_type in skipped:
-                    return
-                yield not claimed, task_type in demoted, sort_key
-
-        for _, _, (*_, uid) in heapq.merge(*(iter_subqueue(*key) for key in self._subqueues)):
-            entry = self._entries[uid][0]
-            if entry.task_type not in skipped:
-                yield uid, entry
 
 
 @dataclass(frozen=True, slots=True)
@@ -121,12 +22,12 @@ class Usage:
     queue: QueueKey
     task_type: str
     cost: int
-    stuck: bool = False
+    preemptible: bool = False
     """Whether the attempt may be preempted, because it cannot start or no external worker has claimed it."""
-    leaving: bool = False
+    terminating: bool = False
     """Whether the attempt is being stopped, so that its capacity will soon be free."""
     worker: str | None = None
-    uncounted: bool = False
+    not_yet_rate_counted: bool = False
     """Whether the attempt has yet to be recorded in its TaskType's rate limit log."""
 
 
@@ -207,7 +108,7 @@ def plan_dispatch(
     free = capacity - sum(min(usage.cost, capacity) for usage in usages)
     preemption = preemption if preemption and pending.entry(preemption.preemptor_uid) else None
     already_preempted = preemption.task_types if preemption else frozenset()
-    demoted = {usage.task_type for usage in usages if usage.stuck} | already_preempted
+    demoted = {usage.task_type for usage in usages if usage.preemptible} | already_preempted
     admitted: Counter[str] = Counter()
     waiting_for_workers = {}
     for uid, entry in pending.iter_in_order(demoted, skipped=plan.limited_types):
@@ -285,7 +186,7 @@ def _choose_tasks_to_preempt(entry: QueueEntry, needed: int, usages: list[Usage]
 
     This keeps a TaskType with a bad image, or with no external workers, from filling its queue for long.
     """
-    candidates = [usage for usage in usages if usage.stuck]
+    candidates = [usage for usage in usages if usage.preemptible]
     if any(usage.task_type == entry.task_type for usage in candidates):
         # The entry would fail to start in the same way, unless the problem is the size of a larger Task.
         is_job = entry.runner is RunnerName.JOB
@@ -297,7 +198,7 @@ def _choose_tasks_to_preempt(entry: QueueEntry, needed: int, usages: list[Usage]
         candidates = [usage for usage in candidates if usage not in last_offers]
         if not any(usage.task_type == entry.task_type for usage in usages):
             candidates += last_offers
-    needed -= sum(min(usage.cost, capacity) for usage in usages if usage.leaving)
+    needed -= sum(min(usage.cost, capacity) for usage in usages if usage.terminating)
     chosen = set()
     for usage in candidates:
         if needed > 0:

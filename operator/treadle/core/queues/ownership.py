@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from treadle.api.names import short_hash
-from treadle.core.task_types.policy import QueueKey
+from treadle.core.task_types.keys import QueueKey
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,7 +27,7 @@ class PeerReplica:
 
     replica: Replica | None
     """None if the peer has no heartbeat Lease."""
-    seconds: int
+    duration: int
     """The duration of the peer's Lease."""
     changed_at: float
     """When the Lease was last seen to change."""
@@ -35,7 +35,7 @@ class PeerReplica:
 
     @property
     def expires_at(self) -> float:
-        return self.changed_at + self.seconds
+        return self.changed_at + self.duration
 
     def is_dead(self, read_at: float) -> bool:
         """`read_at` is when the Leases were last listed. A quiet watch does not prove that a peer is dead."""
@@ -58,7 +58,7 @@ def eligible_replicas(
     dead = [peer for peer in peers if peer.replica and peer.is_dead(read_at)]
 
     def joined_too_recently(peer: PeerReplica) -> bool:
-        return any(peer.joined_at > max(other.changed_at, now - other.seconds) for other in dead)
+        return any(peer.joined_at > max(other.changed_at, now - other.duration) for other in dead)
 
     eligible = (peer.replica for peer in peers if not (peer.is_dead(read_at) or joined_too_recently(peer)))
     return [me, *filter(None, eligible)]
@@ -71,7 +71,7 @@ def desired_owner(queue: QueueKey, live: Iterable[Replica]) -> str | None:
 
 
 def next_ownership_change(
-    *, me: str, rightful: str | None, holder: str | None, holder_dead: bool, owned: bool, in_use: bool
+    *, me: str, desired: str | None, holder: str | None, holder_dead: bool, owned: bool, in_use: bool
 ) -> OwnershipChange | None:
     """Returns what this replica should do with a queue's Lease, if anything.
 
@@ -81,6 +81,6 @@ def next_ownership_change(
     """
     if holder not in (None, me) and not holder_dead:
         return None
-    if rightful == me and in_use:
+    if desired == me and in_use:
         return None if owned and holder == me else OwnershipChange.ACQUIRE
-    return OwnershipChange.RELEASE if holder is not None and me in (holder, rightful) else None
+    return OwnershipChange.RELEASE if holder is not None and me in (holder, desired) else None

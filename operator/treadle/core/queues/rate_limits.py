@@ -7,24 +7,24 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 
 from treadle.api.base import copy_with
-from treadle.api.task_type import CountedStarts, RateLimit
+from treadle.api.task_type import RateLimit, RecentStarts
 
 MAX_LOG_ENTRIES = 32
 # An attempt must be passed to its runner within this long of the time that the log has for it.
 _MAX_START_DELAY = timedelta(seconds=1)
 
 
-def starts_allowed(limit: RateLimit, log: Sequence[CountedStarts], now: datetime) -> int:
+def starts_allowed(limit: RateLimit, log: Sequence[RecentStarts], now: datetime) -> int:
     """Returns how many more attempts may start now."""
     return limit.runs - sum(starts.count for starts in _entries_in_window(limit, log, now))
 
 
-def next_allowed_start(limit: RateLimit, log: Sequence[CountedStarts], now: datetime) -> datetime | None:
+def next_allowed_start(limit: RateLimit, log: Sequence[RecentStarts], now: datetime) -> datetime | None:
     """Returns when the oldest start leaves the window, which allows another start."""
     return min((starts.at + limit.per for starts in _entries_in_window(limit, log, now)), default=None)
 
 
-def is_recent(counted_at: datetime | None, now: datetime) -> bool:
+def may_still_start(counted_at: datetime | None, now: datetime) -> bool:
     """Returns whether an attempt that was logged at `counted_at` may start without being logged again."""
     return counted_at is not None and now - counted_at <= _MAX_START_DELAY
 
@@ -33,9 +33,9 @@ def has_left_window(limit: RateLimit, counted_at: datetime, now: datetime) -> bo
     return counted_at + limit.per <= now
 
 
-def with_start_moved(
-    limit: RateLimit, log: Sequence[CountedStarts], now: datetime, counted_at: datetime | None, to: datetime
-) -> tuple[CountedStarts, ...]:
+def move_start(
+    limit: RateLimit, log: Sequence[RecentStarts], now: datetime, counted_at: datetime | None, to: datetime
+) -> tuple[RecentStarts, ...]:
     """Moves a delayed start in the log from `counted_at` to `to`. If `counted_at` is None, it only adds."""
     entries = _entries_in_window(limit, log, now)
     if counted_at and not has_left_window(limit, counted_at, now):
@@ -47,12 +47,12 @@ def with_start_moved(
     return _add_log_entry(entries, to)
 
 
-def with_start(limit: RateLimit, log: Sequence[CountedStarts], now: datetime) -> tuple[CountedStarts, ...]:
+def record_start(limit: RateLimit, log: Sequence[RecentStarts], now: datetime) -> tuple[RecentStarts, ...]:
     return _add_log_entry(_entries_in_window(limit, log, now), now)
 
 
-def _add_log_entry(log: Sequence[CountedStarts], at: datetime) -> tuple[CountedStarts, ...]:
-    entries = sorted([*log, CountedStarts(at=at, count=1)], key=lambda starts: starts.at)
+def _add_log_entry(log: Sequence[RecentStarts], at: datetime) -> tuple[RecentStarts, ...]:
+    entries = sorted([*log, RecentStarts(at=at, count=1)], key=lambda starts: starts.at)
     if len(entries) > MAX_LOG_ENTRIES:
         # Merging an entry into the next makes its starts look later than they were, so the limit is never
         # exceeded. Merge the pair for which that adds the least delay.
@@ -61,5 +61,5 @@ def _add_log_entry(log: Sequence[CountedStarts], at: datetime) -> tuple[CountedS
     return tuple(entries)
 
 
-def _entries_in_window(limit: RateLimit, log: Sequence[CountedStarts], now: datetime) -> list[CountedStarts]:
+def _entries_in_window(limit: RateLimit, log: Sequence[RecentStarts], now: datetime) -> list[RecentStarts]:
     return [starts for starts in log if not has_left_window(limit, starts.at, now)]

@@ -13,7 +13,8 @@ from treadle.api.settings import BackoffSettings, PoolSettings, Settings
 from treadle.api.task_status import Cause
 from treadle.api.task_type import WorkerCounts
 from treadle.core.attempts import retries
-from treadle.core.task_types.policy import ValidatedTaskType, merge_with_defaults
+from treadle.core.task_types.policy import merge_with_defaults
+from treadle.core.task_types.validated_type import ValidatedTaskType
 
 _RESTART_BACKOFF = BackoffSettings(initial=timedelta(seconds=5), factor=2, max=timedelta(minutes=10))
 _CRASH_LOOP_THRESHOLD = 3
@@ -42,14 +43,14 @@ class PoolMember:
 class PoolHealth:
     """Tracks whether the workers of one revision of a pool start and keep running."""
 
-    proven: bool = False
+    known_to_start: bool = False
     """Whether the most recently started worker became ready."""
     failures: int = 0
     retry_at: datetime | None = None
     problem: Cause | None = None
 
     def after_ready(self) -> Self:
-        return replace(self, proven=True, problem=None)
+        return replace(self, known_to_start=True, problem=None)
 
     def after_failure(self, cause: Cause, now: datetime, *, was_ready: bool) -> Self:
         """A worker that was ready and died is replaced at once, unless that keeps happening."""
@@ -58,7 +59,7 @@ class PoolHealth:
             return replace(self, failures=failures)
         backoff_step = failures - (_CRASH_LOOP_THRESHOLD - 1) if was_ready else failures
         retry_at = now + retries.backoff_delay(_RESTART_BACKOFF, backoff_step, cause.message)
-        return replace(self, proven=False, failures=failures, retry_at=retry_at, problem=cause)
+        return replace(self, known_to_start=False, failures=failures, retry_at=retry_at, problem=cause)
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,7 +102,7 @@ def _find_sharing_problem(task_type: ValidatedTaskType, owner: ValidatedTaskType
         return "but there is no such TaskType. Apply it, or correct the name"
     spec, owner_spec = task_type.source.spec, owner.source.spec
     owner_shares_pool = owner_spec.pool and owner_spec.pool.shared_with
-    if owner.fault or owner_spec.runner is not RunnerName.POOL or owner_shares_pool:
+    if owner.error or owner_spec.runner is not RunnerName.POOL or owner_shares_pool:
         return "which is not a valid Pool TaskType with its own workers. Name one that is"
     if owner is task_type:
         return None
@@ -126,7 +127,9 @@ def plan_scaling(
         if health.retry_at and now < health.retry_at:
             return ScalingDecision()
         # Until a worker has become ready, add one at a time, so a broken TaskType does not create many pods.
-        return ScalingDecision(add=wanted - len(active) if health.proven else int(len(active) == ready))
+        return ScalingDecision(
+            add=wanted - len(active) if health.known_to_start else int(len(active) == ready)
+        )
 
     idle_timeout = max(pool.idle_timeout, _MIN_IDLE_TIMEOUT)
     removable = [

@@ -9,16 +9,16 @@ from treadle.core.schedules.slots import ScheduleError
 OVERDUE_AFTER = timedelta(minutes=1)
 
 
-def waits_for_others(task: Task) -> bool:
+def waits_for_other_tasks(task: Task) -> bool:
     return bool(task.spec.depends_on or task.spec.batch)
 
 
-def drift_of(task: Task, scheduled_at: datetime, started_at: datetime) -> timedelta | None:
+def measure_start_drift(task: Task, scheduled_at: datetime, started_at: datetime) -> timedelta | None:
     """Returns how late a run started.
 
     The result is None for a Task that waits for other Tasks, because nothing records when that wait ended.
     """
-    if waits_for_others(task):
+    if waits_for_other_tasks(task):
         return None
     try:
         # Jitter is an intended delay, so it does not count as lateness.

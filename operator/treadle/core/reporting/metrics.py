@@ -9,7 +9,7 @@ from typing import NamedTuple
 from treadle.api.fields import RunnerName
 from treadle.api.task import Task
 from treadle.api.task_status import Claim, Phase, RunRecord, TaskStatus
-from treadle.core.reporting.lateness import drift_of, waits_for_others
+from treadle.core.reporting.lateness import measure_start_drift, waits_for_other_tasks
 from treadle.core.task.decision import Decision
 
 
@@ -50,7 +50,11 @@ def measure_status_change(
     if (claim := before.claim) and not after.claim:
         # An external worker writes its own claim, so its start is counted when the attempt ends.
         if claim.runner is RunnerName.EXTERNAL and claim.started_at == before.started_at:
-            drift = drift_of(task, before.scheduled_at, claim.started_at) if before.scheduled_at else None
+            drift = (
+                measure_start_drift(task, before.scheduled_at, claim.started_at)
+                if before.scheduled_at
+                else None
+            )
             if drift is not None:
                 yield AttemptStarted(claim.task_type, drift.total_seconds())
         yield _measure_ended_attempt(before, claim, after, runs[-1] if runs else None, now)
@@ -64,7 +68,7 @@ def _waited_only_for_capacity(task: Task, after: TaskStatus) -> bool:
     if before.phase in (Phase.BLOCKED, Phase.SUSPENDED):
         return False
     if before.started_at is None or before.run_id != after.run_id:
-        return not waits_for_others(task)
+        return not waits_for_other_tasks(task)
     return bool(before.retry or (before.plan and not before.lost_workers))
 
 

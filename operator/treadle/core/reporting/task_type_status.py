@@ -12,7 +12,8 @@ from treadle.api.task_type import TaskTypeStatus, WaitingStatus
 from treadle.core.queues.dispatch import LimitReached
 from treadle.core.queues.worker_pools import PoolStatus
 from treadle.core.status.conditions import ConditionStatus, update_conditions
-from treadle.core.task_types.policy import ValidatedTaskType, capacity_of
+from treadle.core.task_types.policy import capacity_of
+from treadle.core.task_types.validated_type import ValidatedTaskType
 
 
 def explain_limit(limit: LimitReached, task_type: ValidatedTaskType, settings: Settings) -> Cause:
@@ -40,9 +41,9 @@ def build_task_type_status(
 ) -> TaskTypeStatus:
     source, generation = task_type.source, task_type.source.metadata.generation
     conditions: dict[str, ConditionStatus] = {"Ready": "True"}
-    if task_type.fault:
+    if task_type.error:
         conditions = {"Ready": "False", "Stalled": "True"}
-        cause = Cause(reason=Reason.INVALID_SPEC, message=task_type.fault)
+        cause = Cause(reason=Reason.INVALID_SPEC, message=task_type.error)
     elif pool.problem:
         conditions, cause = {"Ready": "False"}, pool.problem
     elif pause:

@@ -26,7 +26,7 @@ def upcoming_run_times(task: Task, now: datetime) -> Iterator[datetime]:
         yield status.not_before
     while status.schedule and status.schedule.next_slot:
         due = recurrence.next_slot_due_time(task, status)
-        if windows.is_closed(task, due):
+        if windows.is_window_closed(task, due):
             return
         yield due
         status = begin_next_run(task, status, scheduled_at=None)

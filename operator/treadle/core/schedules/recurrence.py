@@ -9,11 +9,11 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
 from treadle.api.names import short_hash
-from treadle.api.schedule import Misfire, Schedule
+from treadle.api.schedule import MisfirePolicy, Schedule
 from treadle.api.task import Task
 from treadle.api.task_status import Phase, SchedulePosition, TaskStatus
 from treadle.core.schedules.compiler import compile_schedule
-from treadle.core.schedules.slots import TICK, NoFutureSlotError, ScheduleError, Slots, find_missed_slots
+from treadle.core.schedules.slots import EPSILON, NoFutureSlotError, ScheduleError, Slots, find_missed_slots
 from treadle.core.status import schedule_position
 from treadle.core.status.runs import has_default_status
 
@@ -22,7 +22,7 @@ _DISTANT_PAST = datetime(1970, 1, 2, tzinfo=UTC)
 _MIN_TOLERANCE = timedelta(seconds=1)
 
 
-def schedule_of(task: Task, status: TaskStatus) -> Schedule | None:
+def effective_schedule(task: Task, status: TaskStatus) -> Schedule | None:
     """Returns the schedule in effect. One that a result set applies until the spec's schedule is edited."""
     if status.schedule and status.schedule.from_result and not is_schedule_edited(task, status):
         return status.schedule.from_result
@@ -41,7 +41,7 @@ def next_slot_due_time(task: Task, status: TaskStatus) -> datetime:
 
 def sync_schedule(task: Task, status: TaskStatus, now: datetime) -> TaskStatus:
     """Updates the position after an edit of the spec, and skips the slots that must not run."""
-    schedule = schedule_of(task, status)
+    schedule = effective_schedule(task, status)
     if schedule is None:
         return schedule_position.set_schedule_position(status, None) if status.schedule else status
     # Slots that pass while a Task is suspended or finished are never run later.
@@ -53,7 +53,7 @@ def sync_schedule(task: Task, status: TaskStatus, now: datetime) -> TaskStatus:
         status = schedule_position.set_schedule_position(status, position)
         was_paused = was_paused and task.spec.run_at is not None
     last_start = status.history[0].started_at if status.history and not status.scheduled_at else None
-    if last_start and schedule.misfire is not Misfire.CATCH_UP:
+    if last_start and schedule.misfire is not MisfirePolicy.CATCH_UP:
         # An offer takes its slot when it is made, so slots that passed until it was claimed are merged here.
         status = skip_due_slots(task, status, last_start)
     slot = status.schedule.next_slot if status.schedule else None
@@ -65,24 +65,24 @@ def sync_schedule(task: Task, status: TaskStatus, now: datetime) -> TaskStatus:
         return status
     # The oldest slot is too late, but the most recent one may still be within the tolerance.
     missed = find_missed_slots(_compile_slots(task, status), slot, now, keep=1)
-    status = schedule_position.set_next_slot(status, missed.oldest_kept, missed.passed_over)
-    if _should_skip_late_slot(task, status, schedule, missed.oldest_kept, now):
+    status = schedule_position.set_next_slot(status, missed.first_to_run, missed.skipped_count)
+    if _should_skip_late_slot(task, status, schedule, missed.first_to_run, now):
         return skip_due_slots(task, status, now)
     return status
 
 
 def take_due_slot(task: Task, status: TaskStatus, now: datetime) -> TaskStatus:
     """Assigns the slot that is due to the current run, unless the run already has one."""
-    schedule, position = schedule_of(task, status), status.schedule
+    schedule, position = effective_schedule(task, status), status.schedule
     if status.scheduled_at or not (schedule and position and position.next_slot):
         return status
     slots = _compile_slots(task, status)
-    keep = schedule.catch_up_limit if schedule.misfire is Misfire.CATCH_UP else 1
+    keep = schedule.catch_up_limit if schedule.misfire is MisfirePolicy.CATCH_UP else 1
     missed = find_missed_slots(slots, position.next_slot, now, keep)
-    if add_jitter(task, status, missed.oldest_kept) > now:
-        missed = find_missed_slots(slots, position.next_slot, missed.oldest_kept - TICK, keep)
-    status = schedule_position.set_next_slot(status, slots.after(missed.oldest_kept), missed.passed_over)
-    return schedule_position.assign_slot_to_run(status, missed.oldest_kept)
+    if add_jitter(task, status, missed.first_to_run) > now:
+        missed = find_missed_slots(slots, position.next_slot, missed.first_to_run - EPSILON, keep)
+    status = schedule_position.set_next_slot(status, slots.after(missed.first_to_run), missed.skipped_count)
+    return schedule_position.assign_slot_to_run(status, missed.first_to_run)
 
 
 def release_unstarted_slot(status: TaskStatus) -> TaskStatus:
@@ -98,10 +98,10 @@ def skip_due_slots(task: Task, status: TaskStatus, now: datetime) -> TaskStatus:
     try:
         slots = _compile_slots(task, status)
         missed = find_missed_slots(slots, slot, now, keep=1)
-        if add_jitter(task, status, missed.oldest_kept) > now:
+        if add_jitter(task, status, missed.first_to_run) > now:
             # The most recent slot is not due yet because of its jitter.
-            return schedule_position.set_next_slot(status, missed.oldest_kept, missed.passed_over)
-        return schedule_position.set_next_slot(status, slots.after(now), missed.passed_over + 1)
+            return schedule_position.set_next_slot(status, missed.first_to_run, missed.skipped_count)
+        return schedule_position.set_next_slot(status, slots.after(now), missed.skipped_count + 1)
     except ScheduleError:
         # The error is reported when the next run is computed. It must not prevent recording an outcome.
         return status
@@ -119,7 +119,7 @@ def apply_result_schedule(
     task: Task, status: TaskStatus, schedule: Schedule | None, run_at: datetime | None, now: datetime
 ) -> TaskStatus:
     """Applies the `schedule` and `runAt` of a result. Raises ScheduleError if that schedule is invalid."""
-    if schedule and schedule != schedule_of(task, status):
+    if schedule and schedule != effective_schedule(task, status):
         anchor = (status.scheduled_at or now) if schedule.interval else now
         position = _build_position(task, schedule, anchor, now, from_result=True)
         status = schedule_position.set_schedule_position(status, position)
@@ -130,7 +130,7 @@ def apply_result_schedule(
 
 def add_jitter(task: Task, status: TaskStatus, slot: datetime) -> datetime:
     """Returns when a slot is due. Its delay is the same in every decision, and ends before the next slot."""
-    schedule = schedule_of(task, status)
+    schedule = effective_schedule(task, status)
     if not (schedule and schedule.jitter):
         return slot
     next_slot = _compile_slots(task, status).after(slot)
@@ -149,13 +149,13 @@ def _choose_schedule_start(
         if schedule.rrule and run_at.microsecond:
             run_at = run_at.replace(microsecond=0) + timedelta(seconds=1)
         # A Task that was restored from a backup has already run its past slots.
-        return run_at, (run_at - TICK if is_new and not task.restored else max(run_at - TICK, now))
+        return run_at, (run_at - EPSILON if is_new and not task.restored else max(run_at - EPSILON, now))
     if schedule.interval:
         # A new interval runs at once. An edited one counts from the last run, if there was one.
-        return last_run or now, (now - TICK if is_new else now)
+        return last_run or now, (now - EPSILON if is_new else now)
     anchor = task.metadata.creation_timestamp if has_default_status(task) else now
     # A rule with no start of its own begins with a run. A cron slot in the second of creation has passed.
-    return anchor, (anchor.replace(microsecond=0) - TICK if schedule.rrule and is_new else anchor)
+    return anchor, (anchor.replace(microsecond=0) - EPSILON if schedule.rrule and is_new else anchor)
 
 
 def _build_position(
@@ -177,7 +177,7 @@ def _should_skip_late_slot(
     """Applies `misfire: Skip` to a slot that passed during the last run or is later than the tolerance."""
     # A slot that was queued in time and then waited for capacity is not late.
     queued = task.status.phase is Phase.PENDING and not has_default_status(task)
-    if schedule.misfire is not Misfire.SKIP or status.scheduled_at or queued:
+    if schedule.misfire is not MisfirePolicy.SKIP or status.scheduled_at or queued:
         return False
     due, tolerance = next_slot_due_time(task, status), max(schedule.tolerance, _MIN_TOLERANCE)
     if next_slot := _compile_slots(task, status).after(slot):
@@ -186,7 +186,7 @@ def _should_skip_late_slot(
 
 
 def _compile_slots(task: Task, status: TaskStatus) -> Slots:
-    schedule = schedule_of(task, status)
+    schedule = effective_schedule(task, status)
     assert schedule
     assert status.schedule
     return compile_schedule(schedule, _cron_hash_seed(task), status.schedule.anchor)

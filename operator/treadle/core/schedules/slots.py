@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Protocol
 
 # The smallest step of a datetime. Subtract it to make `Slots.after` include the given time.
-TICK = timedelta(microseconds=1)
+EPSILON = timedelta(microseconds=1)
 
 # Above this many, the number of missed slots is estimated, so that a long outage is cheap to recover from.
 _EXACT_COUNT_LIMIT = 500
@@ -55,9 +55,9 @@ class OnDemandSlots:
 class MissedSlots:
     """The slots that are due, divided into older ones to skip and newer ones to run."""
 
-    passed_over: int
+    skipped_count: int
     """The number of slots to skip."""
-    oldest_kept: datetime
+    first_to_run: datetime
     """The first slot to run."""
 
 

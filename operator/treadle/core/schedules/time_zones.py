@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from treadle.api.limits import truncate
 from treadle.api.schedule import OnClockChange
-from treadle.core.schedules.slots import TICK, ScheduleError
+from treadle.core.schedules.slots import EPSILON, ScheduleError
 
 _SECOND = timedelta(seconds=1)
 # A schedule whose next times fall into this many skipped periods in a row is treated as never firing.
@@ -65,11 +65,11 @@ class TimeZoneSlots:
                 return slot
         repeated_until = self._to_local(turned_back_at) + (second - first)
         if self.on_clock_change is OnClockChange.BOTH or not self.schedule.has_fixed_times:
-            since = self._to_local(turned_back_at) - TICK if time < turned_back_at else local
+            since = self._to_local(turned_back_at) - EPSILON if time < turned_back_at else local
             repeat = self.schedule.after(since)
             if repeat and repeat < repeated_until:
                 return self._utc_candidates(repeat)[1]
-        return self._first_occurrence_after(repeated_until - TICK)
+        return self._first_occurrence_after(repeated_until - EPSILON)
 
     def _first_occurrence_after(self, local: datetime) -> datetime | None:
         for _ in range(_MAX_GAPS):
@@ -82,7 +82,7 @@ class TimeZoneSlots:
             jumped_at = self._find_clock_change(second, first)
             if self.schedule.has_fixed_times and self.on_clock_change is not OnClockChange.SKIP:
                 return jumped_at
-            local = self._to_local(jumped_at) - TICK
+            local = self._to_local(jumped_at) - EPSILON
         raise ScheduleError(f"schedule: it can never fire, because the clocks skip its times in {self.zone}")
 
     def _to_local(self, time: datetime) -> datetime:

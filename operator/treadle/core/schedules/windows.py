@@ -27,7 +27,7 @@ def start_deadline(task: Task, status: TaskStatus | None = None) -> datetime | N
     return _earliest_time(start_by, finish_deadline(task, status) if status else task.spec.finish_by)
 
 
-def is_closed(task: Task, time: datetime, status: TaskStatus | None = None) -> bool:
+def is_window_closed(task: Task, time: datetime, status: TaskStatus | None = None) -> bool:
     return (deadline := start_deadline(task, status)) is not None and time >= deadline
 
 

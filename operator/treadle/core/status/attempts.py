@@ -6,7 +6,16 @@ from datetime import datetime
 from treadle.api.base import copy_with
 from treadle.api.reasons import Reason
 from treadle.api.task import Task
-from treadle.api.task_status import OFFERED, Cause, Claim, Offer, PendingRetry, Phase, Progress, TaskStatus
+from treadle.api.task_status import (
+    OFFERED_CAUSE,
+    Cause,
+    Claim,
+    Offer,
+    PendingRetry,
+    Phase,
+    Progress,
+    TaskStatus,
+)
 from treadle.api.workflow_status import ItemProgress, ItemRange
 from treadle.core.status import runs, stage_plan
 
@@ -14,7 +23,7 @@ from treadle.core.status import runs, stage_plan
 
 
 def record_offer(status: TaskStatus, offer: Offer) -> TaskStatus:
-    return copy_with(runs.mark_pending(status, OFFERED), offer=offer)
+    return copy_with(runs.mark_pending(status, OFFERED_CAUSE), offer=offer)
 
 
 def withdraw_offer(status: TaskStatus) -> TaskStatus:
@@ -72,7 +81,7 @@ def _describe_running_attempt(status: TaskStatus) -> str:
     if claim.for_each:
         return f"The items{of_stage} are running on the workers of TaskType {claim.task_type}."
     location = f"in Job {claim.job}" if claim.job else f"on {claim.worker or claim.owner}"
-    return f"Attempt {runs.attempt_number(status)}{of_stage} is running {location}."
+    return f"Attempt {runs.current_attempt_number(status)}{of_stage} is running {location}."
 
 
 def update_claim(status: TaskStatus, claim: Claim) -> TaskStatus:

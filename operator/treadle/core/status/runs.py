@@ -15,7 +15,7 @@ from treadle.api.task_type import TaskTypeSpec
 from treadle.api.workflow_status import DependencyResults, EvaluatedInputs
 from treadle.core.status import stage_plan
 
-RUNS_REMEMBERED = 5
+MAX_RUN_HISTORY = 5
 """The number of finished runs in `status.history`."""
 _MAX_SUMMARY_LENGTH = 256
 _NO_DEPENDENCIES = DependencyResults()
@@ -105,7 +105,7 @@ def start_run(task: Task, status: TaskStatus, now: datetime) -> TaskStatus:
     return copy_with(
         _clear_previous_run_output(status),
         not_before=None,
-        scheduled_at=due_time(task, status),
+        scheduled_at=run_due_time(task, status),
         started_at=status.started_at or now,
         work_hash=pinned.work_hash if pinned else task.work_hash,
     )
@@ -168,7 +168,7 @@ def _finish_run(
     error = error or status.error
     run = RunRecord(
         run_id=status.run_id or "",
-        scheduled_at=now if status.schedule and not status.scheduled_at else due_time(task, status),
+        scheduled_at=now if status.schedule and not status.scheduled_at else run_due_time(task, status),
         started_at=status.started_at,
         finished_at=now,
         outcome=phase,
@@ -176,7 +176,7 @@ def _finish_run(
         result=summarize_result(status.result),
         error=error and truncate(error, _MAX_SUMMARY_LENGTH),
     )
-    history = (run, *(status.history or ()))[:RUNS_REMEMBERED]
+    history = (run, *(status.history or ()))[:MAX_RUN_HISTORY]
     dependencies = status.dependencies and copy_with(status.dependencies, tasks={})
     status = _set_final_phase(status, phase, cause, now)
     return copy_with(status, error=error, history=history, dependencies=dependencies)
@@ -227,7 +227,7 @@ def has_items(status: TaskStatus) -> bool:
     return status.inputs is not None and status.inputs.max_failed is not None
 
 
-def due_time(task: Task, status: TaskStatus) -> datetime:
+def run_due_time(task: Task, status: TaskStatus) -> datetime:
     """Returns when the run first became due. This orders it in its queue and becomes its `scheduledAt`."""
     earliest = status.scheduled_at or task.metadata.creation_timestamp
     if status.on_request or status.schedule:
@@ -235,37 +235,37 @@ def due_time(task: Task, status: TaskStatus) -> datetime:
     return max(earliest, task.spec.run_at or earliest)
 
 
-def claim_of(task: Task) -> Claim:
+def get_task_claim(task: Task) -> Claim:
     assert task.status.claim, "only a claimed Task reaches a runner"
     return task.status.claim
 
 
-def attempt_number(status: TaskStatus) -> int:
+def current_attempt_number(status: TaskStatus) -> int:
     """Returns the number of the claimed attempt, from 1. Each stage counts its own attempts."""
     return ((status.stage_status or status).attempts or 0) + 1
 
 
-def params_of(task: Task) -> dict[str, Any]:
+def get_attempt_params(task: Task) -> dict[str, Any]:
     """Returns the params that the work receives, including those that expressions computed."""
     return task.status.inputs.params if task.status.inputs else task.spec.params or {}
 
 
 def build_attempt_context(task: Task, task_type: TaskTypeSpec) -> AttemptContext:
     """Returns everything that the work of the claimed attempt is told about itself."""
-    status, claim = task.status, claim_of(task)
+    status, claim = task.status, get_task_claim(task)
     return AttemptContext(
         name=task.metadata.name,
         namespace=task.metadata.namespace,
-        params=params_of(task),
+        params=get_attempt_params(task),
         state=(status.state or {}) if claim.state is None else claim.state,
         values=task_type.values or {},
         dependencies=status.dependencies or _NO_DEPENDENCIES,
         creator=task.creator or "",
         stage=status.stage.name if status.stage else None,
         run_id=status.run_id or "",
-        attempt=attempt_number(status),
+        attempt=current_attempt_number(status),
         token=claim.token,
-        scheduled_at=due_time(task, status),
+        scheduled_at=run_due_time(task, status),
         deadline=claim.started_at + claim.timeout,
         timeout_seconds=claim.timeout.total_seconds(),
     )

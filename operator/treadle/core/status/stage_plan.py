@@ -9,7 +9,7 @@ from typing import Any
 
 from treadle.api.attempt import AttemptReport
 from treadle.api.base import copy_with
-from treadle.api.limits import MAX_GATHERED_BYTES, json_size
+from treadle.api.limits import MAX_COLLECTION_BYTES, json_size
 from treadle.api.task import Task
 from treadle.api.task_status import Phase, TaskStatus
 from treadle.api.workflow_status import ConsumedMessage, StagePlan, StageStatus
@@ -156,11 +156,11 @@ def check_stage_results_size(status: TaskStatus, new_result: Any) -> str | None:
     """Returns an error message if one more result would make the results of the stages too large."""
     results = (new_result, *(record.result for record in status.stages or ()))
     size = sum(json_size(result) for result in results if result is not None)
-    if size <= MAX_GATHERED_BYTES:
+    if size <= MAX_COLLECTION_BYTES:
         return None
     return (
         f"The results of the run's stages would total {size} bytes, which is over the limit of 256 KiB "
-        f"({MAX_GATHERED_BYTES} bytes). Store the data elsewhere and pass a reference to it."
+        f"({MAX_COLLECTION_BYTES} bytes). Store the data elsewhere and pass a reference to it."
     )
 
 

@@ -15,11 +15,12 @@ from treadle.api.limits import compact_json
 from treadle.api.names import short_hash
 from treadle.api.reasons import Reason
 from treadle.api.task import Task
-from treadle.api.task_status import QUEUED, Cause, Offer, Phase, TaskStatus
+from treadle.api.task_status import QUEUED_CAUSE, Cause, Offer, Phase, TaskStatus
 from treadle.core.attempts.results import AttemptSuccess
 from treadle.core.attempts.states import AttemptObservation, Starting
 from treadle.core.queues.cache import Assignment
-from treadle.core.queues.dispatch import LimitReached, QueueEntry, Usage
+from treadle.core.queues.dispatch import LimitReached, Usage
+from treadle.core.queues.pending_queue import QueueEntry
 from treadle.core.schedules import recurrence, windows
 from treadle.core.status import attempts, runs
 from treadle.core.task import outcomes, stages
@@ -27,16 +28,10 @@ from treadle.core.task.decision import Action, Decision, Snapshot, wait_in_phase
 from treadle.core.task.inputs import InputError, InputEvaluator, evaluate_inputs, work_field_path
 from treadle.core.task.outcomes import AttemptOutcome
 from treadle.core.task.running import PREEMPTION_DELAY, STARTING
-from treadle.core.task_types.policy import (
-    TaskPolicy,
-    ValidatedTaskType,
-    check_params,
-    check_task_type,
-    pause_cause,
-    policy_for,
-    queue_of,
-)
+from treadle.core.task_types.policy import TaskPolicy, pause_cause, queue_of, resolve_policy
 from treadle.core.task_types.state_migration import VersionedState
+from treadle.core.task_types.task_checks import check_params, check_task_type
+from treadle.core.task_types.validated_type import ValidatedTaskType
 
 # Until it has waited this long, a queued Task shows the CRD's default reason, which needs no write.
 _REPORT_LIMIT_AFTER = timedelta(minutes=15)
@@ -115,29 +110,31 @@ def _request_capacity(
 ) -> Decision:
     """Claims an attempt if the queue has assigned the capacity, and otherwise keeps the Task queued."""
     task, assignment = snapshot.task, snapshot.assignment
-    policy = policy_for(task, status, task_type.source, snapshot.settings)
+    policy = resolve_policy(task, status, task_type.source, snapshot.settings)
     cost = max(policy.cost, status.grown_cost or 0)
     entry = QueueEntry(task_type.key.name, cost, policy.priority, due, runner=task_type.source.spec.runner)
-    state = task_type.states.migrate_to_latest(task, status, in_background=snapshot.in_background)
-    if assignment and assignment.covers(entry):
+    state = task_type.migrator.migrate_to_latest(task, status, in_background=snapshot.in_background)
+    if assignment and assignment.is_valid_for(entry):
         status = recurrence.take_due_slot(task, status, snapshot.now)
         offer = _build_offer(snapshot, status, policy, assignment, state)
         if offer.runner is RunnerName.EXTERNAL:
             return Decision(attempts.record_offer(status, offer), entry=assignment.entry)
         return _claim_attempt(snapshot, status, offer, assignment, policy.start_timeout)
 
-    if snapshot.pool_problem:
+    if snapshot.runner_problem:
         # The Task stays in its queue, because a pool tries to start workers only while it has a backlog.
-        return Decision(runs.set_phase(status, Phase.BLOCKED, snapshot.pool_problem, run_at=due), entry=entry)
+        return Decision(
+            runs.set_phase(status, Phase.BLOCKED, snapshot.runner_problem, run_at=due), entry=entry
+        )
     if snapshot.now < (report_at := due + _REPORT_LIMIT_AFTER):
-        return Decision(runs.mark_pending(status, QUEUED), entry=entry, requeue_at=report_at)
+        return Decision(runs.mark_pending(status, QUEUED_CAUSE), entry=entry, requeue_at=report_at)
     if status.phase is Phase.PENDING and status.reason in set(LimitReached):
         # The limit is reported only once. It can change whenever a Task starts, and each change is a write.
         return Decision(status, entry=entry)
     if snapshot.limited_by:
         return Decision(runs.mark_pending(status, snapshot.limited_by), entry=entry)
     recheck_at = snapshot.now + _LIMIT_RECHECK_INTERVAL
-    return Decision(runs.mark_pending(status, QUEUED), entry=entry, requeue_at=recheck_at)
+    return Decision(runs.mark_pending(status, QUEUED_CAUSE), entry=entry, requeue_at=recheck_at)
 
 
 def _build_offer(
@@ -189,7 +186,7 @@ def offer_preemptible_at(offer: Offer) -> datetime:
     return offer.offered_at + PREEMPTION_DELAY
 
 
-def usage_of(task: Task, observation: AttemptObservation, now: datetime) -> Usage:
+def get_queue_usage(task: Task, observation: AttemptObservation, now: datetime) -> Usage:
     """Returns the capacity that the Task's claim or offer uses in its queue."""
     claim, offer, attempt = task.status.claim, task.status.offer, task.status.claim_or_offer
     assert attempt
@@ -199,7 +196,7 @@ def usage_of(task: Task, observation: AttemptObservation, now: datetime) -> Usag
         queue_of(task, None),
         attempt.task_type,
         attempt.cost,
-        stuck=cannot_start or (offer is not None and now >= offer_preemptible_at(offer)),
+        preemptible=cannot_start or (offer is not None and now >= offer_preemptible_at(offer)),
         worker=claim.worker if claim else None,
-        uncounted=attempt.runner is RunnerName.EXTERNAL and not (claim and claim.rate_paid),
+        not_yet_rate_counted=attempt.runner is RunnerName.EXTERNAL and not (claim and claim.rate_paid),
     )

@@ -13,9 +13,10 @@ from treadle.api.workflow_status import ItemRange
 from treadle.core.attempts.states import AttemptObservation
 from treadle.core.dependencies.relations import TaskRelations
 from treadle.core.queues.cache import Assignment
-from treadle.core.queues.dispatch import QueueEntry
+from treadle.core.queues.pending_queue import QueueEntry
 from treadle.core.status.runs import set_phase
-from treadle.core.task_types.policy import TaskPolicy, ValidatedTaskType, policy_for
+from treadle.core.task_types.policy import TaskPolicy, resolve_policy
+from treadle.core.task_types.validated_type import ValidatedTaskType
 
 _NO_RELATIONS = TaskRelations()
 _GRACE_PERIOD_AFTER_OUTAGE = timedelta(seconds=30)
@@ -57,25 +58,25 @@ class Snapshot:
     """The capacity that the queue has assigned to the Task, if any."""
     limited_by: Cause | None = None
     """The limit that keeps Tasks of this type waiting."""
-    pool_problem: Cause | None = None
+    runner_problem: Cause | None = None
     """Why the runner cannot run Tasks of this type, for example because no worker can start."""
-    reported: frozenset[str] = frozenset()
+    reported_run_ids: frozenset[str] = frozenset()
     """The ids of the runs that have been sent to the run webhook."""
     preempted: bool = False
     """The attempt cannot start, and Tasks that can start are waiting for its capacity."""
     relations: TaskRelations = _NO_RELATIONS
     """The state of the Task's dependencies, and whether other Tasks depend on it."""
-    other_types: Callable[[str], ValidatedTaskType | None] = lambda _name: None
+    lookup_task_type: Callable[[str], ValidatedTaskType | None] = lambda _name: None
     """Looks up the TaskType of a later stage by name."""
     in_background: bool = False
     """The decision is made outside the reconcile loop, so its expressions may take longer."""
-    between_runs: bool = False
+    run_just_ended: bool = False
     """A run has already ended in this decision without an attempt. The next run is not allowed to do the
     same, because the decision might then never return."""
 
     def find_task_type(self, name: str) -> ValidatedTaskType | None:
         current = self.task_type
-        return current if current and current.key.name == name else self.other_types(name)
+        return current if current and current.key.name == name else self.lookup_task_type(name)
 
     def with_current_task_type(self, status: TaskStatus) -> Self:
         """Returns the snapshot with the TaskType of the stage that `status` has reached.
@@ -86,7 +87,7 @@ class Snapshot:
         task_type = self.find_task_type(name) if name else None
         if task_type is self.task_type:
             return self
-        return replace(self, task_type=task_type, assignment=None, limited_by=None, pool_problem=None)
+        return replace(self, task_type=task_type, assignment=None, limited_by=None, runner_problem=None)
 
     @property
     def revision(self) -> str:
@@ -97,7 +98,7 @@ class Snapshot:
     def policy(self) -> TaskPolicy | None:
         if self.task_type is None:
             return None
-        return policy_for(self.task, self.task.status, self.task_type.source, self.settings)
+        return resolve_policy(self.task, self.task.status, self.task_type.source, self.settings)
 
 
 class Action(Enum):

@@ -34,7 +34,7 @@ def claim_offer(task: Task, worker: str, token: str, duration: timedelta, now: d
     return refresh_task_conditions(task, attempts.record_claim(task, task.status, claim), start)
 
 
-def claim_for_token(task: Task, token: str) -> Claim | None:
+def find_claim_by_token(task: Task, token: str) -> Claim | None:
     """Returns the claim that the holder of `token` may still extend or return."""
     claim = None if task.metadata.deletion_timestamp else task.status.claim
     return claim if claim and claim.token == token and claim.returned is None else None

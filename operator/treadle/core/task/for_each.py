@@ -14,7 +14,7 @@ from treadle.api.task_status import Cause, Claim, TaskStatus
 from treadle.api.workflow_status import ItemRange
 from treadle.core.attempts.states import FailedToStart, RunningChunks, WorkerLost
 from treadle.core.items import chunks
-from treadle.core.queues.dispatch import QueueEntry
+from treadle.core.queues.pending_queue import QueueEntry
 from treadle.core.schedules import windows
 from treadle.core.status import attempts
 from treadle.core.task import outcomes
@@ -33,7 +33,7 @@ def reconcile_items(
 ) -> Decision | AttemptOutcome:
     stored, now = status.items, snapshot.now
     assert stored
-    unrecorded = tuple(chunk for chunk in state.chunks if not chunks.is_recorded(stored, chunk))
+    unrecorded = tuple(chunk for chunk in state.chunks if not chunks.is_chunk_recorded(stored, chunk))
     state = replace(state, chunks=unrecorded)
     running = [chunk for chunk in unrecorded if chunk.final_state is None]
     ended = [chunk for chunk in unrecorded if chunk.final_state]
@@ -56,9 +56,9 @@ def reconcile_items(
         status, ended = attempts.checkpoint_items(latest, now, busy_workers), []
     if claim.epoch != snapshot.owner.epoch:
         status = attempts.adopt_claim(status, snapshot.owner.name, snapshot.owner.epoch)
-    status = attempts.mark_running(status, snapshot.pool_problem)
+    status = attempts.mark_running(status, snapshot.runner_problem)
 
-    if outcome and not all(chunk.halted for chunk in running):
+    if outcome and not all(chunk.stop_requested for chunk in running):
         decision = Decision(status, Action.STOP_CHUNKS)
     elif stopping or not state.all_workers_reported:
         decision = Decision(status)
@@ -126,7 +126,7 @@ def _send_next_chunk(snapshot: Snapshot, status: TaskStatus, state: RunningChunk
     due = state.sent_at or items.checkpoint_at or claim.started_at
     entry = QueueEntry(claim.task_type, claim.cost, policy.priority, due, runner=RunnerName.POOL)
     assignment, workers = snapshot.assignment, claim.workers or ()
-    if not (assignment and assignment.worker and assignment.covers(entry)):
+    if not (assignment and assignment.worker and assignment.is_valid_for(entry)):
         return Decision(status, entry=entry)
     if claim.on_worker_loss is not OnWorkerLoss.RESTART and assignment.worker not in workers:
         # The worker is stored first, so that a new owner of the queue notices if it is lost.

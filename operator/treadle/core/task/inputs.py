@@ -64,7 +64,9 @@ class InputEvaluator:
         type_name = task.type_name(status) or (status.stage.task_type if status.stage else None)
         task_type = snapshot.find_task_type(type_name) if type_name else None
         if task_type:
-            state, _ = task_type.states.migrate_to_latest(task, status, in_background=snapshot.in_background)
+            state, _ = task_type.migrator.migrate_to_latest(
+                task, status, in_background=snapshot.in_background
+            )
         else:
             candidates = (plan.state if plan else None, status.state, task.spec.initial_state)
             state = next((candidate for candidate in candidates if candidate is not None), {})
@@ -80,7 +82,7 @@ class InputEvaluator:
                 "labels": dict(task.labels),
                 "creator": task.creator or "",
                 "runId": status.run_id,
-                "scheduledAt": runs.due_time(task, status).isoformat().replace("+00:00", "Z"),
+                "scheduledAt": runs.run_due_time(task, status).isoformat().replace("+00:00", "Z"),
                 "dependencies": dependencies.model_dump(
                     include={"total", "succeeded", "failed", "incomplete"}
                 ),
@@ -108,7 +110,7 @@ def evaluate_inputs(snapshot: Snapshot, status: TaskStatus, evaluator: InputEval
     items, total = None, work.for_each.count or 0
     if work.for_each.items is not None:
         items = evaluator.evaluate(work.for_each.items, f"{path}.forEach.items", status, list)
-        _check_input_limits(items, f"{path}.forEach.items", limits.MAX_GATHERED_BYTES)
+        _check_input_limits(items, f"{path}.forEach.items", limits.MAX_COLLECTION_BYTES)
         total = len(items)
     status = runs.record_inputs(status, copy_with(inputs, items=items, max_failed=work.for_each.max_failed))
     return attempts.initialize_items(status, total)

@@ -8,8 +8,8 @@ begin the next, and no client sees the status in between.
 from dataclasses import replace
 
 from treadle.api.reasons import Reason
-from treadle.api.task import Rerun
-from treadle.api.task_status import QUEUED, Cause, TaskStatus
+from treadle.api.task import RerunPolicy
+from treadle.api.task_status import QUEUED_CAUSE, Cause, TaskStatus
 from treadle.core.expressions.budget import NeedsBackgroundEvaluationError
 from treadle.core.schedules import recurrence, windows
 from treadle.core.status import runs, schedule_position, stage_plan
@@ -78,7 +78,7 @@ def _reconcile_unclaimed(snapshot: Snapshot, status: TaskStatus) -> Decision:
     if task.spec.cancel:
         return _reconcile_finished(snapshot, runs.cancel_run(task, status, _CANCELLED, now))
 
-    if not windows.is_closed(task, now, status):
+    if not windows.is_window_closed(task, now, status):
         # The next run is not claimed until the triggers of the last one have been sent.
         waiting_snapshot = replace(snapshot, assignment=None) if status.pending_triggers else snapshot
         result = reconcile_waiting(waiting_snapshot, status)
@@ -101,13 +101,13 @@ def _continue_after_outcome(snapshot: Snapshot, outcome: AttemptOutcome) -> Deci
     task, status = snapshot.task, outcome.status
     if not status.phase.finished:
         decision = _reconcile_unclaimed(snapshot, status)
-    elif snapshot.between_runs:
+    elif snapshot.run_just_ended:
         decision = _reconcile_finished(snapshot, status)
     else:
         # The run has dealt with the current spec, which must therefore not look like a new edit.
         status = runs.record_work_hash(status, status.work_hash or task.work_hash)
         status = runs.record_observed_generation(task, status)
-        decision = _reconcile_unclaimed(replace(snapshot, between_runs=True, assignment=None), status)
+        decision = _reconcile_unclaimed(replace(snapshot, run_just_ended=True, assignment=None), status)
     return replace(decision, events=outcome.events + decision.events)
 
 
@@ -124,14 +124,14 @@ def _should_run_again(snapshot: Snapshot, status: TaskStatus) -> bool:
         return False
     work_changed = status.work_hash not in (None, task.work_hash)
     if status.delete_requested:
-        return work_changed and not recurring and task.spec.rerun is Rerun.ON_CHANGE
+        return work_changed and not recurring and task.spec.rerun is RerunPolicy.ON_CHANGE
     edited = status.observed_generation != task.metadata.generation
     if status.run_requested or (edited and _has_window_reopened(snapshot, status)):
         return True
     if recurring:
         rescheduled = status.schedule is None or recurrence.is_schedule_edited(task, status)
         return edited and (rescheduled or (work_changed and status.reason != Reason.SCHEDULE_ENDED))
-    return work_changed and task.spec.rerun is Rerun.ON_CHANGE
+    return work_changed and task.spec.rerun is RerunPolicy.ON_CHANGE
 
 
 def _has_window_reopened(snapshot: Snapshot, status: TaskStatus) -> bool:
@@ -141,7 +141,7 @@ def _has_window_reopened(snapshot: Snapshot, status: TaskStatus) -> bool:
     # A Task that runs only once stays finished if it has already had its run.
     had_its_run = status.started_at or status.reason == Reason.SCHEDULE_ENDED
     may_run = runs.is_recurring(snapshot.task, status) or not had_its_run
-    return may_run and not windows.is_closed(snapshot.task, snapshot.now)
+    return may_run and not windows.is_window_closed(snapshot.task, snapshot.now)
 
 
 def _reconcile_finished(snapshot: Snapshot, status: TaskStatus) -> Decision:
@@ -150,7 +150,7 @@ def _reconcile_finished(snapshot: Snapshot, status: TaskStatus) -> Decision:
     status = _mark_unreported_runs(snapshot, runs.record_work_hash(status, snapshot.task.work_hash))
     if status.pending_triggers:
         return Decision(status, Action.TRIGGER)
-    if snapshot.relations.awaited or any(run.unreported for run in status.history or ()):
+    if snapshot.relations.is_needed or any(run.unreported for run in status.history or ()):
         return Decision(status)
     if status.delete_requested:
         return Decision(status, Action.DELETE)
@@ -167,7 +167,7 @@ def _finalize_decision(snapshot: Snapshot, decision: Decision, earlier_events: t
     task, status = snapshot.task, _mark_unreported_runs(snapshot, decision.status)
     handled_request = status.last_resume or status.last_reset or status.last_run_now
     must_write = handled_request or status.schedule or status.plan or status.history or snapshot.in_background
-    if runs.has_default_status(task) and status.reason == QUEUED.reason and not must_write:
+    if runs.has_default_status(task) and status.reason == QUEUED_CAUSE.reason and not must_write:
         # The CRD's default status already shows that the Task is queued, which saves a write.
         return replace(decision, status=task.status)
     status = refresh_task_conditions(task, runs.record_observed_generation(task, status), snapshot.now)
@@ -186,4 +186,4 @@ def _mark_unreported_runs(snapshot: Snapshot, status: TaskStatus) -> TaskStatus:
         return runs.set_unreported_runs(status, set())
     stored_ids = {run.run_id for run in stored_runs}
     to_send = {run.run_id for run in status.history if run.unreported or run.run_id not in stored_ids}
-    return runs.set_unreported_runs(status, to_send.difference(snapshot.reported))
+    return runs.set_unreported_runs(status, to_send.difference(snapshot.reported_run_ids))

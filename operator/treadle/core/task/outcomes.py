@@ -62,8 +62,8 @@ def record_exit(snapshot: Snapshot, status: TaskStatus, claim: Claim, exited: Ex
 
 
 def _validate_new_state(snapshot: Snapshot, claim: Claim, state: TaskState) -> str | None:
-    if snapshot.task_type and not snapshot.task_type.fault:
-        return snapshot.task_type.states.validate_state(state, claim.state_version)
+    if snapshot.task_type and not snapshot.task_type.error:
+        return snapshot.task_type.migrator.validate_state(state, claim.state_version)
     if claim.state_version:
         return (
             f"The new state cannot be checked, because TaskType {claim.task_type} is now missing or invalid"

@@ -32,7 +32,7 @@ def apply_requests(snapshot: Snapshot, status: TaskStatus) -> tuple[TaskStatus, 
     if task.run_now_request not in (None, status.last_run_now):
         # The annotation of a restored Task is a request from before the backup.
         status = run_requests.acknowledge_run_now(task, status, ignore=just_restored)
-    if status.run_requested and (cancelled or windows.is_closed(task, snapshot.now)):
+    if status.run_requested and (cancelled or windows.is_window_closed(task, snapshot.now)):
         obstacle = "it is cancelled" if cancelled else "its startBy or finishBy has passed"
         status = run_requests.drop_run_request(status)
         events.append(Event(Reason.NOT_RUN, f"The Task was asked to run, but {obstacle}."))

@@ -14,7 +14,7 @@ from treadle.api.fields import OnWorkerLoss, RunnerName
 from treadle.api.reasons import Reason
 from treadle.api.task_status import Cause, Claim, TaskStatus
 from treadle.core.attempts import states
-from treadle.core.queues.dispatch import QueueEntry
+from treadle.core.queues.pending_queue import QueueEntry
 from treadle.core.schedules import windows
 from treadle.core.status import attempts
 from treadle.core.status.messages import as_sentence, format_time
@@ -53,7 +53,7 @@ def _record_outcome_if_ended(snapshot: Snapshot, status: TaskStatus, claim: Clai
         case states.DeadlineExceeded():
             return outcomes.record_timeout(snapshot, status, claim)
         case states.WorkerLost():
-            return outcomes.record_worker_loss(snapshot, status, claim, state.how)
+            return outcomes.record_worker_loss(snapshot, status, claim, state.detail)
         case states.FailedToStart():
             return outcomes.record_start_failure(snapshot, status, claim, state.cause, refused=state.refused)
         case states.NeverStarted():
@@ -94,7 +94,7 @@ def _start_or_abandon_attempt(
     snapshot: Snapshot, status: TaskStatus, claim: Claim
 ) -> Decision | AttemptOutcome:
     """Handles a claim for which the runner has no Job, either because it is new or because it is gone."""
-    assignment, confirmed = snapshot.assignment, snapshot.attempt.confirmed_at is not None
+    assignment, confirmed = snapshot.assignment, snapshot.attempt.inspected_at is not None
     claimed_here = assignment is not None and assignment.token == claim.token
     # Another replica, or a request that seemed to fail, may have created a Job that no watch has shown yet.
     if (claim.job or not claimed_here) and not confirmed:
@@ -104,11 +104,11 @@ def _start_or_abandon_attempt(
     if not claimed_here and claim.on_worker_loss is not OnWorkerLoss.RESTART:
         detail = f"replica {claim.owner} claimed the attempt, but its Job does not exist"
         return outcomes.record_worker_loss(snapshot, status, claim, detail)
-    if claim.revision != snapshot.revision or windows.is_closed(snapshot.task, snapshot.now, status):
+    if claim.revision != snapshot.revision or windows.is_window_closed(snapshot.task, snapshot.now, status):
         return outcomes.abandon_attempt(status) if confirmed else Decision(status, Action.INSPECT)
 
     entry = QueueEntry(claim.task_type, claim.cost, priority=0, due=claim.started_at, claimed=True)
-    if not (assignment and assignment.covers(entry)):
+    if not (assignment and assignment.is_valid_for(entry)):
         return Decision(status, entry=entry)
     if claim.epoch != snapshot.owner.epoch or snapshot.now >= claim.deadline:
         # The time during which no replica could start the attempt does not count against `startTimeout`.
@@ -152,7 +152,7 @@ def _monitor_starting_pod(
     if state.maybe_running and claim.on_worker_loss is not OnWorkerLoss.RESTART:
         detail = "its node never reported whether the work started"
         return outcomes.record_worker_loss(snapshot, status, claim, detail)
-    if windows.is_closed(snapshot.task, now, status):
+    if windows.is_window_closed(snapshot.task, now, status):
         return outcomes.abandon_attempt(status)
     cause = problem if problem and now < claim.deadline else _start_timeout_cause(claim, problem)
     return outcomes.record_start_failure(snapshot, status, claim, cause, refused=False)
@@ -175,14 +175,14 @@ def _monitor_running_pod(
         return Decision(status, requeue_at=deadline)
     if not _was_inspected_since(snapshot, deadline):
         return Decision(status, Action.INSPECT)
-    if state.cut_off:
+    if state.node_unreachable:
         return outcomes.record_worker_loss(snapshot, status, claim, "its node stopped responding")
     return outcomes.record_timeout(snapshot, status, claim)
 
 
 def _was_inspected_since(snapshot: Snapshot, time: datetime) -> bool:
     """A deadline is enforced only after a direct read, so that a stalled watch cannot stop healthy work."""
-    return snapshot.attempt.confirmed_at is not None and snapshot.attempt.confirmed_at >= time
+    return snapshot.attempt.inspected_at is not None and snapshot.attempt.inspected_at >= time
 
 
 def _check_for_stalled_progress(snapshot: Snapshot, status: TaskStatus) -> Decision:

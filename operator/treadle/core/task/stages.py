@@ -15,7 +15,7 @@ from treadle.api.reasons import Reason
 from treadle.api.task import StageMessage
 from treadle.api.task_status import Cause, Phase, TaskStatus
 from treadle.api.workflow import Stage
-from treadle.api.workflow_status import SKIPPED
+from treadle.api.workflow_status import SKIPPED_PHASE
 from treadle.core.expressions.cel import uses_variable
 from treadle.core.schedules import recurrence
 from treadle.core.status import runs, stage_plan
@@ -67,7 +67,7 @@ def _start_or_skip_stage(
     path, task_type = work_field_path(status), stage.task_type
     if stage.when and not evaluator.evaluate(stage.when, f"{path}.when", status, bool):
         status = stage_plan.set_stage_type(status, None, started_at=None)
-        return stage_plan.complete_stage(status, SKIPPED, None, now)
+        return stage_plan.complete_stage(status, SKIPPED_PHASE, None, now)
     if stage.task_type_from:
         task_type = evaluator.evaluate(stage.task_type_from, f"{path}.taskTypeFrom", status, str)
         if len(task_type) > 253 or not re.fullmatch(RESOURCE_NAME_PATTERN, task_type):

@@ -11,7 +11,7 @@ from treadle.api.base import copy_with
 from treadle.api.limits import truncate
 from treadle.api.names import RESUME_ANNOTATION, RUN_NOW_ANNOTATION
 from treadle.api.reasons import Reason
-from treadle.api.task_status import QUEUED, Cause, Offer, PendingRetry, Phase, TaskStatus
+from treadle.api.task_status import QUEUED_CAUSE, Cause, Offer, PendingRetry, Phase, TaskStatus
 from treadle.core.dependencies.relations import failed_dependency_cause, unmet_dependency_cause
 from treadle.core.schedules import recurrence, windows
 from treadle.core.schedules.slots import ScheduleError
@@ -20,8 +20,8 @@ from treadle.core.status.messages import as_sentence, format_time
 from treadle.core.task import claims
 from treadle.core.task.decision import Decision, Event, Snapshot, wait_in_phase
 from treadle.core.task.outcomes import AttemptOutcome
-from treadle.core.task_types.policy import check_task_spec
 from treadle.core.task_types.state_migration import StateError
+from treadle.core.task_types.task_checks import check_task_spec
 
 _SUSPENDED = Cause(reason=Reason.SUSPENDED, message="spec.suspend is set. Clear it to resume the Task.")
 
@@ -87,14 +87,14 @@ def _enqueue_when_due(snapshot: Snapshot, status: TaskStatus) -> Decision | Atte
     task = snapshot.task
     if snapshot.task_type:
         # Invalid state is reported now, and not only when the next slot is due.
-        snapshot.task_type.states.migrate_to_latest(task, status, in_background=snapshot.in_background)
+        snapshot.task_type.migrator.migrate_to_latest(task, status, in_background=snapshot.in_background)
     recurring = runs.is_recurring(task, status)
     status = _apply_run_request(snapshot, recurrence.sync_schedule(task, status, snapshot.now))
     if status.retry and status.retry.revision not in (None, snapshot.revision):
         # An edit may have fixed whatever kept the last attempt from starting.
         status = attempts.clear_failed_starts(status)
 
-    due = runs.due_time(task, status)
+    due = runs.run_due_time(task, status)
     if recurring and status.scheduled_at is None:
         if decision := _wait_for_next_slot(snapshot, status):
             return decision
@@ -118,7 +118,7 @@ def _apply_run_request(snapshot: Snapshot, status: TaskStatus) -> TaskStatus:
         return run_requests.accept_run_request(recurrence.take_due_slot(task, status, now))
     if status.not_before:
         status = recurrence.resume_schedule(task, status, now)
-    due = status.scheduled_at or (now if position else runs.due_time(task, status))
+    due = status.scheduled_at or (now if position else runs.run_due_time(task, status))
     return run_requests.bring_run_forward(status, min(due, now))
 
 
@@ -130,12 +130,12 @@ def _wait_for_next_slot(snapshot: Snapshot, status: TaskStatus) -> Decision | No
         if status.history:
             return Decision(schedule_position.end_schedule(status, now))
         return _wait_for_run_at_or_retry(snapshot, status)
-    if (schedule := recurrence.schedule_of(task, status)) and schedule.on_demand:
+    if (schedule := recurrence.effective_schedule(task, status)) and schedule.on_demand:
         message = f"The Task runs when triggered, or when the annotation {RUN_NOW_ANNOTATION} changes."
         cause = Cause(reason=Reason.ON_DEMAND, message=message + _describe_last_run_failure(status))
         return wait_in_phase(status, Phase.SCHEDULED, cause)
     due = recurrence.next_slot_due_time(task, status) if status.schedule.next_slot else None
-    if due is None or windows.is_closed(task, due):
+    if due is None or windows.is_window_closed(task, due):
         return Decision(schedule_position.end_schedule(status, now))
     if due <= now:
         # This raises ScheduleError, before any capacity is assigned, if the following slot cannot be found.
@@ -184,8 +184,8 @@ def _enqueue_when_dependencies_met(
             return wait_in_phase(runs.record_dependency_results(status, None), Phase.BLOCKED, cause)
         results_missing = task.spec.depends_on and status.dependencies is None
         if results_missing or status.observed_generation != task.metadata.generation:
-            results = snapshot.relations.gather() if task.spec.depends_on else None
+            results = snapshot.relations.get_results() if task.spec.depends_on else None
             status = runs.record_dependency_results(status, results)
-    if snapshot.between_runs:
-        return Decision(runs.mark_pending(status, QUEUED))
+    if snapshot.run_just_ended:
+        return Decision(runs.mark_pending(status, QUEUED_CAUSE))
     return claims.enqueue_or_claim(snapshot, status, due)

@@ -27,7 +27,7 @@ class SchemaValidator:
         except jsonschema_rs.ValidationError as error:
             raise ValueError(_format_error(field, error)) from None
 
-    def fault(self, value: Mapping[str, Any], field: str) -> str | None:
+    def find_errors(self, value: Mapping[str, Any], field: str) -> str | None:
         """Returns a message about the first few errors in the value, or None if it is valid."""
         if self._has_references and is_too_costly_to_validate(self._schema, value):
             advice = "nest it less deeply, or simplify the references in the schema"

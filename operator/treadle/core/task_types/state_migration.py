@@ -75,17 +75,17 @@ class StateMigrator:
         if not self._versions:
             return None
         version = next((known for known in self._versions if known.number == number), self._versions[-1])
-        error = version.schema.fault(state, "state")
+        error = version.schema.find_errors(state, "state")
         return error and f"{error} (according to version {version.number} of the TaskType's stateSchemas)"
 
     def _infer_version(self, state: TaskState, path: str) -> int:
         """Returns the newest version that the state matches, or 0 if the first version has an `up`."""
         for version in reversed(self._versions):
-            if not version.schema.fault(state, path):
+            if not version.schema.find_errors(state, path):
                 return version.number
         if self._versions[0].up:
             return 0
-        error = self._versions[-1].schema.fault(state, path)
+        error = self._versions[-1].schema.find_errors(state, path)
         raise StateError(f"{error} (according to the TaskType's stateSchemas)")
 
     def _migrate_with_cache(self, state: TaskState, number: int, path: str, in_background: bool) -> TaskState:
@@ -133,6 +133,6 @@ def _migrate_one_version(
         raise StateError(f"{prefix}: the result of its `up` {error}") from None
     if not isinstance(migrated, dict):
         raise StateError(f"{prefix}: its `up` must return a map")
-    if schema_error := version.schema.fault(migrated, "state"):
+    if schema_error := version.schema.find_errors(migrated, "state"):
         raise StateError(f"{prefix}: {schema_error}")
     return migrated

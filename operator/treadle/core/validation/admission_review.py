@@ -10,37 +10,37 @@ from treadle.api.names import CREATOR_ANNOTATION
 from treadle.api.settings import Settings
 from treadle.core.validation.manifests import TaskTypeLookup, ValidationResult, parse_task_type, validate_task
 
-Body = Mapping[str, Any]
+JsonObject = Mapping[str, Any]
 
 
 def validate_request(
-    request: Body, find_type: TaskTypeLookup, settings: Settings, now: datetime
+    request: JsonObject, find_type: TaskTypeLookup, settings: Settings, now: datetime
 ) -> ValidationResult:
     """An error that the object already had is only a warning, so that an invalid Task can be cancelled."""
 
-    def validate(manifest: Body) -> ValidationResult:
+    def validate(manifest: JsonObject) -> ValidationResult:
         if request["kind"]["kind"] == "Task":
             return validate_task(manifest, find_type, settings, now)
-        return ValidationResult([error] if (error := parse_task_type(manifest, settings, now).fault) else [])
+        return ValidationResult([error] if (error := parse_task_type(manifest, settings, now).error) else [])
 
     result = validate(request["object"])
-    if result.faults and request.get("oldObject"):
-        old_errors = validate(request["oldObject"]).faults
-        result.warnings += [error for error in result.faults if error in old_errors]
-        result.faults = [error for error in result.faults if error not in old_errors]
+    if result.errors and request.get("oldObject"):
+        old_errors = validate(request["oldObject"]).errors
+        result.warnings += [error for error in result.errors if error in old_errors]
+        result.errors = [error for error in result.errors if error not in old_errors]
     return result
 
 
-def is_cheap_to_validate(request: Body) -> bool:
+def is_cheap_to_validate(request: JsonObject) -> bool:
     """Returns whether the object has no schedule, expression or schema to compile."""
     spec = request["object"].get("spec") or {}
     return not spec.keys() & {"schedule", "paramsFrom", "stages", "forEach", "paramsSchema", "stateSchemas"}
 
 
-def build_response(request: Body, result: ValidationResult) -> dict[str, Any]:
-    response: dict[str, Any] = {"uid": request["uid"], "allowed": not result.faults}
-    if result.faults:
-        return response | {"status": {"code": 422, "message": "; ".join(result.faults)}}
+def build_response(request: JsonObject, result: ValidationResult) -> dict[str, Any]:
+    response: dict[str, Any] = {"uid": request["uid"], "allowed": not result.errors}
+    if result.errors:
+        return response | {"status": {"code": 422, "message": "; ".join(result.errors)}}
     # The API server drops a warning that has control characters.
     response["warnings"] = [" ".join(warning.split()) for warning in result.warnings]
     if request["kind"]["kind"] == "Task" and (patch := _build_creator_patch(request)):
@@ -48,7 +48,7 @@ def build_response(request: Body, result: ValidationResult) -> dict[str, Any]:
     return response
 
 
-def _build_creator_patch(request: Body) -> dict[str, Any] | None:
+def _build_creator_patch(request: JsonObject) -> dict[str, Any] | None:
     """Returns the JSON Patch operation that sets the creator annotation, if it must change.
 
     A new Task gets the requesting user, even if it was copied from another Task. An update that leaves out

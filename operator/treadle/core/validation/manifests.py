@@ -17,8 +17,8 @@ from treadle.core.expressions.budget import OverBudgetError, StepBudget
 from treadle.core.expressions.cel import EXPRESSION_VARIABLES, ExpressionError, compile_expression
 from treadle.core.schedules import recurrence
 from treadle.core.schedules.slots import NoFutureSlotError, ScheduleError
-from treadle.core.task_types import policy
-from treadle.core.task_types.policy import ValidatedTaskType
+from treadle.core.task_types import task_checks
+from treadle.core.task_types.validated_type import ValidatedTaskType
 
 TaskTypeLookup = Callable[[str], ValidatedTaskType | None]
 
@@ -28,38 +28,38 @@ _PLACEHOLDER_METADATA = {"name": "", "namespace": "", "uid": "", "resourceVersio
 
 @dataclass(slots=True)
 class ValidationResult:
-    faults: list[str] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     """Problems that do not make the manifest invalid, such as a TaskType that has not been applied yet."""
 
 
 def parse_task_type(manifest: Mapping[str, Any], settings: Settings, now: datetime) -> ValidatedTaskType:
     """Does not raise for an invalid spec. The returned object has the error message."""
-    return ValidatedTaskType.of(TaskType.read(_as_new_object(manifest, now)), settings)
+    return ValidatedTaskType.from_source(TaskType.read(_as_new_object(manifest, now)), settings)
 
 
 def validate_task(
     manifest: Mapping[str, Any], find_type: TaskTypeLookup, settings: Settings, now: datetime
 ) -> ValidationResult:
     task, result = Task.read(_as_new_object(manifest, now)), ValidationResult()
-    if cause := policy.check_task_spec(task, settings):
-        result.faults.append(cause.message)
+    if cause := task_checks.check_task_spec(task, settings):
+        result.errors.append(cause.message)
     try:
         recurrence.sync_schedule(task, task.status, now)
     except ScheduleError as error:
         # GitOps tools keep applying a Task after its schedule has ended, so that must not be an error.
         has_ended = isinstance(error, NoFutureSlotError) and error.has_fired
-        (result.warnings if has_ended else result.faults).append(f"spec.{error}")
+        (result.warnings if has_ended else result.errors).append(f"spec.{error}")
     budget = StepBudget.for_decision(in_background=True)
-    for path, work in dict(policy.list_spec_and_stages(task)).items():
-        result.faults += _check_expressions(work, path, budget)
+    for path, work in dict(task_checks.list_spec_and_stages(task)).items():
+        result.errors += _check_expressions(work, path, budget)
         if not work.task_type:
             continue
-        if (task_type := find_type(work.task_type)) is None or task_type.fault:
+        if (task_type := find_type(work.task_type)) is None or task_type.error:
             problem = f"TaskType {work.task_type} {'is invalid' if task_type else 'does not exist yet'}"
             result.warnings.append(f"{path}.taskType: {problem}, so the Task will wait for it")
-        elif cause := policy.check_work_against_type(work, path, task_type):
-            result.faults.append(cause.message)
+        elif cause := task_checks.check_work_against_type(work, path, task_type):
+            result.errors.append(cause.message)
     return result
 
 

@@ -16,7 +16,7 @@ export const errorNotice = (text) => h("p.notice", { role: "alert" }, text);
 export const taskLink = (id, ...text) => h("a", { href: routeHref(taskRoute(id)), "data-task": id }, text);
 
 export function emptyState(title, ...explanation) {
-  return h("div.blank", {}, h("h2", {}, title), h("p", {}, explanation));
+  return h("div.empty-state", {}, h("h2", {}, title), h("p", {}, explanation));
 }
 
 export function progressBar(value, max, label) {

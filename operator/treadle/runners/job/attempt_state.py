@@ -36,7 +36,7 @@ class JobAttempt:
 
     job: JobSummary | None = None
     pods: dict[str, JobPodSummary] = field(default_factory=dict)
-    confirmed_at: datetime | None = None
+    inspected_at: datetime | None = None
     """When the objects were last read directly. Any later change clears this."""
     refusal: Cause | None = None
     output: bytes | Cause | None = None
@@ -66,7 +66,7 @@ def job_attempt_state(attempt: JobAttempt, warning: Cause | None, *, seen_runnin
         return FailedToStart(attempt.refusal, refused=True) if attempt.refusal else NotCreated()
 
     # One watch may be ahead of the other, so only a direct read shows that something is missing.
-    if attempt.confirmed_at is None:
+    if attempt.inspected_at is None:
         return NeedsInspection()
     if job and job.pod_succeeded:
         return Exited(0, collector.result_lost_cause("its pod was deleted first"))

@@ -11,7 +11,7 @@ import binascii
 from collections.abc import Mapping
 from typing import Any
 
-from treadle.api.limits import MAX_OUTPUT_BYTES
+from treadle.api.limits import MAX_RESULT_FILE_BYTES
 from treadle.api.names import GROUP
 from treadle.api.reasons import Reason
 from treadle.api.settings import CollectorSettings
@@ -47,7 +47,7 @@ hand_over() {{
   {{
     echo '{_BEGIN.decode()}'
     if [ -f $result ] && [ -r $result ]; then
-      head -c {MAX_OUTPUT_BYTES + 1} $result | base64
+      head -c {MAX_RESULT_FILE_BYTES + 1} $result | base64
     elif [ -e $result ] || [ -L $result ]; then
       echo '{_UNREADABLE.decode()}'
     fi

@@ -9,8 +9,13 @@ from treadle.api.limits import compact_json
 from treadle.api.settings import Settings
 from treadle.api.task import Task
 from treadle.core.attempts.environment import params_as_env
-from treadle.core.status.runs import attempt_number, build_attempt_context, claim_of, params_of
-from treadle.core.task_types.policy import ValidatedTaskType
+from treadle.core.status.runs import (
+    build_attempt_context,
+    current_attempt_number,
+    get_attempt_params,
+    get_task_claim,
+)
+from treadle.core.task_types.validated_type import ValidatedTaskType
 from treadle.runners.job import collector
 from treadle.runners.pod_templates import (
     Manifest,
@@ -55,7 +60,7 @@ _MAX_NAME_LENGTH = 57
 
 def job_name(task: Task) -> str:
     """Every replica derives the same name from a claim, so the claim can start only one Job."""
-    suffix = names.short_hash(task.metadata.uid, claim_of(task).token)
+    suffix = names.short_hash(task.metadata.uid, get_task_claim(task).token)
     return names.name_with_suffix(task.metadata.name, suffix, _MAX_NAME_LENGTH)
 
 
@@ -71,15 +76,15 @@ def build_job(task: Task, task_type: ValidatedTaskType, settings: Settings) -> M
 
 def _labels_and_annotations(task: Task) -> Manifest:
     """These are enough to account for a Job or pod whose Task is gone. Annotations hold the full names."""
-    claim = claim_of(task)
+    claim = get_task_claim(task)
     full_names = {names.TASK_LABEL: task.metadata.name, names.TASK_TYPE_LABEL: claim.task_type}
     return {
         "labels": {
-            **{label: names.label_value(name) for label, name in full_names.items()},
+            **{label: names.to_label_value(name) for label, name in full_names.items()},
             names.MANAGED_BY_LABEL: names.MANAGED_BY,
             names.TASK_UID_LABEL: task.metadata.uid,
             names.RUN_ID_LABEL: task.status.run_id,
-            names.ATTEMPT_LABEL: str(attempt_number(task.status)),
+            names.ATTEMPT_LABEL: str(current_attempt_number(task.status)),
             JOB_LABEL: job_name(task),
         },
         "annotations": {**full_names, names.QUEUE_ANNOTATION: claim.queue, COST_ANNOTATION: str(claim.cost)},
@@ -87,13 +92,13 @@ def _labels_and_annotations(task: Task) -> Manifest:
 
 
 def _build_job_pod(task: Task, task_type: ValidatedTaskType, settings: Settings) -> Manifest:
-    claim = claim_of(task)
+    claim = get_task_claim(task)
     context = compact_json(build_attempt_context(task, task_type.source.spec).manifest())
     annotated = len(context.encode()) <= _MAX_ANNOTATION_BYTES
     env = {
         "TREADLE_CONTEXT_FILE": f"{collector.IN_DIR}/context.json" if annotated else _UNPACKED_CONTEXT,
         "TREADLE_RESULT_FILE": collector.RESULT_FILE,
-        **params_as_env(params_of(task)),
+        **params_as_env(get_attempt_params(task)),
     }
     template = build_pod_template(task_type.source.spec, settings, claim.cost, env)
     pod = template["spec"]

@@ -3,7 +3,7 @@
 from datetime import datetime, timedelta
 from http import HTTPStatus
 
-from treadle.api.limits import MAX_OUTPUT_BYTES, truncate
+from treadle.api.limits import MAX_RESULT_FILE_BYTES, truncate
 from treadle.api.reasons import Reason
 from treadle.api.task_status import Cause
 from treadle.kube.cache import ObjectCache
@@ -64,7 +64,7 @@ async def _read_result_from_log(
         raise ResultNotReadyError(why)
 
     # The log has the result about a second before the pod's status does.
-    params = {"container": collector.NAME, "limitBytes": str(2 * MAX_OUTPUT_BYTES)}
+    params = {"container": collector.NAME, "limitBytes": str(2 * MAX_RESULT_FILE_BYTES)}
     printed = []
     async with streams.follow_log(pod.identity.queue.namespace, pod.name, params, _WAIT_SECONDS) as lines:
         async for line in lines:

@@ -3,7 +3,7 @@
 from datetime import datetime
 
 from treadle.api.settings import JobSettings
-from treadle.core.task_types.policy import TaskTypeKey
+from treadle.core.task_types.keys import TaskTypeKey
 from treadle.runners.job.views import JobSummary
 
 

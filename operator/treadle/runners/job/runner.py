@@ -10,8 +10,8 @@ from treadle.api.task import Task
 from treadle.api.task_status import Cause
 from treadle.core.attempts.states import AttemptObservation
 from treadle.core.queues.dispatch import Usage
-from treadle.core.status.runs import claim_of
-from treadle.core.task_types.policy import ValidatedTaskType
+from treadle.core.status.runs import get_task_claim
+from treadle.core.task_types.validated_type import ValidatedTaskType
 from treadle.kube.cache import ObjectCache
 from treadle.kube.client import ApiError, ConflictError, NotFoundError
 from treadle.kube.resources import JOBS, PODS
@@ -44,10 +44,10 @@ class JobRunner(Runner):
 
     def observe(self, task: Task) -> AttemptObservation:
         attempt = self._claimed_attempt(task)
-        seen_running = claim_of(task).running_since is not None
+        seen_running = get_task_claim(task).running_since is not None
         state = job_attempt_state(attempt, self._tracker.warning_for(attempt), seen_running=seen_running)
         job = attempt.identity.job if attempt.identity else None
-        return AttemptObservation(state, job, attempt.confirmed_at)
+        return AttemptObservation(state, job, attempt.inspected_at)
 
     async def start(self, task: Task, task_type: ValidatedTaskType) -> None:
         jobs = self._tracker.jobs
@@ -70,7 +70,7 @@ class JobRunner(Runner):
         namespace, name = task.metadata.namespace, job_name(task)
         await self._tracker.jobs.refresh(namespace, name)
         await self._relist_pods(attempt, namespace, name)
-        attempt.confirmed_at = now
+        attempt.inspected_at = now
 
     def leftovers(self, uid: str, task: Task | None, now: datetime) -> Leftovers | None:
         if not self._tracker.attempts_of(uid):
@@ -85,7 +85,7 @@ class JobRunner(Runner):
             assert identity
             alive_until = may_run_until(attempt, now)
             if alive_until:
-                usages.append(Usage(uid, identity.queue, identity.task_type, identity.cost, leaving=True))
+                usages.append(Usage(uid, identity.queue, identity.task_type, identity.cost, terminating=True))
             kept_until = None if alive_until or task is None else self._retention_deadline(attempt, now)
             requeue_times += [time for time in (alive_until, kept_until) if isinstance(time, datetime)]
             keep_logs = task is not None and bool(alive_until or kept_until)

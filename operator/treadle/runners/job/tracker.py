@@ -63,6 +63,6 @@ class JobTracker:
 
     def _record_change(self, identity: AttemptIdentity) -> JobAttempt:
         attempt = self.get_or_create_attempt(identity.task_uid, identity.job)
-        attempt.confirmed_at = None
+        attempt.inspected_at = None
         self._enqueue_task(identity.task_uid)
         return attempt

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 from treadle.api import names
 from treadle.api.limits import truncate
 from treadle.api.task_status import Cause
-from treadle.core.task_types.policy import QueueKey
+from treadle.core.task_types.keys import QueueKey
 from treadle.runners.job import collector
 from treadle.runners.job.manifest import COST_ANNOTATION, JOB_LABEL
 from treadle.runners.pod_status import (

@@ -9,11 +9,12 @@ from treadle.api.task import Task
 from treadle.api.task_status import Progress
 from treadle.api.workflow_status import ItemRange
 from treadle.core.attempts import states
-from treadle.core.items.chunks import with_worker_report
-from treadle.core.status.runs import claim_of
-from treadle.core.task_types.policy import QueueKey, queue_of
+from treadle.core.items.chunks import end_chunk_with_report
+from treadle.core.status.runs import get_task_claim
+from treadle.core.task_types.keys import QueueKey
+from treadle.core.task_types.policy import queue_of
 from treadle.runners.pod_status import truncated_cause
-from treadle.worker.protocol import How, Message
+from treadle.worker.protocol import EndReason, Message
 
 
 @dataclass(slots=True)
@@ -39,7 +40,7 @@ class PoolAttempt:
 
     @classmethod
     def from_claim(cls, task: Task) -> Self:
-        claim, uid, name = claim_of(task), task.metadata.uid, task.metadata.name
+        claim, uid, name = get_task_claim(task), task.metadata.uid, task.metadata.name
         queue = queue_of(task, None)
         return cls(claim.token, uid, name, claim.task_type, claim.cost, queue, claim.worker or "")
 
@@ -52,13 +53,13 @@ class PoolAttempt:
     def to_tag(self) -> Message:
         """The worker returns the tag to each new owner of the queue, which may never have seen the Task."""
         tag = {"uid": self.task_uid, "name": self.task_name, "type": self.task_type, "cost": self.cost}
-        return tag | {"claim": self.claim_token, "span": self.chunk.span} if self.chunk else tag
+        return tag | {"claim": self.claim_token, "span": self.chunk.item_range} if self.chunk else tag
 
     def record_end(self, message: Message) -> None:
         self.final_state = _parse_final_state(message, self.worker)
         if self.chunk:
             done, seconds = int(message.get("done", 0)), float(message.get("seconds", 0))
-            self.chunk = with_worker_report(self.chunk, self.final_state, done, seconds)
+            self.chunk = end_chunk_with_report(self.chunk, self.final_state, done, seconds)
 
 
 class PoolAttemptIndex:
@@ -90,14 +91,14 @@ def _remove_from_index(index: dict[Any, dict[str, PoolAttempt]], key: object, to
 
 def _parse_final_state(message: Message, worker: str) -> states.AttemptState:
     match message["how"]:
-        case How.RETURNED:
+        case EndReason.RETURNED:
             code, output = message.get("exitCode"), base64.b64decode(message.get("output", ""))
             return states.Exited(None if code is None else int(code), output)
-        case How.TIMED_OUT:
+        case EndReason.TIMED_OUT:
             return states.DeadlineExceeded()
-        case How.REFUSED | How.HALTED:
+        case EndReason.REFUSED | EndReason.HALTED:
             return states.NeverStarted()
-        case How.UNSTARTABLE:
+        case EndReason.UNSTARTABLE:
             return states.FailedToStart(truncated_cause(message["reason"], message["message"]))
         case _:
             return states.WorkerLost(f"worker {worker} was evicted or shut down, and had to stop it")

@@ -7,8 +7,9 @@ from treadle.api.task import Task
 from treadle.api.workflow_status import ItemRange
 from treadle.core.attempts.states import Chunk, RunningChunks, WorkerLost
 from treadle.core.queues.cache import Assignment
-from treadle.core.status.runs import claim_of
-from treadle.core.task_types.policy import ValidatedTaskType, queue_of
+from treadle.core.status.runs import get_task_claim
+from treadle.core.task_types.policy import queue_of
+from treadle.core.task_types.validated_type import ValidatedTaskType
 from treadle.runners.pool.attempts import PoolAttempt
 from treadle.runners.pool.manager import PoolManager
 from treadle.runners.pool.run_message import build_run_message
@@ -25,7 +26,7 @@ def observe_chunks(manager: PoolManager, task: Task) -> RunningChunks:
     pools, all_reported = manager.pools_of(queue), manager.all_workers_reported(queue)
     chunks = [chunk_state(manager, attempt, now) for attempt in attempts]
     # A worker that went away before this replica could ask it may have had any of the items.
-    for name in sorted(set(claim_of(task).workers or ()) - {attempt.worker for attempt in attempts}):
+    for name in sorted(set(get_task_claim(task).workers or ()) - {attempt.worker for attempt in attempts}):
         worker = pools.workers.get(name) if pools else None
         if all_reported and (worker is None or (worker.end_cause and not worker.has_reported)):
             chunks.append(Chunk(name, ItemRange(0, 0), final_state=_WORKER_GONE))
@@ -48,7 +49,7 @@ def send_chunk(
 ) -> None:
     assert assignment.worker
     attempt = replace(PoolAttempt.from_claim(task), token=assignment.token, worker=assignment.worker)
-    attempt.claim_token, attempt.chunk = claim_of(task).token, Chunk(assignment.worker, items)
+    attempt.claim_token, attempt.chunk = get_task_claim(task).token, Chunk(assignment.worker, items)
     attempt.claim_seen, attempt.sent_at = True, manager.dependencies.clock.now()
     if (worker := manager.worker_of(attempt)) and worker.accepts_attempts:
         manager.attempts.add(attempt)
@@ -57,12 +58,12 @@ def send_chunk(
 
 def stop_chunks(manager: PoolManager, task: Task) -> None:
     for attempt in _chunks_of_claim(manager, task):
-        if attempt.chunk and not (attempt.final_state or attempt.chunk.halted):
-            attempt.chunk = replace(attempt.chunk, halted=True)
+        if attempt.chunk and not (attempt.final_state or attempt.chunk.stop_requested):
+            attempt.chunk = replace(attempt.chunk, stop_requested=True)
             if worker := manager.worker_of(attempt):
                 worker.send({"type": "stop", "token": attempt.token})
 
 
 def _chunks_of_claim(manager: PoolManager, task: Task) -> list[PoolAttempt]:
-    attempts, token = manager.attempts.of_task(task.metadata.uid).values(), claim_of(task).token
+    attempts, token = manager.attempts.of_task(task.metadata.uid).values(), get_task_claim(task).token
     return [attempt for attempt in attempts if attempt.claim_token == token]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from treadle.kube.backoff import cancel_all, retry_delay
 from treadle.kube.pod_streams import PodAddress, PodStreams
-from treadle.worker.protocol import Channel, Message
+from treadle.worker.protocol import Message, SignedChannel
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +40,7 @@ class WorkerConnection:
         self._endpoint = endpoint
         self._on_message = on_message
         self._on_disconnect = on_disconnect
-        self._channel: Channel | None = None
+        self._channel: SignedChannel | None = None
         self._receiving = asyncio.create_task(self._keep_connected())
         self._pinging = asyncio.create_task(self._ping_every_second())
 
@@ -82,8 +82,10 @@ class WorkerConnection:
     async def _connect_and_receive(self) -> None:
         address, secret, epoch = self._endpoint.address, self._endpoint.secret, self._endpoint.epoch
         async with asyncio.timeout(_HANDSHAKE_SECONDS) as handshake, self._streams.connect(address) as stream:
-            channel = Channel(*stream)
-            message = await channel.greet_as_operator(secret, address.pod, {"type": "own", "epoch": epoch})
+            channel = SignedChannel(*stream)
+            message = await channel.handshake_as_operator(
+                secret, address.pod, {"type": "own", "epoch": epoch}
+            )
             handshake.reschedule(None)
             self._channel = channel
             try:

@@ -3,7 +3,8 @@
 import asyncio
 
 from treadle.api.fields import RunnerName
-from treadle.core.task_types.policy import QueueKey, ValidatedTaskType
+from treadle.core.task_types.keys import QueueKey
+from treadle.core.task_types.validated_type import ValidatedTaskType
 from treadle.kube.backoff import cancel_all, wait_and_clear
 from treadle.kube.cache import ObjectCache
 from treadle.kube.resources import PODS
@@ -49,7 +50,7 @@ class PoolManager:
         queues = {*(pod.queue for pod in self.pods), *self._running}
         types_by_queue: dict[QueueKey, list[ValidatedTaskType]] = {queue: [] for queue in sorted(queues)}
         for task_type in self.dependencies.task_types:
-            if task_type.source.spec.runner is RunnerName.POOL and not task_type.fault:
+            if task_type.source.spec.runner is RunnerName.POOL and not task_type.error:
                 types_by_queue.setdefault(task_type.queue, []).append(task_type)
         for queue, types in types_by_queue.items():
             if queue not in self._running and (epoch := self.dependencies.epoch_of(queue)) is not None:

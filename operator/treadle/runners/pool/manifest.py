@@ -9,7 +9,7 @@ from treadle.api import names
 from treadle.api.limits import compact_json
 from treadle.api.settings import PoolSettings, Settings
 from treadle.core.queues.worker_pools import pool_settings_of
-from treadle.core.task_types.policy import ValidatedTaskType
+from treadle.core.task_types.validated_type import ValidatedTaskType
 from treadle.runners.pod_templates import (
     Manifest,
     build_pod_template,
@@ -82,7 +82,7 @@ def _owned_metadata(task_type: ValidatedTaskType, name: str) -> Manifest:
         "ownerReferences": [owner_reference("TaskType", metadata)],
         "labels": {
             names.MANAGED_BY_LABEL: names.MANAGED_BY,
-            names.TASK_TYPE_LABEL: names.label_value(metadata.name),
+            names.TASK_TYPE_LABEL: names.to_label_value(metadata.name),
             POOL_LABEL: metadata.uid,
         },
     }

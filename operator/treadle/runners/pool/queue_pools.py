@@ -9,7 +9,8 @@ from treadle.api.task_status import Cause
 from treadle.core.attempts.states import Exited, FailedToStart
 from treadle.core.queues.dispatch import WorkerSlots
 from treadle.core.queues.worker_pools import PoolStatus, check_shared_pool, pool_owner_name
-from treadle.core.task_types.policy import QueueKey, TaskTypeKey, ValidatedTaskType
+from treadle.core.task_types.keys import QueueKey, TaskTypeKey
+from treadle.core.task_types.validated_type import ValidatedTaskType
 from treadle.kube.backoff import retry_until_success, wait_and_clear
 from treadle.kube.cache import ObjectCache
 from treadle.kube.client import KubeError

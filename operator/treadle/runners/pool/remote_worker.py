@@ -167,7 +167,7 @@ class RemoteWorker:
         self.has_reported = True
         for token, attempt in self.attempts.items():
             attempt.told_to_stop = False
-            attempt.chunk = attempt.chunk and replace(attempt.chunk, halted=False)
+            attempt.chunk = attempt.chunk and replace(attempt.chunk, stop_requested=False)
             if token not in tags:
                 attempt.final_state = attempt.final_state or NeverStarted()
         for token, tag in tags.items():

@@ -5,8 +5,8 @@ from treadle.api.settings import Settings
 from treadle.api.task import Task
 from treadle.core.attempts.environment import params_as_env
 from treadle.core.queues.worker_pools import pool_owner_name
-from treadle.core.status.runs import build_attempt_context, claim_of, params_of
-from treadle.core.task_types.policy import ValidatedTaskType
+from treadle.core.status.runs import build_attempt_context, get_attempt_params, get_task_claim
+from treadle.core.task_types.validated_type import ValidatedTaskType
 from treadle.runners.pool.attempts import PoolAttempt
 from treadle.worker.protocol import Message
 
@@ -22,11 +22,14 @@ def build_run_message(
         "type": "run",
         "token": attempt.token,
         "tag": attempt.to_tag(),
-        "timeout": claim_of(task).timeout.total_seconds(),
+        "timeout": get_task_claim(task).timeout.total_seconds(),
         "startTimeout": (spec.start_timeout or settings.defaults.start_timeout).total_seconds(),
     }
     if attempt.chunk:
-        item_range, item_list = attempt.chunk.span, task.status.inputs.items if task.status.inputs else None
+        item_range, item_list = (
+            attempt.chunk.item_range,
+            task.status.inputs.items if task.status.inputs else None,
+        )
         context = copy_with(context, attempt=item_range.attempts + 1, token=attempt.token)
         message["items"] = {"start": item_range.start, "end": item_range.end, "seconds": _CHUNK_SECONDS}
         if item_list is not None:
@@ -40,5 +43,5 @@ def build_run_message(
         return message | {"handler": spec.handler}
     return message | {
         "command": [*(spec.command or ()), *(spec.args or ())],
-        "params": params_as_env(params_of(task)),
+        "params": params_as_env(get_attempt_params(task)),
     }

@@ -9,13 +9,14 @@ from treadle.api.fields import RunnerName
 from treadle.api.task import Task
 from treadle.api.workflow_status import ItemRange
 from treadle.core.attempts import states
-from treadle.core.items.chunks import is_recorded
+from treadle.core.items.chunks import is_chunk_recorded
 from treadle.core.queues.cache import Assignment
 from treadle.core.queues.dispatch import Usage, WorkerSlots
 from treadle.core.queues.worker_pools import PoolStatus
 from treadle.core.status.messages import as_sentence
-from treadle.core.status.runs import claim_of
-from treadle.core.task_types.policy import QueueKey, ValidatedTaskType
+from treadle.core.status.runs import get_task_claim
+from treadle.core.task_types.keys import QueueKey
+from treadle.core.task_types.validated_type import ValidatedTaskType
 from treadle.kube.cache import ObjectCache
 from treadle.kube.store import Selectors
 from treadle.runners.interface import Leftovers, Runner, RunnerDependencies
@@ -36,9 +37,9 @@ class PoolRunner(Runner):
         self._attempts = self._manager.attempts
 
     def observe(self, task: Task) -> states.AttemptObservation:
-        if claim_of(task).for_each:
+        if get_task_claim(task).for_each:
             return states.AttemptObservation(chunks.observe_chunks(self._manager, task))
-        known = self._attempts.of_task(task.metadata.uid).get(claim_of(task).token)
+        known = self._attempts.of_task(task.metadata.uid).get(get_task_claim(task).token)
         attempt = known or PoolAttempt.from_claim(task)
         attempt.claim_seen = True
         worker = self._manager.worker_of(attempt)
@@ -71,7 +72,7 @@ class PoolRunner(Runner):
                 requeue_times.append(until)
             if alive and attempt.final_state is None:
                 used = uid, attempt.queue, attempt.task_type, attempt.cost
-                usages.append(Usage(*used, leaving=not needed, worker=attempt.worker))
+                usages.append(Usage(*used, terminating=not needed, worker=attempt.worker))
             if (
                 worker
                 and worker.connected
@@ -96,7 +97,7 @@ class PoolRunner(Runner):
             attempt.final_state = states.NeverStarted()
 
     async def inspect(self, task: Task) -> None:
-        if attempt := self._attempts.of_task(task.metadata.uid).get(claim_of(task).token):
+        if attempt := self._attempts.of_task(task.metadata.uid).get(get_task_claim(task).token):
             await self._manager.pods.refresh(task.metadata.namespace, attempt.worker)
             pod = self._manager.pods.get_by_name(task.metadata.namespace, attempt.worker)
             if pod is None and attempt.final_state is None:
@@ -142,7 +143,7 @@ class PoolRunner(Runner):
         chunk.claim_seen = True
         if self.dependencies.epoch_of(chunk.queue) is None or task.status.items is None:
             return False
-        return not is_recorded(task.status.items, chunks.chunk_state(self._manager, chunk, now))
+        return not is_chunk_recorded(task.status.items, chunks.chunk_state(self._manager, chunk, now))
 
     async def _stop_or_acknowledge(self, attempts: list[tuple[RemoteWorker, PoolAttempt]]) -> None:
         for worker, attempt in attempts:

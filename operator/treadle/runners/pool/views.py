@@ -6,7 +6,7 @@ from datetime import datetime
 from treadle.api import names
 from treadle.api.reasons import Reason
 from treadle.api.task_status import Cause
-from treadle.core.task_types.policy import QueueKey
+from treadle.core.task_types.keys import QueueKey
 from treadle.runners.pod_status import (
     Body,
     ContainerState,

@@ -47,7 +47,7 @@ class WorkerPool:
         settings, current = self.template.settings, list(filter(self.is_current, workers))
         accepting = tuple(worker.pod.name for worker in current if worker.accepts_attempts)
         available = accepting[: settings.max_workers]
-        failing = not self.health.proven and self.health.failures
+        failing = not self.health.known_to_start and self.health.failures
         blocked = any(self._start_problem(worker) for worker in current if not worker.end_cause)
         uid, missing = self.template.task_type.source.metadata.uid, settings.max_workers - len(available)
         return WorkerSlots(uid, settings.capacity, available, missing, not (failing or blocked))

@@ -38,7 +38,9 @@ class Namespace:
             del self.notified[name := next(iter(self.notified))]
             if scenario := self.scenarios.get(name):
                 before = scenario.status
-                decision = scenario.change(relations=self.graph.relations(scenario.snapshot.task)).decide()
+                decision = scenario.update_snapshot(
+                    relations=self.graph.relations_of(scenario.snapshot.task)
+                ).decide()
                 (self.ready.add if decision.entry else self.ready.discard)(name)
                 if decision.action is Action.DELETE:
                     del self.scenarios[name]
@@ -107,13 +109,13 @@ def test_a_failure_cancels_dependants_through_a_join_and_a_reset_restores_them()
         .apply("c", dependsOn=depends_on("join"))
         .apply("join", taskType=None, dependsOn=depends_on("a"))
     )
-    namespace.scenarios["join"].change(task_type=None)
+    namespace.scenarios["join"].update_snapshot(task_type=None)
     namespace.apply("a").run("a", fail=True)
     assert [(namespace[name].phase, namespace[name].reason) for name in ("join", "c")] == [
         ("Cancelled", "DependencyFailed")
     ] * 2
     for name in ("a", "join", "c"):
-        namespace.scenarios[name].ask("reset")
+        namespace.scenarios[name].set_request("reset")
         namespace.store(name)
     namespace.run("a")
     assert (namespace["join"].phase, namespace["join"].attempts, namespace.ready) == ("Succeeded", 0, {"c"})
@@ -181,7 +183,7 @@ def test_ttl_does_not_delete_a_task_that_a_dependant_still_needs(entry):
 def test_a_dependency_that_was_asked_to_run_again_is_unfinished():
     namespace = Namespace().apply("a")
     namespace.run("a")
-    namespace.scenarios["a"].change(task=replace(namespace.tasks["a"], run_now_request="1"))
+    namespace.scenarios["a"].update_snapshot(task=replace(namespace.tasks["a"], run_now_request="1"))
     namespace.update_graph("a")
     del namespace.notified["a"]
     assert "end" not in namespace.apply("end", dependsOn=depends_on("a")).ready

@@ -196,7 +196,7 @@ def test_the_estimate_caps_the_load_of_a_task_and_counts_unmeasured_tasks():
 def test_capacity_is_not_checked_when_the_settings_are_unknown():
     tasks = [task_with_runs(f"t{n}", make_run(990, 6), schedule={"interval": "6s"}) for n in range(100)]
     report = build_health_report(
-        HealthInputs(tasks, [make_task_type().source], None, None, after(NOW), unread=("No rights.",))
+        HealthInputs(tasks, [make_task_type().source], None, None, after(NOW), read_errors=("No rights.",))
     )
     assert (report.level, report.queues[0].capacity, report.queues[0].recurring.capacity) == ("OK", None, 250)
     assert "No rights." in format_health_report(report, with_namespaces=True)
@@ -204,7 +204,7 @@ def test_capacity_is_not_checked_when_the_settings_are_unknown():
 
 def test_tasks_and_task_types_that_need_attention_are_reported_with_their_messages():
     blocked, held = (
-        TaskScenario().change(task_type=None),
+        TaskScenario().update_snapshot(task_type=None),
         TaskScenario(task_type=make_task_type(onWorkerLoss="Suspend")),
     )
     stopped, cannot_start = TaskScenario(make_task(schedule={"interval": "1h"})), TaskScenario()
@@ -212,7 +212,7 @@ def test_tasks_and_task_types_that_need_attention_are_reported_with_their_messag
     held.attempt(WorkerLost("evicted"))
     stopped.attempt(Exited(1, b'{"error": {"message": "bad \\u001b[2J", "retry": false}}'))
     cannot_start.attempt(FailedToStart(Cause(reason="ErrImagePull", message="not found")))
-    task_type = replace(make_task_type(), fault="spec.paramsSchema is wrong")
+    task_type = replace(make_task_type(), error="spec.paramsSchema is wrong")
     status = build_task_type_status(task_type, {}, None, PoolStatus(), None, after(0))
     broken = replace(task_type, source=replace(task_type.source, status=status))
     tasks = [scenario.snapshot.task for scenario in (blocked, blocked, held, stopped, cannot_start)]

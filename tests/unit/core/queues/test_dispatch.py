@@ -7,14 +7,8 @@ from hypothesis import strategies as st
 
 from tests.unit.builders import QUEUE, after
 from treadle.api.fields import RunnerName
-from treadle.core.queues.dispatch import (
-    LimitReached,
-    PendingQueue,
-    QueueEntry,
-    TypeCapacity,
-    Usage,
-    plan_dispatch,
-)
+from treadle.core.queues.dispatch import LimitReached, TypeCapacity, Usage, plan_dispatch
+from treadle.core.queues.pending_queue import PendingQueue, QueueEntry
 
 
 def make_entry(task_type="work", cost=1, priority=50, due=0, claimed=False):
@@ -65,7 +59,7 @@ def test_a_task_type_at_its_own_limit_is_skipped():
 
 
 def test_preemption_frees_just_enough_and_never_for_the_same_task_type():
-    cannot_start = [Usage(uid, QUEUE, "broken", 2, stuck=True) for uid in "xy"]
+    cannot_start = [Usage(uid, QUEUE, "broken", 2, preemptible=True) for uid in "xy"]
     assert (
         plan_dispatch(make_queue(more=make_entry("broken", cost=2, priority=99)), 4, cannot_start, {}).preempt
         == set()
@@ -73,7 +67,9 @@ def test_preemption_frees_just_enough_and_never_for_the_same_task_type():
     pending = make_queue(more=make_entry("broken", cost=2, priority=99), good=make_entry(cost=2))
     assert plan_dispatch(pending, 4, cannot_start, {}).preempt == {"x"}
     assert (
-        plan_dispatch(pending, 4, [Usage("x", QUEUE, "broken", 2, leaving=True), cannot_start[1]], {}).preempt
+        plan_dispatch(
+            pending, 4, [Usage("x", QUEUE, "broken", 2, terminating=True), cannot_start[1]], {}
+        ).preempt
         == set()
     )
     assert plan_dispatch(pending, 4, cannot_start[1:], {}).start == {"good": None}
@@ -99,20 +95,20 @@ def test_a_plan_respects_every_limit_and_starts_a_task_in_an_idle_queue(entries,
 
 def test_an_oversized_task_is_preempted_for_a_smaller_one_of_its_own_type():
     assert plan_dispatch(
-        make_queue(small=make_entry(cost=2)), 80, [Usage("x", QUEUE, "work", 5000, stuck=True)], {}
+        make_queue(small=make_entry(cost=2)), 80, [Usage("x", QUEUE, "work", 5000, preemptible=True)], {}
     ).preempt == {"x"}
 
 
 def test_external_task_types_without_workers_do_not_preempt_each_other_forever():
     cheap = make_queue(a=replace(make_entry("cheap"), runner=RunnerName.EXTERNAL))
-    stale, fresh = Usage("x", QUEUE, "costly", 3, stuck=True), Usage("y", QUEUE, "cheap", 1)
+    stale, fresh = Usage("x", QUEUE, "costly", 3, preemptible=True), Usage("y", QUEUE, "cheap", 1)
     assert plan_dispatch(cheap, 3, [stale], {}).preempt == {"x"}
     assert plan_dispatch(cheap, 4, [stale, fresh], {}).preempt == set()
-    assert plan_dispatch(cheap, 4, [stale, replace(fresh, stuck=True)], {}).preempt == set()
+    assert plan_dispatch(cheap, 4, [stale, replace(fresh, preemptible=True)], {}).preempt == set()
 
 
 def test_a_preempted_task_type_does_not_take_the_freed_capacity_back():
-    stale, fresh = Usage("x", QUEUE, "idle", 2, stuck=True), Usage("y", QUEUE, "idle", 2)
+    stale, fresh = Usage("x", QUEUE, "idle", 2, preemptible=True), Usage("y", QUEUE, "idle", 2)
     big, withdrawn = make_entry(cost=3), make_entry("idle", cost=2, priority=99)
     first = plan_dispatch(make_queue(big=big), 4, [stale, fresh], {})
     assert first.preempt == {"x"}

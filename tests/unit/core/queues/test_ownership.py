@@ -10,7 +10,7 @@ from treadle.core.queues.ownership import (
     eligible_replicas,
     next_ownership_change,
 )
-from treadle.core.task_types.policy import QueueKey
+from treadle.core.task_types.keys import QueueKey
 
 QUEUES = [QueueKey("shop", f"queue-{i}") for i in range(300)]
 
@@ -53,15 +53,15 @@ def test_a_new_replica_is_not_eligible_until_it_can_detect_an_earlier_death(read
         ({"holder": None}, OwnershipChange.ACQUIRE),
         ({"holder": "other"}, None),
         ({"holder": "other", "holder_dead": True}, OwnershipChange.ACQUIRE),
-        ({"holder": "other", "holder_dead": True, "rightful": "third"}, None),
+        ({"holder": "other", "holder_dead": True, "desired": "third"}, None),
         ({"holder": "other", "holder_dead": True, "in_use": False}, OwnershipChange.RELEASE),
         ({"holder": "me", "owned": True}, None),
         ({"holder": "me"}, OwnershipChange.ACQUIRE),
-        ({"holder": "me", "owned": True, "rightful": "other"}, OwnershipChange.RELEASE),
+        ({"holder": "me", "owned": True, "desired": "other"}, OwnershipChange.RELEASE),
         ({"holder": "me", "owned": True, "in_use": False}, OwnershipChange.RELEASE),
         ({"holder": None, "in_use": False}, None),
     ],
 )
 def test_the_next_ownership_change_follows_from_the_lease(overrides, expected):
-    defaults = {"me": "me", "rightful": "me", "holder_dead": False, "owned": False, "in_use": True}
+    defaults = {"me": "me", "desired": "me", "holder_dead": False, "owned": False, "in_use": True}
     assert next_ownership_change(**defaults | overrides) is expected

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.unit.builders import after
-from treadle.core.queues.dispatch import Backlog, PendingQueue, QueueEntry
+from treadle.core.queues.pending_queue import Backlog, PendingQueue, QueueEntry
 
 
 @given(st.lists(st.tuples(st.sampled_from("ab"), st.integers(0, 3), st.integers(0, 9), st.booleans())))

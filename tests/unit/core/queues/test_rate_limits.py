@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.unit.builders import START, after
-from treadle.api.task_type import CountedStarts, RateLimit
+from treadle.api.task_type import RateLimit, RecentStarts
 from treadle.core.queues import rate_limits
 
 
@@ -20,7 +20,7 @@ def test_no_window_has_more_starts_than_the_limit_and_the_log_stays_small(runs, 
         if rate_limits.starts_allowed(limit, log, now) < 1:
             assert now < rate_limits.next_allowed_start(limit, log, now) <= starts[-1] + limit.per
             continue
-        log = rate_limits.with_start(limit, log, now)
+        log = rate_limits.record_start(limit, log, now)
         starts.append(now)
         assert len(log) <= rate_limits.MAX_LOG_ENTRIES
     assert len(starts) >= runs
@@ -39,7 +39,7 @@ def test_no_window_has_more_starts_than_the_limit_and_the_log_stays_small(runs, 
     ],
 )
 def test_only_the_delayed_start_is_moved_in_the_log(counted_at, expected):
-    log = [CountedStarts(at=after(seconds), count=count) for seconds, count in ((1, 1), (5, 1), (7, 2))]
+    log = [RecentStarts(at=after(seconds), count=count) for seconds, count in ((1, 1), (5, 1), (7, 2))]
     limit = RateLimit(runs=4, per="10s")
-    moved = rate_limits.with_start_moved(limit, log, after(11), counted_at and after(counted_at), after(12))
-    assert moved == tuple(CountedStarts(at=after(seconds), count=count) for seconds, count in expected)
+    moved = rate_limits.move_start(limit, log, after(11), counted_at and after(counted_at), after(12))
+    assert moved == tuple(RecentStarts(at=after(seconds), count=count) for seconds, count in expected)

@@ -20,7 +20,7 @@ from treadle.core.queues.worker_pools import (
 )
 
 POOL = PoolSettings(capacity=4, max_workers=3, idle_timeout=timedelta(seconds=60))
-HEALTHY = PoolHealth(proven=True)
+HEALTHY = PoolHealth(known_to_start=True)
 CRASH = Cause(reason="WorkerCrashed", message="exit 1")
 
 

@@ -1,7 +1,7 @@
 """Tests the metric observations that are derived from status changes."""
 
 from tests.unit.builders import TaskScenario, after, make_task, make_task_type
-from tests.unit.core.task.test_stages import Flow, work
+from tests.unit.core.task.test_stages import StagesScenario, work
 from treadle.core.attempts.states import Exited, Running, WorkerLost
 from treadle.core.reporting.metrics import AttemptEnded, AttemptStarted, RunEnded, measure_status_change
 
@@ -25,11 +25,11 @@ def test_a_run_is_counted_once_with_the_drift_and_duration_of_every_attempt():
         make_task(runAt=after(100).isoformat()), make_task_type(backoff={"initial": "0s"})
     )
     observed = record_observations(scenario)
-    scenario.change(now=after(103)).claim()
-    scenario.change(now=after(110)).observe_attempt(Running(after(105)))
-    scenario.change(now=after(112)).observe_attempt(Exited(1))
-    scenario.change(now=after(114)).claim()
-    scenario.change(now=after(115)).observe_attempt(Exited(0))
+    scenario.update_snapshot(now=after(103)).claim()
+    scenario.update_snapshot(now=after(110)).observe_attempt(Running(after(105)))
+    scenario.update_snapshot(now=after(112)).observe_attempt(Exited(1))
+    scenario.update_snapshot(now=after(114)).claim()
+    scenario.update_snapshot(now=after(115)).observe_attempt(Exited(0))
     scenario.decide_until_stable()
     assert observed == [
         AttemptStarted("work", 3),
@@ -44,7 +44,7 @@ def test_a_lost_worker_is_not_a_failure_and_its_restart_is_not_late():
     scenario = TaskScenario()
     observed = record_observations(scenario)
     scenario.claim()
-    scenario.change(now=after(200)).observe_attempt(WorkerLost("evicted"))
+    scenario.update_snapshot(now=after(200)).observe_attempt(WorkerLost("evicted"))
     scenario.claim()
     assert observed == [AttemptStarted("work", 0), AttemptEnded("work", "Interrupted", 200)]
 
@@ -63,11 +63,11 @@ def test_recurring_runs_are_counted_when_the_history_is_full_and_jitter_is_not_d
 
 
 def test_stages_count_as_attempts_of_their_types_and_as_one_run_without_a_type():
-    flow = Flow(work("first"), work("second"))
+    flow = StagesScenario(work("first"), work("second"))
     observed = record_observations(flow)
     flow.claim()
-    flow.change(now=after(50)).observe_attempt(Exited(0))
-    flow.change(now=after(54)).attempt(Exited(0))
+    flow.update_snapshot(now=after(50)).observe_attempt(Exited(0))
+    flow.update_snapshot(now=after(54)).attempt(Exited(0))
     assert observed[1:] == [
         AttemptEnded("work", "Succeeded", 50),
         AttemptStarted("work", 4),
@@ -80,5 +80,5 @@ def test_time_spent_suspended_is_not_drift():
     scenario = TaskScenario(make_task(suspend=True))
     observed = record_observations(scenario)
     scenario.decide_until_stable()
-    scenario.edit(suspend=False).change(now=after(9000)).claim()
+    scenario.edit(suspend=False).update_snapshot(now=after(9000)).claim()
     assert (scenario.status.phase, observed) == ("Running", [])

@@ -21,7 +21,7 @@ def seconds_from_start(time):
 def run_next(scenario, takes=0, ends_with=OK):
     """Runs the Task as soon as it is next due, and returns the run's slot in seconds from the start."""
     slot = scenario.claim().status.scheduled_at
-    scenario.change(now=scenario.snapshot.now + timedelta(seconds=takes)).observe_attempt(ends_with)
+    scenario.update_snapshot(now=scenario.snapshot.now + timedelta(seconds=takes)).observe_attempt(ends_with)
     return seconds_from_start(slot)
 
 

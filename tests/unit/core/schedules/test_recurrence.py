@@ -48,7 +48,7 @@ def test_a_cron_is_ready_once_scheduled_and_starts_at_its_first_slot_from_run_at
     ids=str,
 )
 def test_the_misfire_policy_decides_which_slots_run_after_a_three_hour_outage(policy, slots, skipped):
-    scenario = every_minute(**policy).change(now=after(10830))
+    scenario = every_minute(**policy).update_snapshot(now=after(10830))
     assert ([run_next(scenario) for _ in slots], scenario.status.skipped_slots) == (slots, skipped)
 
 
@@ -63,10 +63,10 @@ def test_a_run_that_overlaps_its_next_slots_is_a_misfire(misfire, slots, skipped
 
 
 def test_skip_tolerates_slight_lateness_and_a_wait_for_capacity():
-    assert run_next(every_minute(misfire="Skip").change(now=after(69))) == 60
+    assert run_next(every_minute(misfire="Skip").update_snapshot(now=after(69))) == 60
     scenario = every_minute(misfire="Skip")
-    waiting = scenario.wait(60).status
-    assert scenario.wait(200).status == waiting
+    waiting = scenario.decide_at(60).status
+    assert scenario.decide_at(200).status == waiting
     assert (run_next(scenario), scenario.status.skipped_slots) == (180, 2)
 
 
@@ -75,7 +75,7 @@ def test_slots_that_passed_during_a_suspension_do_not_run(misfire):
     scenario = every_minute(misfire=misfire)
     scenario.edit(suspend=True).decide()
     assert condition_values(scenario)["Ready"] == "True"
-    scenario.edit(suspend=False).wait(610)
+    scenario.edit(suspend=False).decide_at(610)
     assert schedule_state(scenario) == ("Scheduled", 660, 10)
 
 
@@ -89,7 +89,7 @@ def test_editing_a_schedule_causes_no_immediate_run():
         ({"schedule": {"cron": "0 * * * *"}}, 3600),
         ({"schedule": {"rrule": "FREQ=HOURLY"}}, 4600),
     ):
-        scenario.edit(**edit).wait(1000)
+        scenario.edit(**edit).decide_at(1000)
         assert schedule_state(scenario) == ("Scheduled", due, None)
     scenario.edit(schedule=None).decide()
     assert (scenario.status.phase, len(scenario.status.history)) == ("Succeeded", 1)
@@ -114,7 +114,7 @@ def test_a_schedule_that_can_never_fire_blocks_its_task_until_corrected(schedule
     scenario = TaskScenario(make_task(schedule=schedule))
     assert "can never fire" in scenario.decide().status.message
     assert (scenario.status.phase, condition_values(scenario)["Ready"]) == ("Blocked", "False")
-    scenario.edit(schedule={"cron": "@hourly"}).wait(7300)
+    scenario.edit(schedule={"cron": "@hourly"}).decide_at(7300)
     assert schedule_state(scenario) == ("Scheduled", 10800, None)
 
 
@@ -126,7 +126,7 @@ def test_an_rrule_ends_after_its_count():
         "ScheduleEnded",
         1,
     )
-    assert scenario.wait(9000).status.finished_at == after(60)
+    assert scenario.decide_at(9000).status.finished_at == after(60)
 
 
 def test_a_recurring_task_continues_after_a_failure_unless_it_is_unrecoverable():
@@ -138,7 +138,7 @@ def test_a_recurring_task_continues_after_a_failure_unless_it_is_unrecoverable()
     )
     assert "The last run failed" in scenario.status.message
     run_next(scenario, ends_with=exit_with(error={"retry": False}))
-    assert scenario.wait(1000).status.phase == "Failed"
+    assert scenario.decide_at(1000).status.phase == "Failed"
     scenario.edit(params={"fixed": True}).decide()
     assert schedule_state(scenario)[:2] == ("Scheduled", 1020)
 
@@ -163,7 +163,7 @@ def test_cancelling_as_a_run_ends_is_permanent():
     scenario = every_minute()
     scenario.claim()
     scenario.edit(cancel=True).observe_attempt(OK)
-    assert scenario.edit(cancel=False).ask("run_now").decide().status.phase == "Cancelled"
+    assert scenario.edit(cancel=False).set_request("run_now").decide().status.phase == "Cancelled"
 
 
 def test_a_result_sets_the_next_run_or_the_schedule_until_the_spec_is_edited():
@@ -207,7 +207,7 @@ def test_every_slot_is_run_once_or_counted_as_skipped(misfire, jitter, steps):
             assert scenario.status.history[0].started_at >= after(slots[-1])
         else:
             scenario.edit(suspend=step == "suspend").decide()
-            scenario.edit(suspend=False).wait(seconds_from_start(scenario.snapshot.now) + span)
+            scenario.edit(suspend=False).decide_at(seconds_from_start(scenario.snapshot.now) + span)
         status = scenario.decide().status
         assert scenario.decide().status == status
         assert (
@@ -236,7 +236,7 @@ def test_a_task_stays_blocked_if_the_slot_after_the_due_one_cannot_be_found():
         make_task(schedule={"rrule": "FREQ=MINUTELY;BYHOUR=9;BYMONTH=1"}, runAt="2030-01-31T09:59:00Z")
     )
     scenario.decide()
-    scenario.change(now=scenario.status.run_at)
+    scenario.update_snapshot(now=scenario.status.run_at)
     assert (scenario.decide_until_stable().entry, scenario.status.reason) == (None, "InvalidSchedule")
 
 
@@ -245,7 +245,7 @@ def test_an_unclaimed_offer_causes_no_run_after_a_suspension_or_an_edit():
         scenario = every_minute(make_task_type(runner="External"))
         assert scenario.claim().status.offer
         for change in changes:
-            scenario.edit(**change).change(
+            scenario.edit(**change).update_snapshot(
                 now=scenario.snapshot.now + timedelta(hours=1)
             ).decide_until_stable()
         assert scenario.status.phase == "Scheduled"
@@ -263,8 +263,8 @@ def test_the_slots_of_a_suspension_are_skipped_even_if_the_task_is_then_blocked(
     scenario = every_minute(misfire="CatchUp")
     task_type = scenario.snapshot.task_type
     scenario.edit(suspend=True).decide()
-    scenario.edit(suspend=False).change(task_type=None).wait(6000)
-    assert run_next(scenario.change(task_type=task_type)) == 6060
+    scenario.edit(suspend=False).update_snapshot(task_type=None).decide_at(6000)
+    assert run_next(scenario.update_snapshot(task_type=task_type)) == 6060
 
 
 def test_a_schedule_added_to_a_task_that_failed_permanently_takes_effect():
@@ -275,13 +275,13 @@ def test_a_schedule_added_to_a_task_that_failed_permanently_takes_effect():
 
 def test_skip_still_runs_the_slot_that_is_on_time():
     scenario = every_minute(misfire="Skip", tolerance="0s")
-    assert (run_next(scenario.change(now=after(180.5))), scenario.status.skipped_slots) == (180, 2)
+    assert (run_next(scenario.update_snapshot(now=after(180.5))), scenario.status.skipped_slots) == (180, 2)
 
 
 def test_an_interval_task_created_suspended_runs_when_it_is_resumed():
     scenario = TaskScenario(make_task(schedule={"interval": "7d"}, suspend=True))
     scenario.decide()
-    assert run_next(scenario.edit(suspend=False).change(now=after(50))) == 50
+    assert run_next(scenario.edit(suspend=False).update_snapshot(now=after(50))) == 50
 
 
 def test_an_rrule_with_no_start_loses_no_run():

@@ -270,7 +270,7 @@ def test_a_year_of_missed_seconds_is_counted_without_iterating_over_it(schedule)
     missed = find_missed_slots(
         compile_schedule(Schedule.model_validate(schedule), "", first), first, now, keep=3
     )
-    assert (missed.passed_over, missed.oldest_kept) == (365 * 86400 - 2, at("2027-12-31T23:59:58"))
+    assert (missed.skipped_count, missed.first_to_run) == (365 * 86400 - 2, at("2027-12-31T23:59:58"))
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 
 import treadle
 from treadle.api import attempt, task, task_status, task_type, workflow, workflow_status
-from treadle.api.base import Model
+from treadle.api.base import ApiModel
 from treadle.api.task_status import TaskStatus
 
 SOURCE_ROOT = Path(treadle.__file__).parent
@@ -15,7 +15,7 @@ OTHER_MODELS = {
     value
     for module in (attempt, task, task_status, task_type, workflow, workflow_status)
     for value in vars(module).values()
-    if isinstance(value, type) and issubclass(value, Model) and value is not TaskStatus
+    if isinstance(value, type) and issubclass(value, ApiModel) and value is not TaskStatus
 }
 
 

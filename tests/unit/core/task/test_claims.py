@@ -7,7 +7,7 @@ from treadle.api.task_status import DEFAULT_STATUS, Cause
 
 
 def test_a_queued_task_causes_no_write_for_ten_minutes_and_one_after_a_long_wait():
-    scenario = TaskScenario().change(limited_by=Cause(reason="QueueFull", message="full"))
+    scenario = TaskScenario().update_snapshot(limited_by=Cause(reason="QueueFull", message="full"))
     decision = scenario.decide(now=after(600))
     assert decision.status == DEFAULT_STATUS
     assert decision.entry

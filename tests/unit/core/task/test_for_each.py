@@ -38,13 +38,13 @@ class ForEachScenario(TaskScenario):
         self.rng = random.Random(seed)
 
     def step(self):
-        self.change(now=self.snapshot.now + timedelta(milliseconds=50))
+        self.update_snapshot(now=self.snapshot.now + timedelta(milliseconds=50))
         before = self.status
         observation = AttemptObservation(RunningChunks(tuple(self.chunks_on_workers)))
         self.chunks_on_workers = [
             chunk
             for chunk in self.chunks_on_workers
-            if before.claim and not chunks.is_recorded(before.items, chunk)
+            if before.claim and not chunks.is_chunk_recorded(before.items, chunk)
         ]
         decision = self.decide(attempt=observation)
         if (
@@ -59,7 +59,7 @@ class ForEachScenario(TaskScenario):
             self.chunks_on_workers.append(Chunk(f"worker-{self._tokens}", decision.chunk))
         elif decision.action is Action.STOP_CHUNKS:
             self.chunks_on_workers = [
-                chunk if chunk.final_state else replace(chunk, halted=True)
+                chunk if chunk.final_state else replace(chunk, stop_requested=True)
                 for chunk in self.chunks_on_workers
             ]
         self.writes += [self.status] * (self.status != before)
@@ -79,16 +79,16 @@ class ForEachScenario(TaskScenario):
         return self.step_until(lambda status: status.phase.finished)
 
     def _run_chunk(self, chunk):
-        span = chunk.span
-        if chunk.halted and self.rng.random() < 0.5:
-            return chunks.with_worker_report(chunk, NeverStarted(), 0, 0)
+        span = chunk.item_range
+        if chunk.stop_requested and self.rng.random() < 0.5:
+            return chunks.end_chunk_with_report(chunk, NeverStarted(), 0, 0)
         for index in range(
             span.start, self.rng.choice([span.end, self.rng.randint(span.start + 1, span.end)])
         ):
             self.runs_by_item[index] += 1
             if failed := self.fails(index, span.attempts + 1):
                 break
-        return chunks.with_worker_report(
+        return chunks.end_chunk_with_report(
             chunk, Exited(int(failed)), index - span.start, (index - span.start + 1) / 1000
         )
 
@@ -101,7 +101,7 @@ def test_each_item_runs_once_through_suspensions_edits_and_new_owners(seed):
         scenario.edit(suspend=True).step_until(lambda status: status.phase == "Suspended")
         assert scenario.status.items.succeeded == len(scenario.runs_by_item)
         scenario.edit(suspend=False).step_until(lambda status: status.claim)
-        scenario.change(owner=QueueOwner("two", done)).step()
+        scenario.update_snapshot(owner=QueueOwner("two", done)).step()
         scenario.edit(priority=done)
     assert scenario.finish().result == {"total": 20_000, "succeeded": 20_000, "failed": 0}
     assert scenario.runs_by_item == Counter(range(20_000))
@@ -144,7 +144,7 @@ def test_too_many_failures_stop_the_remaining_items():
 def test_the_status_is_bounded_when_every_other_item_waits_for_a_retry(monkeypatch):
     monkeypatch.setattr("treadle.core.task.for_each._MAX_ITEM_RANGES", 20)
     scenario = ForEachScenario(10_000_000, lambda index, _: index % 2, max_failed=10_000_000)
-    scenario.change(task_type=make_task_type(runner="Pool", backoff={"initial": "1h"}))
+    scenario.update_snapshot(task_type=make_task_type(runner="Pool", backoff={"initial": "1h"}))
     for _ in range(1500):
         scenario.step()
     assert 20 < len(scenario.status.items.todo) < 60
@@ -195,9 +195,13 @@ def test_the_items_of_a_lost_worker_are_queued_as_soon_as_the_loss_is_stored():
     scenario = ForEachScenario(1)
     scenario.step_until(lambda _: scenario.chunks_on_workers)
     lost = AttemptObservation(
-        RunningChunks((Chunk("worker", scenario.chunks_on_workers[0].span, final_state=WorkerLost("gone")),))
+        RunningChunks(
+            (Chunk("worker", scenario.chunks_on_workers[0].item_range, final_state=WorkerLost("gone")),)
+        )
     )
-    assert scenario.change(now=after(5)).decide(attempt=lost).status.items.lost_workers == ("worker",)
+    assert scenario.update_snapshot(now=after(5)).decide(attempt=lost).status.items.lost_workers == (
+        "worker",
+    )
     assert scenario.decide(attempt=lost).entry
 
 

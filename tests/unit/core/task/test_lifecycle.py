@@ -65,17 +65,17 @@ def test_the_invariants_hold_for_any_sequence_of_events(steps, on_loss):
     for step in steps:
         before = scenario.status
         if isinstance(step, int):
-            scenario.change(now=scenario.snapshot.now + timedelta(seconds=step))
+            scenario.update_snapshot(now=scenario.snapshot.now + timedelta(seconds=step))
         elif isinstance(step, dict):
             scenario.edit(**step)
         elif step == "takeover":
-            scenario.change(owner=QueueOwner("next", scenario.snapshot.owner.epoch + 1))
+            scenario.update_snapshot(owner=QueueOwner("next", scenario.snapshot.owner.epoch + 1))
         elif step != "capacity" and before.claim:
-            scenario.change(attempt=AttemptObservation(step, "job", scenario.snapshot.now))
+            scenario.update_snapshot(attempt=AttemptObservation(step, "job", scenario.snapshot.now))
         decision = scenario.decide()
         if step == "capacity" and decision.entry and not before.claim:
             scenario.decide(assignment=scenario.assignment(decision.entry))
-            scenario.change(attempt=AttemptObservation(Starting(), "job"))
+            scenario.update_snapshot(attempt=AttemptObservation(Starting(), "job"))
 
         status = scenario.decide().status
         assert scenario.decide().status == status, "an unchanged snapshot must cause no write"
@@ -107,4 +107,4 @@ def test_a_task_is_not_deleted_until_its_run_is_sent_to_the_webhook():
         make_task({"labels": {"audit": "yes"}}, ttlAfterFinished="0s"), runWebhook=webhook
     )
     assert (scenario.attempt(OK).action, scenario.status.history[0].unreported) == (None, True)
-    assert scenario.decide(reported={scenario.status.run_id}).action is Action.DELETE
+    assert scenario.decide(reported_run_ids={scenario.status.run_id}).action is Action.DELETE

@@ -51,6 +51,6 @@ def test_a_result_can_request_another_run_a_suspension_or_deletion():
         "SuspendedByResult",
         {"n": 1},
     )
-    scenario.change(task=replace(scenario.snapshot.task, resume_request="1"))
+    scenario.update_snapshot(task=replace(scenario.snapshot.task, resume_request="1"))
     assert scenario.attempt(Exited(0, b'{"delete": true}')).action is Action.DELETE
     assert len({run.run_id for run in scenario.status.history}) == 3

@@ -31,7 +31,7 @@ def claim_and_get_state(scenario):
 
 
 def test_state_is_migrated_over_two_versions_and_stored_only_on_success():
-    scenario = scenario_with_version_1_state().change(task_type=make_versioned_type(3))
+    scenario = scenario_with_version_1_state().update_snapshot(task_type=make_versioned_type(3))
     assert claim_and_get_state(scenario) == MIGRATED
     scenario.observe_attempt(Exited(1))
     assert (scenario.status.state, scenario.status.state_version) == ({"offset": 7}, 1)
@@ -49,7 +49,7 @@ def test_state_that_violates_its_schema_fails_the_attempt_and_the_old_state_is_k
 def test_an_attempt_that_began_under_an_older_version_stores_that_version():
     scenario = scenario_with_version_1_state()
     scenario.claim()
-    scenario.change(task_type=make_versioned_type(3)).observe_attempt(exit_with(state={"offset": 8}))
+    scenario.update_snapshot(task_type=make_versioned_type(3)).observe_attempt(exit_with(state={"offset": 8}))
     assert (scenario.status.state_version, claim_and_get_state(scenario)["cursors"]) == (1, ["8"])
 
 
@@ -75,7 +75,7 @@ def test_the_version_of_initial_state_is_inferred_from_the_schemas():
     ],
 )
 def test_a_migration_that_fails_blocks_the_task_and_keeps_its_state(up, expected):
-    scenario = scenario_with_version_1_state().change(
+    scenario = scenario_with_version_1_state().update_snapshot(
         task_type=make_task_type(stateSchemas=[VERSIONS[0], VERSIONS[1] | {"up": up}])
     )
     status = scenario.decide().status
@@ -86,11 +86,13 @@ def test_a_migration_that_fails_blocks_the_task_and_keeps_its_state(up, expected
 def test_state_that_is_newer_than_its_type_is_not_given_to_older_code():
     scenario = TaskScenario(make_task(schedule={"interval": "1m"}), make_versioned_type(3))
     scenario.attempt(exit_with(state=MIGRATED))
-    assert "has version 3" in scenario.change(task_type=make_versioned_type(1)).decide().status.message
+    assert (
+        "has version 3" in scenario.update_snapshot(task_type=make_versioned_type(1)).decide().status.message
+    )
 
 
 def test_an_up_expression_that_is_not_cel_makes_the_type_invalid():
-    assert make_task_type(stateSchemas=[{"version": 1, "up": "state +* 1"}]).fault.startswith(
+    assert make_task_type(stateSchemas=[{"version": 1, "up": "state +* 1"}]).error.startswith(
         "spec.stateSchemas.0.up is not CEL"
     )
 
@@ -113,7 +115,7 @@ def test_state_that_can_no_longer_be_checked_is_not_stored():
         task_type=make_task_type(stateSchemas=[{"version": 1, "schema": {"required": ["on"]}}])
     )
     scenario.claim()
-    scenario.change(task_type=None).observe_attempt(Exited(0, b'{"state": {"junk": 1}}'))
+    scenario.update_snapshot(task_type=None).observe_attempt(Exited(0, b'{"state": {"junk": 1}}'))
     assert (scenario.status.state, "cannot be checked" in scenario.status.error) == (None, True)
 
 
@@ -124,5 +126,7 @@ def test_a_migration_from_one_to_true_is_stored():
     ]
     scenario = TaskScenario(task_type=make_task_type(stateSchemas=versions[:1]))
     scenario.attempt(Exited(0, b'{"state": {"on": 1}}'))
-    scenario.change(task_type=make_task_type(2, stateSchemas=versions)).ask("run_now").attempt(Exited(0))
+    scenario.update_snapshot(task_type=make_task_type(2, stateSchemas=versions)).set_request(
+        "run_now"
+    ).attempt(Exited(0))
     assert scenario.status.state["on"] is True

@@ -37,20 +37,20 @@ def validate(**spec):
     ],
 )
 def test_an_error_names_its_field(spec, expected):
-    assert expected in " ".join(validate(**spec).faults)
+    assert expected in " ".join(validate(**spec).errors)
 
 
 @pytest.mark.parametrize("spec", [{"taskType": "later"}, {"schedule": {"cron": "0 0 0 1 1 ? 2020"}}])
 def test_a_missing_task_type_or_an_ended_schedule_is_only_a_warning(spec):
     result = validate(**spec)
-    assert (result.faults, len(result.warnings)) == ([], 1)
+    assert (result.errors, len(result.warnings)) == ([], 1)
 
 
 def test_macros_types_and_methods_are_known_names():
     text = "has(params.a) && deps.all(d, type(d) == string && [1].map (x, x).size() > 0) ? dyn(1) : null"
-    assert validate(paramsFrom={"n": text}).faults == []
+    assert validate(paramsFrom={"n": text}).errors == []
 
 
 def test_the_schemas_of_a_task_type_are_validated():
     manifest = {"metadata": {"name": "work"}, "spec": {"image": "i", "paramsSchema": {"type": "nothing"}}}
-    assert "spec.paramsSchema" in parse_task_type(manifest, Settings(), START).fault
+    assert "spec.paramsSchema" in parse_task_type(manifest, Settings(), START).error

@@ -13,7 +13,7 @@ def is_retryable_error(error: KubeError) -> bool:
     return error.is_transient or (error.status >= 500 and not error.too_large)
 
 
-def explained(error: KubeError) -> TaskError:
+def to_task_error(error: KubeError) -> TaskError:
     """Returns the client's exception for a failed request."""
     if isinstance(error, ApiError) and error.status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
         return ForbiddenError(str(error))

@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
-from treadle.api.limits import MAX_OUTPUT_BYTES
+from treadle.api.limits import MAX_RESULT_FILE_BYTES
 from treadle.api.reasons import Reason
 from treadle.worker.commands import to_shell_exit_code
 from treadle.worker.output import OutputForwarder
@@ -20,7 +20,7 @@ from treadle.worker.processes import kill_session
 from treadle.worker.protocol import Message
 
 
-class StartError(Exception):
+class ProcessStartError(Exception):
     """No attempt process could be started. `reason` becomes the reason in the Task's status."""
 
     def __init__(self, reason: str, message: str) -> None:
@@ -64,7 +64,7 @@ class AttemptProcessHandle:
 
     async def _exchange_messages(self, channel: socket.socket) -> None:
         with channel:
-            reader, writer = await asyncio.open_unix_connection(sock=channel, limit=2 * MAX_OUTPUT_BYTES)
+            reader, writer = await asyncio.open_unix_connection(sock=channel, limit=2 * MAX_RESULT_FILE_BYTES)
             sender = asyncio.create_task(self._send_queued_messages(writer))
             try:
                 async for line in reader:
@@ -87,7 +87,7 @@ class AttemptProcessHandle:
 class _PendingFork(NamedTuple):
     """A request for a new process that the fork server has not answered yet."""
 
-    result: asyncio.Future[AttemptProcessHandle | StartError]
+    result: asyncio.Future[AttemptProcessHandle | ProcessStartError]
     channel: socket.socket
     output_fd: int
 
@@ -95,7 +95,7 @@ class _PendingFork(NamedTuple):
         self.channel.close()
         os.close(self.output_fd)
         if not self.result.cancelled():
-            error = StartError(Reason.WORKER_ERROR, f"The worker cannot start a process: {cause}")
+            error = ProcessStartError(Reason.WORKER_ERROR, f"The worker cannot start a process: {cause}")
             self.result.set_result(error)
 
 
@@ -103,7 +103,7 @@ class ProcessPool:
     """The attempt processes for one handler. If `handler` is empty, the processes run commands."""
 
     def __init__(self, handler: str, env: Mapping[str, str]) -> None:
-        self.imported: asyncio.Future[StartError | None] = asyncio.Future()
+        self.imported: asyncio.Future[ProcessStartError | None] = asyncio.Future()
         """Completes when the fork server has imported the handler, with the error if the import failed."""
         self._last_used_at = time.monotonic()
         self._handler = handler
@@ -128,7 +128,7 @@ class ProcessPool:
         return None
 
     async def fork_process(self) -> AttemptProcessHandle:
-        """Waits for the handler to be imported and returns a new process, or raises StartError."""
+        """Waits for the handler to be imported and returns a new process, or raises ProcessStartError."""
         if import_error := await asyncio.shield(self.imported):
             raise import_error
         (channel, child_channel), (output_fd, child_output_fd) = socket.socketpair(), os.pipe()
@@ -140,7 +140,7 @@ class ProcessPool:
         finally:
             child_channel.close()
             os.close(child_output_fd)
-        if isinstance(result := await fork.result, StartError):
+        if isinstance(result := await fork.result, ProcessStartError):
             raise result
         return result
 
@@ -184,7 +184,11 @@ class ProcessPool:
 
     def _on_fork_server_message(self, message: Message) -> None:
         if "ready" in message:
-            error = None if message["ready"] else StartError(Reason.HANDLER_IMPORT_FAILED, message["error"])
+            error = (
+                None
+                if message["ready"]
+                else ProcessStartError(Reason.HANDLER_IMPORT_FAILED, message["error"])
+            )
             self.imported.set_result(error)
         elif "exited" in message:
             self._processes.pop(message["exited"]).mark_exited(message["code"])
@@ -201,7 +205,7 @@ class ProcessPool:
     def _on_fork_server_exit(self, exit_code: int) -> None:
         if not self.imported.done():
             message = f"Python exited with code {exit_code} while importing {self._handler or 'the worker'}"
-            self.imported.set_result(StartError(Reason.HANDLER_IMPORT_FAILED, message))
+            self.imported.set_result(ProcessStartError(Reason.HANDLER_IMPORT_FAILED, message))
         while self._pending_forks:
             self._pending_forks.pop().fail(f"its fork server exited with code {exit_code}")
         while self._processes:

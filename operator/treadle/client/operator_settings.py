@@ -14,11 +14,11 @@ _TREADLE_SELECTOR = {"labelSelector": "app.kubernetes.io/name=treadle"}
 _SETTINGS_KEY = "settings.yaml"
 
 
-class SettingsError(Exception):
+class OperatorSettingsError(Exception):
     """The operator's settings cannot be found or parsed."""
 
 
-async def read_settings(kube: KubeClient, namespace: str) -> Settings:
+async def fetch_operator_settings(kube: KubeClient, namespace: str) -> Settings:
     """Returns the settings of the operator that is installed in `namespace`."""
     documents = {
         body["metadata"]["name"]: body["data"][_SETTINGS_KEY]
@@ -31,14 +31,14 @@ async def read_settings(kube: KubeClient, namespace: str) -> Settings:
         names &= await _list_mounted_config_maps(kube, namespace)
     if len(names) != 1:
         count = "more than one" if documents else "no"
-        raise SettingsError(f"Namespace {namespace} has {count} ConfigMap of Treadle's settings.")
+        raise OperatorSettingsError(f"Namespace {namespace} has {count} ConfigMap of Treadle's settings.")
     try:
         return Settings.model_validate(yaml.safe_load(documents[names.pop()]) or {})
     except ValidationError as error:
         problem = f"This release of treadle cannot read the settings in namespace {namespace}"
-        raise SettingsError(f"{problem}: {format_validation_error(error)}.") from None
+        raise OperatorSettingsError(f"{problem}: {format_validation_error(error)}.") from None
     except yaml.YAMLError:
-        raise SettingsError(f"The settings in namespace {namespace} are not valid YAML.") from None
+        raise OperatorSettingsError(f"The settings in namespace {namespace} are not valid YAML.") from None
 
 
 async def _list_mounted_config_maps(kube: KubeClient, namespace: str) -> set[str]:
