@@ -49,16 +49,11 @@ def test_validate_agrees_with_the_api_server(namespace):
         found = validate_manifests(
             [SourceManifest("", manifest, ParsedDocument(lines={(): 1}))], None, Settings(), datetime.now(UTC)
         )
-        return response.ok, all(diagnostic.severity != "error" for diagnostic in found.diagnostics)
+        return response.ok, all(diagnostic.level != "error" for diagnostic in found.diagnostics)
 
-    assert [
-        (entry, accepted) for entry in GOOD if (accepted := accepted_by_server_and_cli(entry)) != (True, True)
-    ] == []
-    assert [
-        (entry, accepted)
-        for entry in BAD
-        if (accepted := accepted_by_server_and_cli(entry)) != (False, False)
-    ] == []
+    for manifests, accepted in ((GOOD, True), (BAD, False)):
+        results = [(manifest, accepted_by_server_and_cli(manifest)) for manifest in manifests]
+        assert [(manifest, result) for manifest, result in results if result != (accepted, accepted)] == []
 
 
 def test_a_file_is_read_as_kubectl_reads_it(namespace, tmp_path):
