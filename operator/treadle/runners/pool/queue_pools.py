@@ -192,7 +192,8 @@ class QueuePools:
         pool = self._pools.get(worker.pod.pool)
         is_current = pool is not None and pool.is_current(worker)
         if not worker.end_cause:
-            if not is_current:
+            # A worker that is already retired is still here if the request to delete it failed.
+            if worker.retired or not is_current:
                 await self._retire_if_idle(worker)
             return
         # The last failed pod of a broken pool is kept for its logs.
