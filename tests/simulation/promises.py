@@ -295,8 +295,8 @@ class PromiseChecker:
         )
         require(old != new or not replica, 7, f"{name} is written with no change")
         if replica and new.claim_or_offer and not old.claim_or_offer:
-            is_late = not self._owns_queue(replica, new.claim_or_offer.queue)
-            self._timeline.reached["a replaced owner's claim lands"] += is_late
+            if is_late := not self._owns_queue(replica, new.claim_or_offer.queue):
+                replica.log(f"claims {name} late", reached="a replaced owner's claim lands")
             self._tasks_with_late_offers.discard(name)
             if is_late and new.offer:
                 self._tasks_with_late_offers.add(name)

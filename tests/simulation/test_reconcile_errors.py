@@ -152,5 +152,5 @@ def test_a_seed_fails_if_the_loop_spins(monkeypatch):
     monkeypatch.setattr(
         SimulatedJobRunner, "leftovers", lambda runner, uid, *_: runner.dependencies.enqueue_task(uid)
     )
-    with pytest.raises(SimulationError, match="is in a busy loop"):
+    with pytest.raises(SimulationError, match=r"is in a busy loop in .*ReconcileLoop\.run"):
         simulate(0)

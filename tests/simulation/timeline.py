@@ -18,7 +18,9 @@ START = datetime(2030, 1, 1, 12, tzinfo=UTC)
 
 # A timer fires this much late, so that rounding never makes it seem early by the process's own clock.
 _TIMER_DELAY = 1e-6
+# A process that exceeds either limit is in a busy loop.
 _MAX_CALLBACKS_PER_SECOND = 2000
+_MAX_TASK_STEPS_PER_MILLISECOND = 200
 
 
 def to_datetime(seconds):
@@ -161,6 +163,7 @@ class Process(asyncio.AbstractEventLoop):
         self._clock_rate = clock_rate
         self._frozen_until = 0.0
         self._current_second = self._callbacks_this_second = 0
+        self._current_millisecond, self._steps_this_millisecond = 0, Counter()
         timeline.processes.append(self)
 
     def log(self, message, *, reached=None):
@@ -180,6 +183,14 @@ class Process(asyncio.AbstractEventLoop):
             self._current_second, self._callbacks_this_second = second, 0
         self._callbacks_this_second += 1
         assert self._callbacks_this_second < _MAX_CALLBACKS_PER_SECOND, f"{self.name} is in a busy loop"
+
+    def _count_step(self, task):
+        if (millisecond := int(self.timeline.now * 1000)) != self._current_millisecond:
+            self._current_millisecond = millisecond
+            self._steps_this_millisecond.clear()
+        self._steps_this_millisecond[task] += 1
+        if self._steps_this_millisecond[task] == _MAX_TASK_STEPS_PER_MILLISECOND:
+            self.timeline.fail(AssertionError(f"{self.name} is in a busy loop in {task.get_coro()}"))
 
     def _thaw(self):
         if self.timeline.now >= self._frozen_until:
@@ -204,6 +215,8 @@ class Process(asyncio.AbstractEventLoop):
         return self._clock_origin + self.timeline.now * self._clock_rate
 
     def call_soon(self, function, *arguments, context=None):
+        if isinstance(task := getattr(function, "__self__", None), asyncio.Task):
+            self._count_step(task)
         callback = Callback(_bind(function, arguments, context), self)
         self.timeline.ready.append(callback)
         return callback

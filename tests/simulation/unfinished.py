@@ -20,7 +20,7 @@ def describe_unfinished_tasks(cluster):
 
 
 def describe_unreleased_resources(cluster):
-    """Lists what still takes capacity in a queue, memory on a worker, or a place on a node."""
+    """Lists what still takes capacity in a queue, memory on a worker, or a pod."""
     return [
         *(job.name for job in cluster.nodes.jobs()),
         *(token for worker in cluster.nodes.live_workers() for token in worker.attempts),
