@@ -59,11 +59,13 @@ def validate_manifests(
         elif not errors:
             tasks.append((manifest, body, namespace))
     for manifest, body, namespace in tasks:
-        result = validate_task(body, partial(_find_task_type, types, namespace), settings, now)
+        find_type = partial(_find_task_type, types, namespace)
+        explain_missing_type = partial(_explain_missing_type, types, namespace)
+        result = validate_task(body, find_type, settings, now, explain_missing_type)
         for message in result.errors:
             report.add_message(manifest, "error", message)
         for message in result.warnings:
-            report.add_message(manifest, "warning", _reword_missing_type_warning(message, types, namespace))
+            report.add_message(manifest, "warning", message)
     return report
 
 
@@ -79,16 +81,10 @@ def _find_task_type(types: _TypeIndex, namespace: str | None, name: str) -> Vali
     return next(iter(_candidate_types(types, namespace, name)), None)
 
 
-def _reword_missing_type_warning(warning: str, types: _TypeIndex, namespace: str | None) -> str:
-    """The webhook knows that a TaskType does not exist, but offline the type may just be in another file.
-
-    Warnings are plain strings, as in an AdmissionReview, so this function recognizes that one by its text.
-    """
-    match = re.match(r"(?P<subject>.*: TaskType (?P<name>\S+)) does not exist yet", warning)
-    if match is None:
-        return warning
-    problem = "is invalid" if _candidate_types(types, namespace, match["name"]) else "is not in these files"
-    return f"{match['subject']} {problem}, so the params are not checked"
+def _explain_missing_type(types: _TypeIndex, namespace: str | None, name: str) -> str:
+    """The webhook knows that a TaskType does not exist, but offline the type may just be in another file."""
+    problem = "is invalid" if _candidate_types(types, namespace, name) else "is not in these files"
+    return f"{problem}, so the params are not checked"
 
 
 def _parse_leading_field_path(body: Any, message: str) -> FieldPath:

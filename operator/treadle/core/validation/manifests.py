@@ -39,8 +39,13 @@ def parse_task_type(manifest: Mapping[str, Any], settings: Settings, now: dateti
 
 
 def validate_task(
-    manifest: Mapping[str, Any], find_type: TaskTypeLookup, settings: Settings, now: datetime
+    manifest: Mapping[str, Any],
+    find_type: TaskTypeLookup,
+    settings: Settings,
+    now: datetime,
+    explain_missing_type: Callable[[str], str] = lambda _: "does not exist yet, so the Task will wait for it",
 ) -> ValidationResult:
+    """`explain_missing_type` takes the name of a TaskType that was not found, and words its warning."""
     task, result = Task.read(_as_new_object(manifest, now)), ValidationResult()
     if cause := task_checks.check_task_spec(task, settings):
         result.errors.append(cause.message)
@@ -55,9 +60,10 @@ def validate_task(
         result.errors += _check_expressions(work, path, budget)
         if not work.task_type:
             continue
-        if (task_type := find_type(work.task_type)) is None or task_type.error:
-            problem = f"TaskType {work.task_type} {'is invalid' if task_type else 'does not exist yet'}"
-            result.warnings.append(f"{path}.taskType: {problem}, so the Task will wait for it")
+        name, task_type = work.task_type, find_type(work.task_type)
+        if task_type is None or task_type.error:
+            problem = "is invalid, so the Task will wait for it" if task_type else explain_missing_type(name)
+            result.warnings.append(f"{path}.taskType: TaskType {name} {problem}")
         elif cause := task_checks.check_work_against_type(work, path, task_type):
             result.errors.append(cause.message)
     return result
