@@ -31,7 +31,7 @@ def test_a_slow_job_creation_creates_only_one_job(namespace, replicas):
 )
 def test_a_slow_write_does_not_bring_rate_limited_starts_closer_together(namespace, replicas, slow, delay):
     window = 6
-    create_handler_type(namespace, "brief")
+    create_handler_type(namespace, "timed_sleep")
     proxy = replicas.start().proxy
     # The time that it takes to start a worker and import the handler must not delay the first start.
     namespace.submit("warm-up")

@@ -70,7 +70,7 @@ def test_work_survives_an_upgrade_an_uninstall_and_an_api_server_restart(namespa
     namespace.create_type(BLOCKING_SCRIPT, name="gate")
     namespace.submit("done")
     namespace.submit(task_type="gate")
-    create_handler_type(namespace, "gated", name="pooled", onWorkerLoss="Close")
+    create_handler_type(namespace, "block_until_file", name="pooled", onWorkerLoss="Close")
     namespace.submit("pooled", task_type="pooled")
     wait_until_handler_runs(namespace, "pooled")
     done, job = namespace.wait_for_success("done"), namespace.wait_until_working()["claim"]["job"]

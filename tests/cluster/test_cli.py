@@ -85,7 +85,7 @@ def test_the_kubectl_plugin_follows_the_logs_of_a_running_job(namespace, treadle
 
 def test_logs_shows_only_the_lines_of_one_run_on_a_shared_worker(namespace, treadle):
     create_handler_type(namespace, "echo_async", name="host")
-    create_handler_type(namespace, "item", name="guest", pool={"sharedWith": "host"})
+    create_handler_type(namespace, "process_item", name="guest", pool={"sharedWith": "host"})
     followed = treadle("submit", "host", "--name", "task", "-p", "a.b=1", "--follow")
     assert sorted(followed.stdout.splitlines()) == ["INFO echoing", "printed"]
     assert 'task.treadle.dev/task succeeded: {"a":{"b":1}}' in followed.stderr

@@ -137,7 +137,7 @@ def test_a_schedule_runs_on_its_slots_with_state_until_its_window_closes(namespa
 
 
 def test_finish_by_stops_the_work_without_a_retry(namespace, runner):
-    runner.create_type("gated")
+    runner.create_type("block_until_file")
     namespace.submit()
     namespace.wait_until_working()
     namespace.edit_task(finishBy=from_now(1))
@@ -145,7 +145,7 @@ def test_finish_by_stops_the_work_without_a_retry(namespace, runner):
 
 
 def test_a_timeout_stops_the_work_and_runs_its_hook(namespace, runner):
-    runner.create_type("gated", maxAttempts=1, timeout="12s" if runner.name == "Job" else "4s")
+    runner.create_type("block_until_file", maxAttempts=1, timeout="12s" if runner.name == "Job" else "4s")
     namespace.submit()
     status = namespace.wait_until_finished()
     assert (status["phase"], status["reason"], status["attempts"]) == ("Failed", "Timeout", 1)
@@ -153,7 +153,7 @@ def test_a_timeout_stops_the_work_and_runs_its_hook(namespace, runner):
 
 
 def test_suspend_cancel_and_delete_stop_the_work_and_release_its_capacity(namespace, runner):
-    runner.create_type("gated", maxAttempts=1, maxConcurrency=1)
+    runner.create_type("block_until_file", maxAttempts=1, maxConcurrency=1)
     for name, stop in (
         ("cancelled", lambda: namespace.edit_task("cancelled", cancel=True)),
         ("task", lambda: namespace.edit_task(suspend=True)),
@@ -172,7 +172,7 @@ def test_suspend_cancel_and_delete_stop_the_work_and_release_its_capacity(namesp
 
 
 def test_progress_appears_in_the_status_or_in_the_log_of_a_job(namespace, runner):
-    runner.create_type("gated")
+    runner.create_type("block_until_file")
     namespace.submit()
     if runner.name == "Job":
         until(lambda: '"message": "waiting"' in runner.logs(), "progress in the log")
@@ -181,7 +181,7 @@ def test_progress_appears_in_the_status_or_in_the_log_of_a_job(namespace, runner
 
 
 def test_capacity_and_rate_limits_are_enforced(namespace, runner):
-    runner.create_type("brief", queue="small", rateLimit={"runs": 3, "per": "3s"})
+    runner.create_type("timed_sleep", queue="small", rateLimit={"runs": 3, "per": "3s"})
     names = [namespace.submit(f"task-{i}", params={"seconds": 0.5})["metadata"]["name"] for i in range(5)]
     ended = [namespace.wait_for_success(name) for name in names]
     assert peak_concurrency([status["result"] for status in ended]) <= 2

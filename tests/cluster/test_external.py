@@ -132,7 +132,7 @@ def test_the_worker_runs_with_the_shipped_role_respects_its_limit_and_drains(nam
     folder = external_workers.folder
     (folder / "kubeconfig").write_text(yaml.safe_dump(config))
 
-    create_handler_type(namespace, "gated", "External", values={"gates": str(folder)})
+    create_handler_type(namespace, "block_until_file", "External", values={"gates": str(folder)})
     for name, priority in (("a", 30), ("b", 20), ("c", 10)):
         namespace.submit(name, priority=priority)
         namespace.wait_for_status(name, reason="Offered")

@@ -18,7 +18,7 @@ def wait_for_items_over(namespace, count):
 
 
 def test_items_fail_time_out_and_crash_independently(namespace):
-    create_handler_type(namespace, "item", backoff={"initial": "0s"}, pool={"gracePeriod": "100ms"})
+    create_handler_type(namespace, "process_item", backoff={"initial": "0s"}, pool={"gracePeriod": "100ms"})
     params = {"b": "once", "c": "never", "d": "hang", "e": "crash"}
     stages = [
         {
@@ -38,8 +38,8 @@ def test_items_fail_time_out_and_crash_independently(namespace):
 
 
 def test_limits_apply_to_items_and_a_long_for_each_does_not_starve_other_tasks(namespace):
-    create_handler_type(namespace, "item", maxConcurrency=1, rateLimit={"runs": 3, "per": "1h"})
-    create_handler_type(namespace, "item", name="endless", queue="single")
+    create_handler_type(namespace, "process_item", maxConcurrency=1, rateLimit={"runs": 3, "per": "1h"})
+    create_handler_type(namespace, "process_item", name="endless", queue="single")
     namespace.submit(forEach={"count": 10})
     namespace.wait_for_limit("RateLimit")
     assert wait_for_items_over(namespace, 2)["items"]["succeeded"] == 3
@@ -50,7 +50,7 @@ def test_limits_apply_to_items_and_a_long_for_each_does_not_starve_other_tasks(n
 
 
 def test_suspension_and_failover_repeat_no_item(namespace, replicas):
-    create_handler_type(namespace, "item")
+    create_handler_type(namespace, "process_item")
     owner, _ = replicas.start_pair()
     namespace.submit(forEach={"count": 3000}, params={"seconds": 0.01})
     wait_for_items_over(namespace, 50)
@@ -65,7 +65,7 @@ def test_suspension_and_failover_repeat_no_item(namespace, replicas):
 
 
 def test_a_lost_worker_repeats_only_what_it_had_not_reported(namespace):
-    create_handler_type(namespace, "item")
+    create_handler_type(namespace, "process_item")
     namespace.submit(forEach={"count": 1000}, params={"seconds": 0.02})
     reported = wait_for_items_over(namespace, 100)["items"]["succeeded"]
     (worker,) = worker_pods(namespace)

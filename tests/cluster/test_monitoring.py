@@ -180,7 +180,7 @@ def test_health_reads_the_settings_that_the_operator_mounts(namespace):
 
 def test_a_replica_serves_every_metric_that_the_chart_reads(namespace, replicas):
     replica = replicas.launch()
-    create_handler_type(namespace, "brief", name="pooled", queue="small")
+    create_handler_type(namespace, "timed_sleep", name="pooled", queue="small")
     create_external_type(namespace, queue="single")
     refused = replica.proxy.inject(lambda call: call.writes_claim, status=409, times=1)
     replica.proxy.inject(lambda call: call.writes_claim and refused.hits, status=500, times=1)

@@ -150,7 +150,7 @@ def test_killing_a_node_loses_only_the_work_on_that_node(namespace, nodes):
     first, lost, other = nodes.names
     servers = start_servers(namespace, nodes.names)
     for node in (lost, other):
-        create_handler_type(namespace, "gated", name=node, node=node, onWorkerLoss="Close")
+        create_handler_type(namespace, "block_until_file", name=node, node=node, onWorkerLoss="Close")
         namespace.submit(node, task_type=node)
     for node in (lost, other):
         wait_until_handler_runs(namespace, node)

@@ -33,7 +33,9 @@ def wait_for_ready_condition(namespace, name="work", **fields):
 
 
 def test_a_pool_grows_with_its_backlog_to_its_limit_and_shrinks_to_zero(namespace):
-    create_handler_type(namespace, "gated", pool={"capacity": 2, "maxWorkers": 2, "idleTimeout": "1s"})
+    create_handler_type(
+        namespace, "block_until_file", pool={"capacity": 2, "maxWorkers": 2, "idleTimeout": "1s"}
+    )
     namespace.wait_for_type(workers={"ready": 0, "starting": 0, "draining": 0})
     assert not worker_pods(namespace)
     for name in ("a", "b", "c"):
@@ -88,7 +90,9 @@ def test_a_pooled_command_gets_the_same_environment_as_in_a_job(namespace):
 
 def test_types_share_a_pool_and_a_broken_handler_affects_only_its_own_type(namespace):
     shared = {"sharedWith": "host"}
-    create_handler_type(namespace, "gated", pool=shared, env=[{"name": "VERSION", "value": "guest"}])
+    create_handler_type(
+        namespace, "block_until_file", pool=shared, env=[{"name": "VERSION", "value": "guest"}]
+    )
     namespace.submit()
     assert (
         "no such TaskType"
@@ -115,7 +119,7 @@ def test_types_share_a_pool_and_a_broken_handler_affects_only_its_own_type(names
 
 
 def test_a_changed_type_drains_its_workers(namespace):
-    create_handler_type(namespace, "gated", env=[{"name": "VERSION", "value": "old"}])
+    create_handler_type(namespace, "block_until_file", env=[{"name": "VERSION", "value": "old"}])
     namespace.submit("before")
     old = wait_for_worker_name(namespace, "before")
     namespace.edit_type(timeout="10m")
@@ -135,7 +139,7 @@ def test_a_changed_type_drains_its_workers(namespace):
 
 
 def test_an_evicted_worker_finishes_short_attempts_and_the_others_restart(namespace):
-    create_handler_type(namespace, "gated", maxAttempts=1)
+    create_handler_type(namespace, "block_until_file", maxAttempts=1)
     for name in ("quick", "slow"):
         namespace.submit(name)
     worker = wait_until_handler_runs(namespace, "quick")
@@ -150,7 +154,7 @@ def test_an_evicted_worker_finishes_short_attempts_and_the_others_restart(namesp
 
 @pytest.mark.parametrize("how", ["KILL", "STOP"])
 def test_the_attempts_of_a_killed_or_frozen_worker_follow_on_worker_loss(namespace, how):
-    create_handler_type(namespace, "gated", maxAttempts=1)
+    create_handler_type(namespace, "block_until_file", maxAttempts=1)
     namespace.submit("restart")
     namespace.submit("close", onWorkerLoss="Close")
     worker = wait_until_handler_runs(namespace, "restart")
@@ -167,7 +171,7 @@ def test_the_attempts_of_a_killed_or_frozen_worker_follow_on_worker_loss(namespa
 def test_a_pool_scales_up_again_when_its_secret_has_used_up_the_quota(namespace):
     namespace.kubectl("create", "quota", "one", "--hard=secrets=1")
     namespace.kubectl("wait", "quota/one", "--for=jsonpath={.status.used.secrets}=0", "--timeout=2m")
-    create_handler_type(namespace, "brief", pool={"idleTimeout": "1s"})
+    create_handler_type(namespace, "timed_sleep", pool={"idleTimeout": "1s"})
     for name in ("first", "second"):
         namespace.submit(name)
         namespace.wait_for_success(name)
@@ -183,7 +187,7 @@ BROKEN = {
 
 @pytest.mark.parametrize(("spec", "reason", "detail"), BROKEN.values(), ids=BROKEN)
 def test_a_broken_pool_reports_the_cause_and_retries_one_pod_at_a_time(namespace, spec, reason, detail):
-    spec = {"handler": "brief", "pool": {"capacity": 2, "maxWorkers": 4}, "maxAttempts": 1} | spec
+    spec = {"handler": "timed_sleep", "pool": {"capacity": 2, "maxWorkers": 4}, "maxAttempts": 1} | spec
     create_handler_type(namespace, spec.pop("handler"), **spec)
     for name in "abcd":
         namespace.submit(name)
@@ -192,13 +196,13 @@ def test_a_broken_pool_reports_the_cause_and_retries_one_pod_at_a_time(namespace
     wait_for_ready_condition(namespace, status="False", reason=reason)
     assert len(worker_pods(namespace)) <= 2
 
-    namespace.edit_type(image="treadle:dev", handler="cases:brief", pool={"maxWorkers": 1})
+    namespace.edit_type(image="treadle:dev", handler="cases:timed_sleep", pool={"maxWorkers": 1})
     assert [namespace.wait_for_success(name)["attempts"] for name in "abcd"] == [1] * 4
     wait_for_ready_condition(namespace, status="True")
 
 
 def test_workers_that_the_kubelet_keeps_stopping_make_the_type_unready(namespace):
-    create_handler_type(namespace, "brief", pool={"minWorkers": 1})
+    create_handler_type(namespace, "timed_sleep", pool={"minWorkers": 1})
     namespace.edit_type(podTemplate={"spec": {"activeDeadlineSeconds": 4}})
     assert wait_for_ready_condition(namespace, status="False")["reason"] in (
         "WorkerCrashed",
@@ -217,7 +221,7 @@ def test_a_rejected_worker_pod_is_reported_on_its_tasks(namespace, new_namespace
 
 
 def test_a_pooled_task_takes_two_writes_with_an_operator_outside_the_cluster(namespace, replicas):
-    create_handler_type(namespace, "brief")
+    create_handler_type(namespace, "timed_sleep")
     replica = replicas.start()
     namespace.submit("first")
     namespace.wait_for_success("first")
@@ -236,7 +240,7 @@ def test_a_pooled_task_takes_two_writes_with_an_operator_outside_the_cluster(nam
 
 
 def test_a_new_owner_adopts_workers_with_their_attempts_and_unread_outcomes(namespace, replicas):
-    create_handler_type(namespace, "gated", onWorkerLoss="Close", maxConcurrency=2)
+    create_handler_type(namespace, "block_until_file", onWorkerLoss="Close", maxConcurrency=2)
     owner, other = replicas.start_pair()
     for name in ("ends-meanwhile", "goes-on"):
         namespace.submit(name)
@@ -266,7 +270,7 @@ def test_a_new_owner_adopts_workers_with_their_attempts_and_unread_outcomes(name
 
 def test_a_new_owner_counts_chunks_before_it_admits_other_work(namespace, replicas):
     """Running chunks are not stored in the status, so the new owner must learn of them from the workers."""
-    create_handler_type(namespace, "gated", queue="single", cost=2)
+    create_handler_type(namespace, "block_until_file", queue="single", cost=2)
     namespace.create_type(name="job", queue="single")
     owner, other = replicas.start_pair("single")
     namespace.submit("bulk", forEach={"count": 1})
@@ -283,7 +287,7 @@ def test_a_new_owner_counts_chunks_before_it_admits_other_work(namespace, replic
 
 
 def test_a_claim_that_never_reached_its_worker_runs_once_even_under_close(namespace, replicas):
-    create_handler_type(namespace, "brief", onWorkerLoss="Close", pool={"minWorkers": 1})
+    create_handler_type(namespace, "timed_sleep", onWorkerLoss="Close", pool={"minWorkers": 1})
     owner, _ = replicas.start_pair()
     held = owner.proxy.inject(lambda call: call.writes_claim, after=True)
     namespace.submit()
@@ -299,7 +303,7 @@ def test_a_claim_that_never_reached_its_worker_runs_once_even_under_close(namesp
 
 
 def test_an_owner_that_is_cut_off_from_a_worker_and_the_api_server_deletes_nothing(namespace, replicas):
-    create_handler_type(namespace, "gated", onWorkerLoss="Close")
+    create_handler_type(namespace, "block_until_file", onWorkerLoss="Close")
     proxy = replicas.start().proxy
     namespace.submit()
     worker = wait_until_handler_runs(namespace)

@@ -101,7 +101,7 @@ def test_a_success_triggers_tasks_in_other_queues_and_reports_a_missing_one(name
 
 
 def test_stalled_progress_is_flagged_and_a_lost_run_waits_for_its_next_slot(namespace):
-    create_handler_type(namespace, "gated", stallAfter="1s", onWorkerLoss="Reschedule")
+    create_handler_type(namespace, "block_until_file", stallAfter="1s", onWorkerLoss="Reschedule")
     namespace.submit(schedule={"interval": "1h"})
     namespace.wait_for_status(phase="Running", reason="ProgressStalled")
     namespace.wait_for_event("ProgressStalled")

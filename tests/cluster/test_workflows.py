@@ -73,7 +73,7 @@ def test_a_costly_expression_fails_its_own_task_while_others_run(namespace):
 
 def test_a_dependency_graph_across_queues_runs_in_order(namespace):
     for parity in (0, 1):
-        create_handler_type(namespace, "brief", name=f"kind-{parity}", queue=f"queue-{parity}")
+        create_handler_type(namespace, "timed_sleep", name=f"kind-{parity}", queue=f"queue-{parity}")
     divisors = {n: [d for d in range(1, n) if n % d == 0] for n in range(1, 64)}
     for n in random.Random(0).sample(list(divisors), 63):
         namespace.submit(f"n{n}", f"kind-{n % 2}", dependsOn=dependencies_on(*(f"n{d}" for d in divisors[n])))

@@ -54,7 +54,7 @@ def scripted(ctx):
     return runs
 
 
-def gated(ctx):
+def block_until_file(ctx):
     """Blocks until the file go-NAME exists. Reports its span by the monotonic clock, which pods share."""
     start, gate = time.monotonic(), Path(ctx.values.get("gates", "/tmp"), f"go-{ctx.name}")
     ctx.on_stop(lambda: print("cleaning up", flush=True))
@@ -69,13 +69,13 @@ def print_name(ctx):
     print(f"working on {ctx.name}", flush=True)
 
 
-def brief(ctx):
+def timed_sleep(ctx):
     start = time.monotonic()
     time.sleep(ctx.params.get("seconds", 0))
     return [start, time.monotonic()]
 
 
-def unruly(ctx):
+def misbehave(ctx):
     """Starts a daemon process, writes both process ids to a file, and then hangs, spins, crashes or exits."""
     daemon = subprocess.run(
         ["sh", "-c", "setsid sleep 600 >/dev/null 2>&1 & echo $!"], capture_output=True, text=True
@@ -93,14 +93,14 @@ def unruly(ctx):
             os._exit(0)
 
 
-async def unruly_async(ctx):
-    unruly(ctx)
+async def misbehave_async(ctx):
+    misbehave(ctx)
 
 
 MODE_AT_IMPORT = os.environ.get("MODE")
 
 
-def untidy(ctx):
+def change_process_state(ctx):
     """Reports the state of its process, and then changes that state without restoring it."""
     found = {
         "pid": os.getpid(),
@@ -136,7 +136,7 @@ def return_dependencies(ctx):
     return {"results": ctx.dependencies.results, "failed": ctx.dependencies.failed, "params": ctx.params}
 
 
-def item(ctx):
+def process_item(ctx):
     """Prints each item that it finishes. `params` maps an item to the way in which it fails."""
     match ctx.params.pop(str(ctx.item), None):
         case "hang":

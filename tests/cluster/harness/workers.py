@@ -48,7 +48,7 @@ def worker_pods(namespace):
 
 
 def wait_until_handler_runs(namespace, name="task"):
-    """Waits until the pooled `gated` handler reports progress, and returns the name of its worker.
+    """Waits until the pooled `block_until_file` handler reports progress, and returns the name of its worker.
 
     The reason Working is not enough, because the claim is written before the worker receives the attempt.
     """
@@ -58,7 +58,7 @@ def wait_until_handler_runs(namespace, name="task"):
 
 
 def unblock_handler(namespace, name="task"):
-    """Lets the `gated` handler of a running Task return."""
+    """Lets the `block_until_file` handler of a running Task return."""
     claim = namespace.wait_until_working(name)["claim"]
     pod = claim.get("worker") or namespace.wait_for_task_pod(name)["metadata"]["name"]
     namespace.kubectl("exec", pod, "--", "touch", f"/tmp/go-{name}", check=False)

@@ -101,7 +101,7 @@ class FakeOperator:
 
 
 class WorkerProcess:
-    def __init__(self, folder, resources, handler="cases:brief", drain=60):
+    def __init__(self, folder, resources, handler="cases:timed_sleep", drain=60):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             self._port = probe.getsockname()[1]
@@ -175,15 +175,15 @@ def test_a_replayed_frame_ends_the_connection(start_worker):
 def test_a_newer_owner_receives_the_outcomes_and_an_older_one_is_rejected(start_worker, tmp_path):
     worker = start_worker()
     first = worker.connect_as_owner(epoch=5)
-    first.run("done", "brief")
-    first.run("running", "gated", values={"gates": str(tmp_path)})
+    first.run("done", "timed_sleep")
+    first.run("running", "block_until_file", values={"gates": str(tmp_path)})
     outcome = first.expect("ended", "done")
 
     second = worker.connect_as_owner(epoch=6)
     assert second.expect("state")["attempts"] == {"done": {"of": "done"}, "running": {"of": "running"}}
     assert second.expect("ended", "done") == outcome
     assert worker.connect_as_owner(epoch=5).receive() is None
-    second.run("done", "brief")
+    second.run("done", "timed_sleep")
     second.send(type="from a later release", token="done")
     second.send(type="ack", token="done", novelty=1)
     (tmp_path / "go-running").touch()
@@ -194,28 +194,28 @@ def test_a_newer_owner_receives_the_outcomes_and_an_older_one_is_rejected(start_
 @pytest.mark.parametrize(
     ("handler", "how", "expected_how"),
     [
-        ("unruly", "hang", "timedOut"),
-        ("unruly", "spin", "timedOut"),
-        ("unruly_async", "hang", "timedOut"),
-        ("unruly", "crash", "returned"),
-        ("unruly", "exit", "returned"),
-        ("unruly", "return", "returned"),
+        ("misbehave", "hang", "timedOut"),
+        ("misbehave", "spin", "timedOut"),
+        ("misbehave_async", "hang", "timedOut"),
+        ("misbehave", "crash", "returned"),
+        ("misbehave", "exit", "returned"),
+        ("misbehave", "return", "returned"),
     ],
 )
 def test_ending_an_attempt_kills_its_child_processes_but_not_other_attempts(
     start_worker, tmp_path, handler, how, expected_how
 ):
     owner = start_worker(handler=f"cases:{handler}").connect_as_owner()
-    owner.run("neighbour", "gated", values={"gates": str(tmp_path)})
+    owner.run("neighbour", "block_until_file", values={"gates": str(tmp_path)})
     pids = tmp_path / "pids"
     owner.run(
-        "unruly", handler, {"how": how, "pids": str(pids)}, timeout=3 if expected_how == "timedOut" else 60
+        "misbehave", handler, {"how": how, "pids": str(pids)}, timeout=3 if expected_how == "timedOut" else 60
     )
     until(lambda: pids.exists() and pids.read_text(), "the handler to start")
     owner.send(type="ping")
     owner.expect("pong")
 
-    ended = owner.expect("ended", "unruly")
+    ended = owner.expect("ended", "misbehave")
     assert ended["how"] == expected_how
     assert [is_alive(pid) for pid in pids.read_text().split()] == [False, False]
     if expected_how == "returned":
@@ -260,22 +260,22 @@ def test_every_log_line_of_an_attempt_has_its_run_id(start_worker):
 
 
 def test_a_process_is_reset_and_reused_unless_a_failed_attempt_left_threads(start_worker):
-    owner = start_worker(handler="cases:untidy").connect_as_owner()
+    owner = start_worker(handler="cases:change_process_state").connect_as_owner()
     if not owner.expect("state")["ready"]:
         owner.expect("ready")
     found = []
     for token in ("a", "b"):
-        owner.run(token, "untidy")
+        owner.run(token, "change_process_state")
         found.append(owner.expect_report(token)["result"])
     assert found[0] == found[1]
-    owner.run("failing", "untidy", {"fail_with_thread": True})
+    owner.run("failing", "change_process_state", {"fail_with_thread": True})
     assert not is_alive(owner.expect_report("failing")["error"]["message"])
 
 
 def test_the_variables_of_a_run_message_are_set_when_its_handler_is_imported(start_worker):
-    owner = start_worker(handler="cases:untidy").connect_as_owner()
+    owner = start_worker(handler="cases:change_process_state").connect_as_owner()
     for token, env in (("guest", {"MODE": "guest"}), ("host", {})):
-        owner.run(token, "untidy", env=env)
+        owner.run(token, "change_process_state", env=env)
         assert owner.expect_report(token)["result"]["mode"] == env.get("MODE")
 
 
@@ -299,15 +299,15 @@ def test_a_command_and_its_files_are_removed_when_the_fork_server_dies(start_wor
 
 
 def test_sigterm_drains_refuses_new_work_and_waits_for_acknowledgements(start_worker, tmp_path):
-    worker = start_worker(handler="cases:gated", drain=4)
+    worker = start_worker(handler="cases:block_until_file", drain=4)
     owner = worker.connect_as_owner()
     for token in ("quick", "slow"):
-        owner.run(token, "gated", values={"gates": str(tmp_path)})
+        owner.run(token, "block_until_file", values={"gates": str(tmp_path)})
         owner.expect("progress", token)
     worker.process.terminate()
     owner.expect("draining")
     (tmp_path / "go-quick").touch()
-    owner.run("late", "brief")
+    owner.run("late", "timed_sleep")
     outcomes = {token: owner.expect("ended", token)["how"] for token in ("quick", "late", "slow")}
     assert outcomes == {"quick": "returned", "late": "refused", "slow": "abandoned"}
     assert worker.process.poll() is None
@@ -319,7 +319,7 @@ def test_sigterm_drains_refuses_new_work_and_waits_for_acknowledgements(start_wo
 
 def test_a_killed_worker_leaves_no_work_running(start_worker, tmp_path):
     worker, pids = start_worker(), tmp_path / "pids"
-    worker.connect_as_owner().run("a", "unruly", {"how": "spin", "pids": str(pids)})
+    worker.connect_as_owner().run("a", "misbehave", {"how": "spin", "pids": str(pids)})
     until(lambda: pids.exists() and pids.read_text(), "the handler to start")
     worker.process.kill()
     until(lambda: not any(map(is_alive, pids.read_text().split())), "its processes to end")
@@ -354,7 +354,10 @@ def test_a_chunk_ends_at_its_first_failure_and_reports_which_item_failed(
 ):
     worker = start_worker()
     ended = run_chunk(
-        worker.connect_as_owner(), handler="item", params=params, timeout=2 if how == "timedOut" else 60
+        worker.connect_as_owner(),
+        handler="process_item",
+        params=params,
+        timeout=2 if how == "timedOut" else 60,
     )
     assert (ended["how"], ended["done"], b"error" in base64.b64decode(ended.get("output", ""))) == (
         how,
@@ -369,7 +372,7 @@ def test_the_timeout_applies_to_each_item_and_the_chunk_has_its_own_time_limit(s
         start_worker().connect_as_owner(),
         end=10_000,
         seconds=3,
-        handler="item",
+        handler="process_item",
         params={"seconds": 0.01},
         timeout=2,
     )
@@ -379,7 +382,7 @@ def test_the_timeout_applies_to_each_item_and_the_chunk_has_its_own_time_limit(s
 def test_a_stopped_chunk_reports_exactly_the_items_that_it_finished(start_worker):
     worker = start_worker()
     owner = worker.connect_as_owner()
-    owner.run("chunk", "item", {"seconds": 0.01}, items={"start": 0, "end": 10_000, "seconds": 600})
+    owner.run("chunk", "process_item", {"seconds": 0.01}, items={"start": 0, "end": 10_000, "seconds": 600})
     until(lambda: list_finished_items(worker), "an item")
     owner.send(type="stop", token="chunk")
     ended = owner.expect("ended", "chunk")
