@@ -101,7 +101,7 @@ def breaks_promise_2_without_version_check():
 
 
 def breaks_promise_2_without_token_check():
-    with patch.object(external_claims, "claim_for_token", lambda task, _token: task.status.claim):
+    with patch.object(external_claims, "find_claim_by_token", lambda task, _token: task.status.claim):
         return finds_broken_promise(2)
 
 
