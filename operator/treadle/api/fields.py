@@ -54,7 +54,7 @@ def _to_utc(time: datetime) -> datetime:
     return time.astimezone(UTC)
 
 
-def _named_integer(names: dict[str, int], lowest: int, highest: int) -> tuple[object, ...]:
+def _integer_or_named_value(names: dict[str, int], lowest: int, highest: int) -> tuple[object, ...]:
     """Returns the annotations of an integer field that also accepts names, such as `Large` for a cost."""
 
     def resolve_name(value: object) -> object:
@@ -82,8 +82,8 @@ PositiveDuration = Annotated[
 ]
 Time = Annotated[AwareDatetime, AfterValidator(_to_utc)]
 
-Cost = Annotated[int, *_named_integer(COSTS, 1, MAX_COST)]
-Priority = Annotated[int, *_named_integer(PRIORITIES, 0, MAX_PRIORITY)]
+Cost = Annotated[int, *_integer_or_named_value(COSTS, 1, MAX_COST)]
+Priority = Annotated[int, *_integer_or_named_value(PRIORITIES, 0, MAX_PRIORITY)]
 MaxAttempts = Annotated[int, Field(ge=1, le=1_000_000)]
 WorkerCount = Annotated[int, Field(ge=0, le=1000)]
 WorkerCapacity = Annotated[int, Field(ge=1, le=MAX_COST)]

@@ -300,7 +300,7 @@ class TaskStatus(StatusModel):
         return self.claim or self.offer
 
     @property
-    def stage(self) -> Stage | None:
+    def current_stage(self) -> Stage | None:
         """The spec of the current stage, if there is one."""
         plan = self.plan
         return plan.stages[plan.current] if plan and plan.current < len(plan.stages) else None
@@ -308,7 +308,11 @@ class TaskStatus(StatusModel):
     @property
     def stage_status(self) -> StageStatus | None:
         """The status of the current stage, if there is one."""
-        return self.stages[self.plan.current] if self.plan and self.stages and self.stage else None
+        return self.stages[self.plan.current] if self.plan and self.stages and self.current_stage else None
+
+    # The client returns this model to applications, which may use these two names.
+    stage = current_stage
+    terms = claim_or_offer
 
 
 # This is the default status in the CRD. A new Task can therefore wait in its queue without a status write,

@@ -15,7 +15,7 @@ from typing import Any
 from treadle.api.names import name_with_suffix
 from treadle.api.settings import Settings
 from treadle.controller.dispatcher import Dispatcher
-from treadle.controller.executor import ResultExecutor
+from treadle.controller.executor import DecisionExecutor
 from treadle.controller.loop import ReconcileLoop
 from treadle.controller.metrics.counters import TaskCounters
 from treadle.controller.rate_limiter import RateLimiter
@@ -98,10 +98,15 @@ class Controller:
         self.reconciler = Reconciler(name, *shared, dispatcher, writer, run_webhook)
         self.counters, self.events = TaskCounters(cache, ownership), EventRecorder(store, clock, name)
         rate_limiter = RateLimiter(cache, writer, clock)
-        executor = ResultExecutor(store, cache, ownership, runners, rate_limiter, self.events, self.counters)
+        executor = DecisionExecutor(
+            store, cache, ownership, runners, rate_limiter, self.events, self.counters
+        )
         self.loop = ReconcileLoop(self.reconciler, executor)
         cache.type_listeners += writer.mark_stale, dispatcher.on_type_changed
-        cache.type_spec_listeners += ownership.request_rebalance, *(r.on_queues_changed for r in runners)
+        cache.type_spec_listeners += (
+            ownership.request_rebalance,
+            *(r.on_ownership_or_types_changed for r in runners),
+        )
 
         watch_seconds = settings.watch_timeout_seconds
         self.informers = [Informer(leases.cache, lease_namespace, LEASE_SELECTOR, watch_seconds)]

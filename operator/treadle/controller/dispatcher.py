@@ -51,7 +51,7 @@ class Dispatcher:
             if (epoch := self.ownership.epoch_of(queue)) is None:
                 self._preempted_uids.pop(queue, None)
                 self._preemptions.pop(queue, None)
-                self.type_status_writer.set_reached_limits(queue, {})
+                self.type_status_writer.record_reached_limits(queue, {})
                 continue
             for uid in self._assign_capacity(queue, epoch, self.clock.now()):
                 queue_cache.set_entry(uid, None)
@@ -80,7 +80,7 @@ class Dispatcher:
         if plan.preemption:
             self._preemptions[queue] = plan.preemption
 
-        self.type_status_writer.set_reached_limits(queue, plan.limited_types)
+        self.type_status_writer.record_reached_limits(queue, plan.limited_types)
         limited = (types[name] for name, limit in plan.limited_types.items() if limit is LimitReached.RATE)
         next_starts = (time for task_type in limited if (time := _next_allowed_start(task_type, now)))
         self.work_queue.timers.set(queue, min(next_starts, default=None))

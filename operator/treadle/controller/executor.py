@@ -36,7 +36,7 @@ _EVALUATION_THREAD = ThreadPoolExecutor(max_workers=1, thread_name_prefix="expre
 
 
 @dataclass(frozen=True, slots=True)
-class ResultExecutor:
+class DecisionExecutor:
     store: Store
     cache: TaskCache
     ownership: QueueOwnership

@@ -16,7 +16,7 @@ from collections import Counter
 from datetime import timedelta
 
 from treadle.api.reasons import Reason
-from treadle.controller.executor import ResultExecutor, log_fields
+from treadle.controller.executor import DecisionExecutor, log_fields
 from treadle.controller.reconciler import Reconciler, ReconcileResult
 from treadle.core.task.decision import Action, Event
 from treadle.core.task_types.keys import QueueKey
@@ -36,7 +36,7 @@ _FAILURES_PER_EVENT = 10
 
 
 class ReconcileLoop:
-    def __init__(self, reconciler: Reconciler, executor: ResultExecutor) -> None:
+    def __init__(self, reconciler: Reconciler, executor: DecisionExecutor) -> None:
         self.last_active_at = reconciler.clock.monotonic()
         self._reconciler = reconciler
         self._executor = executor
@@ -183,7 +183,7 @@ class ReconcileLoop:
         self._cache.enqueue_tasks(self._queue_cache.task_uids(queue))
         self._work_queue.wake()
         for runner in self._reconciler.runners:
-            runner.on_queues_changed()
+            runner.on_ownership_or_types_changed()
         for task_type in self._cache.types:
             if task_type.queue == queue:
                 self._reconciler.type_status_writer.mark_stale(task_type.key)

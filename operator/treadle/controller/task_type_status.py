@@ -53,7 +53,7 @@ class TaskTypeStatusWriter:
         self._stale.add(key)
         self._wake.set()
 
-    def set_reached_limits(self, queue: QueueKey, limits: dict[str, LimitReached]) -> None:
+    def record_reached_limits(self, queue: QueueKey, limits: dict[str, LimitReached]) -> None:
         """Records which TaskTypes of the queue have waiting Tasks, and which limit they wait for."""
         for name, _ in self._reached_limits.pop(queue, {}).items() ^ limits.items():
             self.mark_stale(TaskTypeKey(queue.namespace, name))

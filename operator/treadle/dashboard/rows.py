@@ -64,7 +64,7 @@ def _progress_to_json(status: TaskStatus) -> Body | None:
         return {"done": items.succeeded + items.failed, "total": items.total, "unit": "items", "note": note}
     if (progress := status.progress) and progress.total and status.phase is Phase.RUNNING:
         return {"done": progress.done or 0, "total": progress.total, "unit": "", "note": progress.message}
-    if (plan := status.plan) and (stage := status.stage):
+    if (plan := status.plan) and (stage := status.current_stage):
         note = f"{stage.name} needs a message" if stage.wait_for_message else stage.name
         return {"done": plan.current, "total": len(plan.stages), "unit": "stages", "note": note}
     return None

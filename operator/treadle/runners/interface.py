@@ -89,7 +89,7 @@ class Runner:
     async def run(self) -> None:
         """Does the runner's background work for as long as the replica runs."""
 
-    def on_queues_changed(self) -> None:
+    def on_ownership_or_types_changed(self) -> None:
         """Called when this replica has taken a queue, or when the spec of a TaskType has changed."""
 
     def queues_with_workers(self) -> set[QueueKey]:

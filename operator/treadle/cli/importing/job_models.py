@@ -11,7 +11,7 @@ _Count = Annotated[StrictInt, Field(ge=0)]
 _Seconds = Annotated[StrictInt, Field(ge=1)]
 
 
-class SourceModel(PassthroughModel):
+class SourceManifestPart(PassthroughModel):
     """The base class for the parts of a manifest that is being imported."""
 
     @model_validator(mode="before")
@@ -21,7 +21,7 @@ class SourceModel(PassthroughModel):
         return drop_none_values(raw) if isinstance(raw, dict) else raw
 
 
-class SourceMetadata(SourceModel):
+class SourceMetadata(SourceManifestPart):
     name: str | None = None
     generate_name: str | None = None
     namespace: str | None = None
@@ -31,30 +31,30 @@ class SourceMetadata(SourceModel):
     finalizers: list[str] = Field(default_factory=list)
 
 
-class SourceResources(SourceModel):
+class SourceResources(SourceManifestPart):
     requests: dict[str, Any] | None = None
     limits: dict[str, Any] | None = None
 
 
-class SourceContainer(SourceModel):
+class SourceContainer(SourceManifestPart):
     name: str
     image: str
     resources: SourceResources | None = None
 
 
-class SourcePodSpec(SourceModel):
+class SourcePodSpec(SourceManifestPart):
     containers: Annotated[list[SourceContainer], Field(min_length=1)]
     resources: SourceResources | None = None
     restart_policy: Literal["Never", "OnFailure"] = "Never"
     active_deadline_seconds: _Seconds | None = None
 
 
-class SourcePodTemplate(SourceModel):
+class SourcePodTemplate(SourceManifestPart):
     metadata: SourceMetadata = SourceMetadata()
     spec: SourcePodSpec
 
 
-class SourceJobSpec(SourceModel):
+class SourceJobSpec(SourceManifestPart):
     template: SourcePodTemplate
     backoff_limit: _Count = 6
     active_deadline_seconds: _Seconds | None = None
@@ -64,12 +64,12 @@ class SourceJobSpec(SourceModel):
     completions: _Count = 1
 
 
-class SourceJobTemplate(SourceModel):
+class SourceJobTemplate(SourceManifestPart):
     metadata: SourceMetadata = SourceMetadata()
     spec: SourceJobSpec
 
 
-class SourceCronJobSpec(SourceModel):
+class SourceCronJobSpec(SourceManifestPart):
     schedule: str
     job_template: SourceJobTemplate
     time_zone: str | None = None
@@ -78,7 +78,7 @@ class SourceCronJobSpec(SourceModel):
     suspend: StrictBool = False
 
 
-class SourceJobOrCronJob(SourceModel):
+class SourceJobOrCronJob(SourceManifestPart):
     metadata: SourceMetadata
     spec: Any
     status: dict[str, Any] = Field(default_factory=dict)

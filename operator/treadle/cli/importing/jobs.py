@@ -13,7 +13,7 @@ from treadle.cli.importing.cron_schedules import convert_schedule
 from treadle.cli.importing.notes import ImportNotes
 from treadle.cli.importing.pods import convert_pod_template, drop_empty_fields, drop_job_labels
 
-M = TypeVar("M", bound=models.SourceModel)
+M = TypeVar("M", bound=models.SourceManifestPart)
 _SpecPair = tuple[dict[str, Any], dict[str, Any]]
 """The spec of a TaskType and the spec of its Task."""
 

@@ -66,7 +66,7 @@ def list_prerequisites(task: Task, tasks_by_name: Mapping[str, Task]) -> list[Pr
 
 
 def _prerequisites_from_status(task: Task) -> Iterator[Prerequisite]:
-    status, stage = task.status, task.status.stage
+    status, stage = task.status, task.status.current_stage
     if status.phase.finished or status.phase is Phase.RUNNING or status.reason in _DEPENDENCY_REASONS:
         return
     if status.phase is Phase.WAITING and stage and stage.wait_for_message:

@@ -77,7 +77,7 @@ def mark_running(status: TaskStatus, cause: Cause | None = None) -> TaskStatus:
 
 def _describe_running_attempt(status: TaskStatus) -> str:
     claim = current_claim(status)
-    of_stage = f" of stage {status.stage.name}" if status.stage else ""
+    of_stage = f" of stage {status.current_stage.name}" if status.current_stage else ""
     if claim.for_each:
         return f"The items{of_stage} are running on the workers of TaskType {claim.task_type}."
     location = f"in Job {claim.job}" if claim.job else f"on {claim.worker or claim.owner}"

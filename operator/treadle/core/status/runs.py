@@ -261,7 +261,7 @@ def build_attempt_context(task: Task, task_type: TaskTypeSpec) -> AttemptContext
         values=task_type.values or {},
         dependencies=status.dependencies or _NO_DEPENDENCIES,
         creator=task.creator or "",
-        stage=status.stage.name if status.stage else None,
+        stage=status.current_stage.name if status.current_stage else None,
         run_id=status.run_id or "",
         attempt=current_attempt_number(status),
         token=claim.token,

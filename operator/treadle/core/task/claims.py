@@ -89,7 +89,7 @@ def _prepare_inputs(
     snapshot: Snapshot, status: TaskStatus, task_type: ValidatedTaskType, evaluator: InputEvaluator
 ) -> TaskStatus | Decision | AttemptOutcome:
     """Evaluates `paramsFrom` and `forEach`. Returns a plain status if there is work to queue."""
-    work = status.stage or snapshot.task.spec
+    work = status.current_stage or snapshot.task.spec
     if work.params_from or work.for_each:
         # Expressions can read the run's slot.
         status = recurrence.take_due_slot(snapshot.task, status, snapshot.now)

@@ -61,7 +61,9 @@ class InputEvaluator:
 
     def _build_variables(self, status: TaskStatus) -> dict[str, Any]:
         snapshot, task, plan = self._snapshot, self._snapshot.task, status.plan
-        type_name = task.type_name(status) or (status.stage.task_type if status.stage else None)
+        type_name = task.type_name(status) or (
+            status.current_stage.task_type if status.current_stage else None
+        )
         task_type = snapshot.find_task_type(type_name) if type_name else None
         if task_type:
             state, _ = task_type.migrator.migrate_to_latest(
@@ -94,8 +96,8 @@ class InputEvaluator:
 
 def evaluate_inputs(snapshot: Snapshot, status: TaskStatus, evaluator: InputEvaluator) -> TaskStatus:
     """Stores the inputs in the status, so that every attempt on any runner receives the same ones."""
-    task, work = snapshot.task, status.stage or snapshot.task.spec
-    if not (status.stage or work.params_from or work.for_each):
+    task, work = snapshot.task, status.current_stage or snapshot.task.spec
+    if not (status.current_stage or work.params_from or work.for_each):
         return runs.record_inputs(status, None) if status.inputs else status
     if status.inputs and _can_reuse_inputs(snapshot, status, status.inputs):
         return status
@@ -118,7 +120,7 @@ def evaluate_inputs(snapshot: Snapshot, status: TaskStatus, evaluator: InputEval
 
 def work_field_path(status: TaskStatus) -> str:
     """Returns the path, for error messages, of the part of the spec that defines the current work."""
-    return f"spec.stages[{status.stage.name}]" if status.stage else "spec"
+    return f"spec.stages[{status.current_stage.name}]" if status.current_stage else "spec"
 
 
 def _can_reuse_inputs(snapshot: Snapshot, status: TaskStatus, inputs: EvaluatedInputs) -> bool:

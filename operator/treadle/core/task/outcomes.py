@@ -174,7 +174,7 @@ def record_success(
         return _complete_run(snapshot, status, success)
     status = stage_plan.record_stage_report(status, report, state, state_version)
     status = stage_plan.complete_stage(status, Phase.SUCCEEDED, report.result, snapshot.now)
-    outcome = AttemptOutcome(status) if status.stage else complete_staged_run(snapshot, status)
+    outcome = AttemptOutcome(status) if status.current_stage else complete_staged_run(snapshot, status)
     return replace(outcome, events=_warning_events(success) or outcome.events)
 
 

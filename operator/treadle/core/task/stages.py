@@ -36,7 +36,7 @@ def advance_stages(
             status = recurrence.take_due_slot(task, status, now)
             params = evaluator.evaluate_params(task.spec, "spec", status)
             status = stage_plan.plan_stages(task, status, params)
-        while (stage := status.stage) and (record := status.stage_status):
+        while (stage := status.current_stage) and (record := status.stage_status):
             if record.started_at is None:
                 if _condition_needs_missing_type(snapshot, stage):
                     # The caller blocks the Task until the TaskType exists.

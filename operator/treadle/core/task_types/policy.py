@@ -49,7 +49,9 @@ def resolve_policy(task: Task, status: TaskStatus, task_type: TaskType, settings
         cost=_coalesce(spec.cost, override, type_spec.cost, default=defaults.cost),
         max_cost=type_spec.max_cost,
         priority=_coalesce(spec.priority, type_spec.priority, default=defaults.priority),
-        timeout=_coalesce((status.stage or spec).timeout, type_spec.timeout, default=defaults.timeout),
+        timeout=_coalesce(
+            (status.current_stage or spec).timeout, type_spec.timeout, default=defaults.timeout
+        ),
         start_timeout=_coalesce(type_spec.start_timeout, default=defaults.start_timeout),
         stall_after=_coalesce(type_spec.stall_after, default=defaults.stall_after),
         max_attempts=_coalesce(spec.max_attempts, type_spec.max_attempts, default=defaults.max_attempts),

@@ -28,8 +28,8 @@ def check_task_spec(task: Task, settings: Settings) -> Cause | None:
 
 def check_task_type(task: Task, status: TaskStatus, task_type: ValidatedTaskType | None) -> Cause | None:
     """Returns why the Task, or its current stage, cannot run with this TaskType, if there is a reason."""
-    name, work = task.type_name(status), status.stage or task.spec
-    path = f"spec.stages[{status.stage.name}]" if status.stage else "spec"
+    name, work = task.type_name(status), status.current_stage or task.spec
+    path = f"spec.stages[{status.current_stage.name}]" if status.current_stage else "spec"
     if task_type is None:
         problem = f"There is no TaskType {name} in namespace {task.metadata.namespace}."
         message = f"{problem} Apply it, or correct {path}.taskType."

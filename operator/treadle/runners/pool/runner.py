@@ -109,7 +109,7 @@ class PoolRunner(Runner):
     async def run(self) -> None:
         await self._manager.run()
 
-    def on_queues_changed(self) -> None:
+    def on_ownership_or_types_changed(self) -> None:
         self._manager.queues_changed.set()
 
     def queues_with_workers(self) -> set[QueueKey]:
