@@ -12,6 +12,7 @@ from treadle.api.task_status import Phase
 from treadle.controller import reconciler
 from treadle.core.task.lifecycle import decide
 from treadle.kube.resources import EVENTS
+from treadle.runners.pool import runner as pool_runner
 
 
 class BuggyDecide:
@@ -134,6 +135,35 @@ def test_one_event_is_recorded_for_many_retries(cluster, bug, is_triggered):
     assert event["type"] == "Warning"
     assert event["involvedObject"]["uid"] == cluster.api_server.tasks["buggy"].metadata.uid
     assert "ZeroDivisionError" in event["message"]
+
+
+def test_frequent_changes_to_the_task_do_not_repeat_the_event(cluster, bug):
+    for _ in range(30):
+        cluster.users.take_action("edit", cluster.api_server.tasks["buggy"])
+        cluster.timeline.run_for(0.2)
+    assert len(bug.raised_at) >= 30
+    assert len(reconcile_error_events(cluster)) == 1
+
+
+def test_a_task_whose_action_keeps_raising_can_be_cancelled_promptly(cluster, monkeypatch):
+    monkeypatch.setattr(SimulatedJobRunner, "start", lambda *_arguments: 1 / 0)
+    cluster.users.apply_task("buggy", {}, {"taskType": "job"})
+    cluster.timeline.run_for(400)
+    assert reconcile_error_count(cluster) > 12
+    cluster.users.take_action("cancel", cluster.api_server.tasks["buggy"])
+    cluster.timeline.run_for(10)
+    assert phase_of(cluster, "buggy") is Phase.CANCELLED
+
+
+def test_an_attempt_that_could_not_be_sent_to_its_worker_is_tried_again(cluster, monkeypatch):
+    cluster.users.apply_type("pool", TYPE_SPECS["pool"])
+    with monkeypatch.context() as patches:
+        patches.setattr(pool_runner, "build_run_message", lambda *_arguments: 1 / 0)
+        cluster.users.apply_task("buggy", {}, {"taskType": "pool"})
+        cluster.timeline.run_for(30)
+    assert 1 < reconcile_error_count(cluster) < 10
+    cluster.timeline.run_for(120)
+    assert phase_of(cluster, "buggy") is Phase.SUCCEEDED
 
 
 def test_a_seed_fails_if_a_decision_raises(monkeypatch):

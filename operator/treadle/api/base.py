@@ -38,6 +38,10 @@ class ApiModel(BaseModel):
         validate_by_name=True,
     )
 
+    if not TYPE_CHECKING:
+        # The client returns these models to applications, which may use this. mypy hides it from our code.
+        but = copy_with
+
     def share_fields_set(self) -> Self:
         """Reduces the memory that a cached model uses, and returns the model.
 

@@ -69,7 +69,7 @@ class Controller:
         # A replica that restarts under the same name gets a new id, because the old one may only be frozen.
         stem = re.sub("[^a-z0-9]+", "-", name.lower()).strip("-") or "replica"
         replica = Replica(name_with_suffix(stem, secrets.token_hex(3)), frozenset(settings.namespaces))
-        leases = LeaseClient(lease_store, lease_namespace, replica, settings.lease_duration_seconds)
+        leases = LeaseClient(lease_store, store, lease_namespace, replica, settings.lease_duration_seconds)
         self.membership = Membership(leases, replica, settings.lease_duration_seconds, clock)
         ownership = QueueOwnership(leases, self.membership, clock)
 
@@ -92,10 +92,22 @@ class Controller:
         runners = RunnerRegistry(runner_factories, dependencies)
 
         writer = TaskTypeStatusWriter(settings, clock, cache, ownership, runners)
-        shared = settings, clock, cache, work_queue, QueueCache(), ownership, runners
-        dispatcher = Dispatcher(*shared, writer)
+        queue_cache = QueueCache()
+        dispatcher = Dispatcher(settings, clock, cache, work_queue, queue_cache, ownership, runners, writer)
         run_webhook = RunWebhookSender(settings.run_webhook, work_queue.add)
-        self.reconciler = Reconciler(name, *shared, dispatcher, writer, run_webhook)
+        self.reconciler = Reconciler(
+            name,
+            settings,
+            clock,
+            cache,
+            work_queue,
+            queue_cache,
+            ownership,
+            runners,
+            dispatcher,
+            writer,
+            run_webhook,
+        )
         self.counters, self.events = TaskCounters(cache, ownership), EventRecorder(store, clock, name)
         rate_limiter = RateLimiter(cache, writer, clock)
         executor = DecisionExecutor(

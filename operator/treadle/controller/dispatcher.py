@@ -42,7 +42,7 @@ class Dispatcher:
         return uid in self._preempted_uids.get(queue, ())
 
     def dispatch(self, skip: set[QueueKey]) -> Iterator[str]:
-        """Dispatches from every queue that has changed, and yields the Tasks that were assigned capacity."""
+        """Yields each Task as it is assigned capacity, from every queue that has changed."""
         queue_cache = self.queue_cache
         types = (self.cache.types.get_by_name(*key) for key in queue_cache.changed_types)
         queues = queue_cache.changed_queues | {task_type.queue for task_type in types if task_type}

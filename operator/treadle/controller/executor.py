@@ -65,7 +65,7 @@ class DecisionExecutor:
                 else snapshot.task
             )
             still_owner = partial(self._still_owns_queue, result)
-            if task and await self.rate_limiter.recount_if_late(snapshot, decision, still_owner):
+            if task and await self.rate_limiter.confirm_action(snapshot, decision, still_owner):
                 await self._perform_action(task, snapshot, decision)
         except (ConflictError, NotFoundError):
             await self.cache.tasks.refresh(snapshot.task.metadata.namespace, snapshot.task.metadata.name)
@@ -153,7 +153,7 @@ class DecisionExecutor:
         if leftovers.clean_up is None:
             return
         tasks = self.cache.tasks
-        if not leftovers.known_to_be_earlier:
+        if not leftovers.all_claims_seen:
             # What looks like a leftover may belong to a claim that the watch has not delivered yet.
             await tasks.refresh(leftovers.queue.namespace, leftovers.task_name)
         current = tasks.get(result.uid)

@@ -12,7 +12,9 @@ become due at the same time.
 
 import asyncio
 import logging
+import math
 from collections import Counter
+from dataclasses import dataclass
 from datetime import timedelta
 
 from treadle.api.reasons import Reason
@@ -30,9 +32,17 @@ _MAX_LOW_PRIORITY_IN_PROGRESS = 8
 _MAX_SECONDS_WITHOUT_YIELDING = 0.02
 _LOW_PRIORITY_SECONDS_PER_ITERATION = 0.002
 _HAND_OVER_SECONDS = 5
-_MAX_ERROR_BACKOFF_SECONDS = 300
-# Events expire after an hour. At the longest backoff, this repeats the Event before it does.
-_FAILURES_PER_EVENT = 10
+_MAX_DECISION_BACKOFF_SECONDS = 300
+# A Task cannot be cancelled while it is in progress, which includes the backoff after a failed action.
+_MAX_ACTION_BACKOFF_SECONDS = 5
+# Events expire after an hour, so one is visible for as long as the error lasts.
+_ERROR_EVENT_INTERVAL_SECONDS = 1800
+
+
+@dataclass(slots=True)
+class _ErrorHistory:
+    count: int = 0
+    next_event_at: float = -math.inf
 
 
 class ReconcileLoop:
@@ -46,8 +56,8 @@ class ReconcileLoop:
         self._queue_cache = reconciler.queue_cache
         self._in_progress: dict[str, tuple[ReconcileResult, asyncio.Task[None]]] = {}
         self._low_priority_in_progress = 0
-        self._consecutive_failures: Counter[str] = Counter()
-        self._consecutive_bugs: Counter[str] = Counter()
+        self._api_errors: Counter[str] = Counter()
+        self._unexpected_errors: dict[str, _ErrorHistory] = {}
         self._new_queues: set[QueueKey] = set()
         """The queues that this replica has acquired and does not dispatch from yet."""
 
@@ -74,7 +84,7 @@ class ReconcileLoop:
                 await asyncio.sleep(0)
                 self.last_active_at = self._clock.monotonic()
 
-        # A queue that was acquired during this iteration still has Tasks that have not been reconciled.
+        # New queues are skipped, because some of their Tasks or workers are not accounted for yet.
         for uid in self._reconciler.dispatcher.dispatch(skip=self._new_queues):
             results[uid] = self._reconcile(uid)
 
@@ -100,17 +110,16 @@ class ReconcileLoop:
             result = self._reconciler.reconcile(uid, in_progress=uid in self._in_progress)
         except Exception as error:
             # A bug that one Task triggers must neither stop the others nor leave this one forgotten.
-            delay = self._record_failure(uid, error)
-            self._reconciler.dequeue(uid)
+            delay = retry_delay(self._record_error(uid, error), _MAX_DECISION_BACKOFF_SECONDS)
             self._work_queue.timers.set(uid, self._clock.now() + timedelta(seconds=delay))
             return None
         if result and result.has_work:
             return result
         if uid not in self._in_progress:
-            self._consecutive_failures.pop(uid, None)
+            self._api_errors.pop(uid, None)
             # Being queued again is not a recovery, because the bug may only show once capacity is assigned.
             if not self._queue_cache.is_pending(uid):
-                self._consecutive_bugs.pop(uid, None)
+                self._unexpected_errors.pop(uid, None)
         return None
 
     def _start_executing(self, result: ReconcileResult | None) -> None:
@@ -133,32 +142,35 @@ class ReconcileLoop:
     async def _execute_once(self, result: ReconcileResult) -> float:
         """Returns the number of seconds to back off."""
         try:
-            if not await self._executor.execute(result):
+            keeps_assignment = await self._executor.execute(result)
+            if not keeps_assignment:
                 self._queue_cache.assignments.pop(result.uid, None)
         except Exception as error:
-            return self._record_failure(result.uid, error)
+            return retry_delay(self._record_error(result.uid, error), _MAX_ACTION_BACKOFF_SECONDS)
         finally:
             self._low_priority_in_progress -= result.is_low_priority
-        self._consecutive_failures.pop(result.uid, None)
-        self._consecutive_bugs.pop(result.uid, None)
+        self._api_errors.pop(result.uid, None)
+        self._unexpected_errors.pop(result.uid, None)
         return 0
 
-    def _record_failure(self, uid: str, error: Exception) -> float:
-        """Reports the error, and returns the number of seconds to back off."""
+    def _record_error(self, uid: str, error: Exception) -> int:
+        """Reports the error, and returns how many errors of its kind the Task has had in a row."""
         task = self._cache.tasks.get(uid)
         fields = log_fields(task) if task else {"uid": uid}
         if isinstance(error, KubeError):
             log.warning("Will try again: %s", error, extra=fields)
-            self._consecutive_failures[uid] += 1
-            return retry_delay(self._consecutive_failures[uid])
+            self._api_errors[uid] += 1
+            return self._api_errors[uid]
         log.error("Could not reconcile the Task, and will try again", extra=fields, exc_info=error)
         self._executor.counters.reconcile_errors += 1
-        if task and self._consecutive_bugs[uid] % _FAILURES_PER_EVENT == 0:
+        history, now = self._unexpected_errors.setdefault(uid, _ErrorHistory()), self._clock.monotonic()
+        if task and now >= history.next_event_at:
+            history.next_event_at = now + _ERROR_EVENT_INTERVAL_SECONDS
             message = f"The operator raised {type(error).__name__} and will try again. See its log."
             event = Event(Reason.RECONCILE_ERROR, message)
             self._executor.events.record(task, task.status.run_id or "", event)
-        self._consecutive_bugs[uid] += 1
-        return retry_delay(self._consecutive_bugs[uid], _MAX_ERROR_BACKOFF_SECONDS)
+        history.count += 1
+        return history.count
 
     def _is_waiting_for_workers(self, queue: QueueKey) -> bool:
         """Only workers know of running chunks and stopping attempts, so free capacity is unknown before."""

@@ -67,9 +67,8 @@ class KubernetesOperator(Controller):
     def __init__(self, options: OperatorOptions, credentials: Credentials, cleanup: AsyncExitStack) -> None:
         self._options, self._credentials, self._cleanup = options, credentials, cleanup
         self._clock, self._watch_monitor, self._metrics = ServerClock(), WatchMonitor(), MetricsEndpoint()
-        middlewares = [self._metrics.middleware, self._watch_monitor.middleware]
-        session = credentials.session(middlewares)
-        lease_session = credentials.session([*middlewares, self._clock.middleware])
+        session = credentials.session([self._metrics.middleware, self._watch_monitor.middleware])
+        lease_session = credentials.session([self._metrics.middleware, self._clock.middleware])
         cleanup.push_async_callback(session.close)
         cleanup.push_async_callback(lease_session.close)
         lease_timeout = options.settings.lease_duration_seconds / 3

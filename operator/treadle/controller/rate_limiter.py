@@ -45,10 +45,10 @@ class RateLimiter:
             assignment.counted_at = counted_at
         return True
 
-    async def recount_if_late(
+    async def confirm_action(
         self, snapshot: Snapshot, decision: Decision, still_owner: Callable[[], Awaitable[bool]]
     ) -> bool:
-        """Makes sure that a start was counted recently. Returns False if the queue was lost meanwhile.
+        """Returns whether this replica still owns the queue, after it has counted a late start again.
 
         A slow write or a frozen replica separates the count from the start. The count would then leave the
         window too early, and the next starts would follow this one too closely.

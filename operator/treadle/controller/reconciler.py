@@ -85,33 +85,31 @@ class Reconciler:
         now, task = self.clock.now(), self.cache.tasks.get(uid)
         if task and task.metadata.deletion_timestamp:
             task = None
-        attempt = AttemptObservation()
-        if task and task.status.claim:
-            attempt = self.runners.for_claim(task).observe(task)
-        leftovers = self.runners.leftovers(uid, task, now)
-        queue = queue_of(task, self.cache.type_of(task)) if task else leftovers.queue if leftovers else None
-        if self.queue_cache.set_queue(uid, queue):
-            self.ownership.request_rebalance()
-
+        attempt, leftovers, result = AttemptObservation(), None, None
         try:
-            result = None
+            if task and task.status.claim:
+                attempt = self.runners.for_claim(task).observe(task)
+            leftovers = self.runners.leftovers(uid, task, now)
+            queue = (
+                queue_of(task, self.cache.type_of(task)) if task else leftovers.queue if leftovers else None
+            )
+            if self.queue_cache.set_queue(uid, queue):
+                self.ownership.request_rebalance()
             if not in_progress:
                 result = self._decide(uid, task, queue, attempt, leftovers, now)
                 if not (result and result.snapshot):
                     self.run_webhook.sync_runs(uid, None)
                 self._update_queue_entry(uid, result.decision if result else None, leftovers)
         except Exception:
-            self.dequeue(uid)
+            # The Task leaves its queue, so that it holds up no other. Its running attempt still counts.
+            if not in_progress:
+                self.queue_cache.set_entry(uid, None)
+                self.queue_cache.assignments.pop(uid, None)
             raise
         finally:
             usages = self._current_usage(uid, task, attempt, now) + (leftovers.usages if leftovers else ())
             self.queue_cache.set_usage(uid, usages)
         return result
-
-    def dequeue(self, uid: str) -> None:
-        """Takes a Task that cannot be reconciled out of its queue, so that it holds up no other."""
-        self.queue_cache.set_entry(uid, None)
-        self.queue_cache.assignments.pop(uid, None)
 
     def _decide(
         self,

@@ -86,7 +86,7 @@ class ObjectCache(Generic[T]):
         return uid in self._tombstones or (uid in self._entries and self._entries[uid].version >= version)
 
     def has_watched_up_to(self, namespace: str, version: int) -> bool:
-        """Whether the watch has delivered every change in the namespace up to this version."""
+        """Whether the watch has delivered an event at or after this version in the namespace."""
         return any(self._watched_versions.get(scope, 0) >= version for scope in (namespace, None))
 
     def mark_watched_up_to(self, namespace: str | None, version: int) -> None:
@@ -120,6 +120,7 @@ class ObjectCache(Generic[T]):
             self._on_change(old, new)
 
     def remove(self, uid: str) -> None:
+        # Tombstones expire only to bound memory, so this needs no injected clock.
         now = time.monotonic()
         if self._keep_tombstones:
             self._tombstones.setdefault(uid, now)
@@ -146,14 +147,18 @@ class ObjectCache(Generic[T]):
             raise StorageRewoundError(f"{self.resource.kind} {entry.name}", entry.version, version)
 
     async def relist(
-        self, namespace: str | None, selectors: Selectors, expected: Iterable[str] | None = None
+        self,
+        namespace: str | None,
+        selectors: Selectors,
+        expected: Iterable[str] | None = None,
+        store: Store | None = None,
     ) -> int:
         """Reads the matching objects from the store, and returns the version of the list.
 
         The `expected` UIDs are removed if they are not listed. By default they are the whole namespace.
         """
         expected = self.uids(namespace) if expected is None else expected
-        listing, listed = self.store.list(self.resource, namespace, selectors), set()
+        listing, listed = (store or self.store).list(self.resource, namespace, selectors), set()
         async for body in listing:
             if self._detect_rewinds:
                 self.check_for_rewind(body, listing.version)

@@ -211,10 +211,10 @@ class KubeClient:
 
 
 def _parse_status(content: bytes) -> Body:
-    """A proxy in front of the API server may answer with plain text instead of a Status object."""
+    """A proxy in front of the API server may answer with its own text or JSON instead of a Status object."""
     with suppress(ValueError):
-        if isinstance(status := json.loads(content), dict) and status.get("kind") == "Status":
-            return status
+        if isinstance(status := json.loads(content), dict) and "message" in status:
+            return status if status.get("kind") == "Status" else {"message": str(status["message"])}
     return {"message": content.decode(errors="replace").strip()}
 
 

@@ -45,13 +45,16 @@ def _parse_lease(body: Body) -> Lease:
 
 
 class LeaseClient:
-    def __init__(self, store: Store, namespace: str, replica: Replica, duration_seconds: int) -> None:
+    def __init__(
+        self, store: Store, watch_store: Store, namespace: str, replica: Replica, seconds: int
+    ) -> None:
+        """The informer uses `watch_store`, so that its errors and throttling cannot delay a heartbeat."""
         self.namespace = namespace
         self.listeners: list[Callable[[Lease | None, Lease | None], None]] = []
-        self.cache = ObjectCache(store, LEASES, _parse_lease, self._notify_listeners, detect_rewinds=True)
+        self.cache = ObjectCache(watch_store, LEASES, _parse_lease, self._on_change, detect_rewinds=True)
         self._store = store
         self._replica = replica
-        self._spec = {"holderIdentity": replica.id, "leaseDurationSeconds": duration_seconds}
+        self._spec = {"holderIdentity": replica.id, "leaseDurationSeconds": seconds}
 
     def queue_lease(self, queue: QueueKey) -> Lease | None:
         return self.cache.get_by_name(self.namespace, _queue_lease_name(queue))
@@ -60,7 +63,7 @@ class LeaseClient:
         return self.cache.get_by_name(self.namespace, replica_id)
 
     async def relist(self) -> None:
-        await self.cache.relist(self.namespace, LEASE_SELECTOR)
+        await self.cache.relist(self.namespace, LEASE_SELECTOR, store=self._store)
 
     async def renew_heartbeat(self, now: datetime, *, cordoned: bool) -> None:
         """Other replicas delete a heartbeat that expired long ago, so a new one must restore the cordon."""
@@ -101,7 +104,7 @@ class LeaseClient:
         self.cache.put(body := await self._store.patch(LEASES, self.namespace, name, changes))
         return _parse_lease(body)
 
-    def _notify_listeners(self, old: Lease | None, new: Lease | None) -> None:
+    def _on_change(self, old: Lease | None, new: Lease | None) -> None:
         for listener in self.listeners:
             listener(old, new)
 

@@ -1,8 +1,8 @@
 """A `Store` that keeps its objects in memory, so that the controller can run without a cluster.
 
 It behaves like the API server in the ways that the controller relies on, and `tests/store_conformance.py`
-checks both against the same expectations. It has no schemas, admission, finalizers or garbage collection,
-and namespaces need not be created.
+checks both against the same expectations. It has no schemas, admission, finalizers, garbage collection,
+size limit, paging or watch bookmarks, and namespaces need not be created.
 """
 
 import asyncio

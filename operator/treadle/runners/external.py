@@ -27,4 +27,4 @@ class ExternalRunner(Runner):
         queue = QueueKey(task.metadata.namespace, claim.queue)
         usage = Usage(uid, queue, claim.task_type, claim.cost, terminating=True)
         name = task.metadata.name
-        return Leftovers(name, queue, (usage,), requeue_at=claim.deadline, known_to_be_earlier=True)
+        return Leftovers(name, queue, (usage,), requeue_at=claim.deadline, all_claims_seen=True)

@@ -56,7 +56,7 @@ class Leftovers:
     clean_up: Callable[[], Awaitable[None]] | None = None
     """Stops and deletes what is no longer needed. Call it only if the cached Task is up to date."""
     requeue_at: datetime | None = None
-    known_to_be_earlier: bool = False
+    all_claims_seen: bool = False
     """This replica saw the claim of each attempt, so none belongs to a claim that it has yet to see."""
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.unit.builders import make_task
+from tests.unit.builders import TaskScenario, make_task
 
 
 def test_the_work_hash_ignores_the_order_of_params():
@@ -15,3 +15,12 @@ def test_the_work_hash_ignores_the_order_of_params():
 )
 def test_an_out_of_range_time_is_a_validation_error_of_its_field(time):
     assert make_task(runAt=time).fault.startswith("spec.runAt: ")
+
+
+def test_applications_can_use_the_released_members_of_returned_models():
+    scenario = TaskScenario(make_task(taskType=None, stages=[{"name": "first", "taskType": "work"}]))
+    scenario.decide()
+    scenario.claim()
+    task = scenario.snapshot.task
+    assert (task.status.stage.name, task.status.terms.token) == ("first", task.status.claim.token)
+    assert task.spec.but(priority=7).priority == 7

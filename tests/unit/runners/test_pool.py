@@ -19,9 +19,11 @@ def test_only_what_is_in_a_workers_pod_makes_a_new_revision():
     assert len({revision(**change) for change in changes}) == len(changes)
 
 
-def worker_silent_for(seconds, has_reported=False, final_check_at=6):
+def worker_silent_for(seconds, has_reported=False, final_check_tick=6):
     worker = RemoteWorker(Mock(exit_cause=None), Mock(), Mock(), Mock(), Mock())
-    worker.connection = Mock(silent_seconds=seconds, final_check_at=final_check_at, last_error="no answer")
+    worker.connection = Mock(
+        silent_seconds=seconds, final_check_tick=final_check_tick, last_error="no answer"
+    )
     worker.has_reported = has_reported
     return worker
 
@@ -31,7 +33,7 @@ def is_lost(worker, *others):
 
 
 def test_a_worker_is_lost_only_after_a_final_check_that_began_while_the_api_server_was_reachable():
-    worker = worker_silent_for(25, has_reported=True, final_check_at=None)
+    worker = worker_silent_for(25, has_reported=True, final_check_tick=None)
     assert worker.needs_final_check(among=[worker])
     assert not is_lost(worker)
     worker.start_final_check()

@@ -52,8 +52,8 @@ def send_chunk(
     attempt.claim_token, attempt.chunk = get_task_claim(task).token, Chunk(assignment.worker, items)
     attempt.claim_seen, attempt.sent_at = True, manager.dependencies.clock.now()
     if (worker := manager.worker_of(attempt)) and worker.accepts_attempts:
-        manager.attempts.add(attempt)
         worker.send(build_run_message(task, task_type, attempt, manager.dependencies.settings))
+        manager.attempts.add(attempt)
 
 
 def stop_chunks(manager: PoolManager, task: Task) -> None:

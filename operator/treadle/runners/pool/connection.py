@@ -32,8 +32,8 @@ class WorkerConnection:
         on_disconnect: Callable[[], None],
     ) -> None:
         self.silent_seconds = 0
-        """This counts timer ticks instead of reading a clock, so that our own stall is not the worker's."""
-        self.final_check_at: int | None = None
+        """This counts timer ticks, so that a stall of this replica is not blamed on the worker."""
+        self.final_check_tick: int | None = None
         """The value of `silent_seconds` at which this replica's own network was shown to work."""
         self.last_error = "no answer"
         self._streams = streams
@@ -90,7 +90,7 @@ class WorkerConnection:
             self._channel = channel
             try:
                 while True:
-                    self.silent_seconds, self.final_check_at = 0, None
+                    self.silent_seconds, self.final_check_tick = 0, None
                     self._on_message(message)
                     message = await channel.receive()
             finally:

@@ -84,22 +84,22 @@ class RemoteWorker:
         return responsive and self.ready_at is not None and not (self.is_shutting_down or self.end_cause)
 
     def needs_final_check(self, among: Iterable["RemoteWorker"]) -> bool:
-        if self.connection is None or self.connection.final_check_at is not None or self.end_cause:
+        if self.connection is None or self.connection.final_check_tick is not None or self.end_cause:
             return False
         return self.connection.silent_seconds + _FINAL_CHECK_SECONDS >= self._max_silent_seconds(among)
 
     def start_final_check(self) -> None:
         """Call this just after the API server has answered, which shows that our own network works."""
         if self.connection:
-            self.connection.final_check_at = self.connection.silent_seconds
+            self.connection.final_check_tick = self.connection.silent_seconds
 
     def unreachable_cause(self, among: Iterable["RemoteWorker"]) -> Cause | None:
         """Returns a cause once the worker has been silent for too long, including its final check."""
         connection = self.connection
-        if connection is None or connection.final_check_at is None:
+        if connection is None or connection.final_check_tick is None:
             return None
         limit = self._max_silent_seconds(among)
-        if connection.silent_seconds < max(limit, connection.final_check_at + _FINAL_CHECK_SECONDS):
+        if connection.silent_seconds < max(limit, connection.final_check_tick + _FINAL_CHECK_SECONDS):
             return None
         check_port = f"Check that port {PORT} is open to the operator."
         advice = "It is frozen or unreachable." if self.has_reported else check_port

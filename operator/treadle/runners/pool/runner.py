@@ -6,7 +6,9 @@ from functools import partial
 from typing import Any
 
 from treadle.api.fields import RunnerName
+from treadle.api.reasons import Reason
 from treadle.api.task import Task
+from treadle.api.task_status import Cause
 from treadle.api.workflow_status import ItemRange
 from treadle.core.attempts import states
 from treadle.core.items.chunks import is_chunk_recorded
@@ -27,6 +29,7 @@ from treadle.runners.pool.manifest import WORKER_SELECTOR
 from treadle.runners.pool.remote_worker import RemoteWorker
 from treadle.runners.pool.run_message import build_run_message
 
+_NOT_SENT = states.FailedToStart(Cause(reason=Reason.RECONCILE_ERROR, message="The attempt was not sent."))
 _NO_SLOTS = WorkerSlots("", 1)
 
 
@@ -91,10 +94,13 @@ class PoolRunner(Runner):
         attempt = self._attempts.add(PoolAttempt.from_claim(task))
         attempt.claim_seen = True
         worker = self._manager.worker_of(attempt)
-        if worker and attempt.worker in self.worker_slots(task_type).workers:
-            worker.send(build_run_message(task, task_type, attempt, self.dependencies.settings))
-        else:
+        if not (worker and attempt.worker in self.worker_slots(task_type).workers):
             attempt.final_state = states.NeverStarted()
+            return
+        # If the message cannot be built, the attempt must not be taken to be on the worker.
+        attempt.final_state = _NOT_SENT
+        worker.send(build_run_message(task, task_type, attempt, self.dependencies.settings))
+        attempt.final_state = None
 
     async def inspect(self, task: Task) -> None:
         if attempt := self._attempts.of_task(task.metadata.uid).get(get_task_claim(task).token):
