@@ -1,9 +1,9 @@
 FROM python:3.11-slim AS dependencies
-# For builds behind a proxy or a mirror. They do not reach the final image.
+# These arguments are for builds behind a proxy or a mirror. They do not reach the final image.
 ARG PIP_CERT
 ARG PIP_INDEX_URL
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PATH=/opt/build/bin:$PATH
-# pip lives in a venv of its own and installs into another, which is all that ships.
+# pip runs from a separate virtual environment, so that it is not copied into the final image.
 RUN python -m venv --without-pip /opt/treadle && python -m venv /opt/build && pip install uv_build==0.13.12
 COPY requirements/operator.txt /src/
 RUN pip --python /opt/treadle/bin/python install --no-compile --require-hashes --only-binary :all: -r /src/operator.txt
@@ -23,8 +23,8 @@ RUN rm -rf /usr/local/bin/pip* /usr/local/lib/python3.11/ensurepip /usr/local/li
 ENV PATH=/opt/treadle/bin:$PATH PYTHONUNBUFFERED=1
 COPY --from=dependencies /opt/treadle /opt/treadle
 COPY --from=package /package/opt/treadle /opt/treadle
-# Nothing can be compiled on a read-only root. Importing compiles what the operator and workers load
-# and no more; most of the kubernetes package is never used.
+# Python cannot cache bytecode on a read-only root file system. These imports compile only the modules that
+# the operator and the workers load, because most of the kubernetes package is never used.
 RUN python -c 'import celpy, treadle.cli.app, treadle.controller.operator, treadle.worker.server, treadle.worker.fork_server, treadle.worker.job'
 USER 65532:65532
 ENTRYPOINT ["treadle"]

@@ -3,7 +3,7 @@ MAKEFLAGS += --no-print-directory
 .DEFAULT_GOAL := help
 .PHONY: help bench chaos simulate demo test test-integrations test-unit check format generate lock cluster image deploy cluster-down
 
-# The tests start hundreds of Python processes. Without cached bytecode, each compiles all that it imports.
+# The tests start hundreds of Python processes. Without cached bytecode, each one compiles all its imports.
 unexport PYTHONDONTWRITEBYTECODE
 
 BIN := .venv/bin

@@ -15,7 +15,7 @@ NO_TASK_TYPE = ""
 
 
 class SearchCriteria(TypedDict, total=False):
-    """The keyword arguments of `find`, `find_all` and `counts`. A Task must match all that are given."""
+    """The keyword arguments of `find`, `find_all` and `counts`. A Task must match all of them."""
 
     task_type: str | Collection[str] | None
     """One or more TaskType names. A Task also matches if one of its stages has the type."""

@@ -89,7 +89,7 @@ class ExternalWorker:
         self._draining.set()
 
     async def run(self) -> None:
-        """Runs until the worker is drained. Raises StartError if a handler cannot be imported."""
+        """Runs until the worker is drained. Raises ProcessStartError if a handler cannot be imported."""
         background: list[asyncio.Task[None]] = []
         try:
             for config in self._types.values():

@@ -35,7 +35,7 @@ async def _require_crds(client: KubeClient) -> None:
 
 
 async def _ensure_namespace(client: KubeClient, name: str) -> None:
-    """This is for a replica outside the cluster. One in a pod runs in that namespace, and gets a 403."""
+    """Creates the namespace for a replica outside the cluster. A replica in a pod gets a 403 here."""
     try:
         await client.get(NAMESPACES.path(None, name))
     except NotFoundError:

@@ -38,7 +38,7 @@ class ReconcileResult:
     task: Task | None
     leftovers: Leftovers | None
     snapshot: Snapshot | None = None
-    """This is None if the Task is deleted or belongs to another replica, and only its leftovers are ours."""
+    """None if the Task is deleted or belongs to another replica, so that only its leftovers are handled."""
     decision: Decision | None = None
 
     @property
@@ -55,7 +55,7 @@ class ReconcileResult:
 
     @property
     def is_low_priority(self) -> bool:
-        """Whether it neither takes nor frees capacity. The number of other results is bounded by capacity."""
+        """Whether the result neither takes nor frees capacity. Capacity bounds how many others exist."""
         task, decision, leftovers = self.task, self.decision, self.leftovers
         has_attempt = task and decision and (task.status.claim_or_offer or decision.status.claim_or_offer)
         uses_capacity = has_attempt or (leftovers and leftovers.usages)

@@ -34,7 +34,7 @@ class ServerClock:
         self._offset: ClockOffset | None = None
 
     def now(self) -> datetime:
-        """This is never ahead of the API server, and is within about 20 ms of it after a few probes."""
+        """Returns a lower bound on the API server's time, accurate to about 20 ms after a few probes."""
         assert self._offset, "the clock is read only after the first answer from the server"
         milliseconds = int(self._offset.earliest_server_time(time.monotonic()) * 1000)
         return datetime.fromtimestamp(milliseconds / 1000, UTC)

@@ -23,7 +23,7 @@ class Lease:
     holder: str
     duration_seconds: int
     queue: QueueKey | None
-    """This is None for a heartbeat."""
+    """None for a heartbeat Lease."""
     namespaces: frozenset[str]
     cordoned: bool
 

@@ -1,1 +1,1 @@
-"""Runners carry out attempts. `interface.py` says what one must do, and `registry.py` lists them."""
+"""Runners carry out attempts. `interface.py` defines their interface, and `registry.py` lists them."""

@@ -97,7 +97,7 @@ class Runner:
         return set()
 
     def all_workers_reported(self, queue: QueueKey) -> bool:
-        """Whether the workers left by the queue's previous owner have all said what they are running."""
+        """Whether the workers left by the queue's previous owner have all reported their attempts."""
         return True
 
     def worker_slots(self, task_type: ValidatedTaskType) -> WorkerSlots | None:

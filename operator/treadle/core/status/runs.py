@@ -251,7 +251,7 @@ def get_attempt_params(task: Task) -> dict[str, Any]:
 
 
 def build_attempt_context(task: Task, task_type: TaskTypeSpec) -> AttemptContext:
-    """Returns everything that the work of the claimed attempt is told about itself."""
+    """Returns the context that the work of the claimed attempt receives."""
     status, claim = task.status, get_task_claim(task)
     return AttemptContext(
         name=task.metadata.name,

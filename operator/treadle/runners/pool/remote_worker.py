@@ -66,7 +66,7 @@ class RemoteWorker:
 
     @property
     def is_being_deleted(self) -> bool:
-        """If so, the worker's exit says nothing about the health of its pool."""
+        """Whether the pod is being removed, in which case its exit does not count against the pool."""
         return self.retired or self.pod.deletion_deadline is not None
 
     @property
@@ -75,7 +75,7 @@ class RemoteWorker:
 
     @property
     def is_yet_to_report(self) -> bool:
-        """Whether it is running and has not told this replica which attempts it has."""
+        """Whether the worker is running but has not yet reported its attempts to this replica."""
         return self.pod.ip is not None and not (self.has_reported or self.end_cause)
 
     @property

@@ -27,11 +27,11 @@ class WorkerPod:
     name: str
     queue: QueueKey
     pool: str
-    """This is the UID of the TaskType that defines the pool."""
+    """The UID of the TaskType that defines the pool."""
     revision: str
     created_at: datetime
     ip: str | None
-    """This is set only while the worker's process is running."""
+    """None unless the worker's process is running."""
     sandbox_ready: bool
     start_problem: Cause | None
     exit_cause: Cause | None
