@@ -96,5 +96,5 @@ async def _measure_fan_in(client: KubeClient, namespace: str, count: int, report
         - before.cpu_seconds("operator")
     ) / count
     report.figure(f"fan-in of {count}, operator CPU for a Task", f"{seconds * 1000:.2f} ms")
-    report.target(f"writes to the dependant of {count}", timer.writes[name], most=4)
+    report.target(f"writes to the dependent of {count}", timer.writes[name], most=4)
     return seconds

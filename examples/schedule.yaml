@@ -2,7 +2,7 @@
 # each success of the first, and the third follows a cron expression.
 apiVersion: treadle.dev/v1alpha1
 kind: TaskType
-metadata: {name: tally}
+metadata: {name: counter}
 spec:
   image: python:3.11-slim
   command: [python3, -c]
@@ -23,7 +23,7 @@ apiVersion: treadle.dev/v1alpha1
 kind: Task
 metadata: {name: every-minute}
 spec:
-  taskType: tally
+  taskType: counter
   schedule: {interval: 1m}
   triggers: [after-each-count]
 ---
@@ -31,13 +31,13 @@ apiVersion: treadle.dev/v1alpha1
 kind: Task
 metadata: {name: after-each-count}
 spec:
-  taskType: tally
+  taskType: counter
   schedule: {onDemand: true}
 ---
 apiVersion: treadle.dev/v1alpha1
 kind: Task
 metadata: {name: weekday-mornings}
 spec:
-  taskType: tally
+  taskType: counter
   runAt: "2040-01-01T00:00:00Z"
   schedule: {cron: "30 7 * * MON-FRI", timeZone: Europe/Paris, misfire: Skip, jitter: 5m}

@@ -75,7 +75,7 @@ def build_task_specs(count, seconds, rng):
         },
     )
     spread(
-        "dependant",
+        "dependent",
         0.04,
         lambda: (
             work("one", "three")

@@ -33,7 +33,7 @@ TASKS = {
     "queued": ({"task_type": "job"}, "WaitingForCapacity"),
     "pooled": ({"task_type": "pooled", "params": WAITS_FOR_UPGRADE | {"value": "pooled"}}, "Working"),
     "external": ({"task_type": "external", "params": WAITS_FOR_UPGRADE | {"value": "external"}}, "Working"),
-    "dependant": (
+    "dependent": (
         {"task_type": "pooled", "dependsOn": [{"name": "succeeded"}, {"name": "job"}]},
         "WaitingForDependencies",
     ),

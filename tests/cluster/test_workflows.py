@@ -81,7 +81,7 @@ def test_a_dependency_graph_across_queues_runs_in_order(namespace):
     assert all(spans[d][1] <= spans[n][0] for n in divisors for d in divisors[n])
 
 
-def test_a_job_gets_large_dependency_results_and_ttl_waits_for_the_dependant(namespace):
+def test_a_job_gets_large_dependency_results_and_ttl_waits_for_the_dependent(namespace):
     create_handler_type(namespace, "return_value")
     namespace.create_type(
         'echo "{\\"result\\": `grep -o x $TREADLE_CONTEXT_FILE | wc -l`}" >$TREADLE_RESULT_FILE',
@@ -98,7 +98,7 @@ def test_a_job_gets_large_dependency_results_and_ttl_waits_for_the_dependant(nam
     until(lambda: list(namespace.statuses()) == ["end"], "the parts to be deleted")
 
 
-def test_a_failure_cancels_dependants_that_need_success_and_is_passed_to_the_others(namespace):
+def test_a_failure_cancels_dependents_that_need_success_and_is_passed_to_the_others(namespace):
     create_handler_type(namespace, "return_value")
     create_handler_type(namespace, "return_dependencies", name="gather", pool={"sharedWith": "work"})
     namespace.submit("last", dependsOn=dependencies_on("join"))

@@ -117,7 +117,7 @@ def deleted(at):
         "node shutdown",
         "node reboot",
         "refused by kubelet",
-        "overran",
+        "deadline exceeded",
         "ended before the backstop",
         "ended before deletion",
         "ended by deletion",

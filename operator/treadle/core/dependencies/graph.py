@@ -46,7 +46,7 @@ class DependencyGraph:
         self._notify = notify
         self._selectors = SelectorIndex(list_tasks, get_task)
         self._dependencies: dict[str, _TaskDependencies] = {}
-        self._dependants: dict[str, set[str]] = {}
+        self._dependents: dict[str, set[str]] = {}
         """Maps a Task to the Tasks that depend on it by name. `_selectors` has the others."""
         self._batches: dict[str, _BatchMembers] = {}
         self._cycles: dict[str, tuple[str, ...]] = {}
@@ -60,19 +60,19 @@ class DependencyGraph:
         task = new or old
         assert task
         name = task.metadata.name
-        affects_dependants = _state_and_labels(old) != _state_and_labels(new)
-        if affects_dependants:
-            self._update_dependants(name, old, new)
+        affects_dependents = _state_and_labels(old) != _state_and_labels(new)
+        if affects_dependents:
+            self._update_dependents(name, old, new)
         edges_changed = (old and old.spec.depends_on) != (new and new.spec.depends_on)
         just_finished = old and new and new.status.phase.finished and not old.status.phase.finished
         if old and old.spec.depends_on and (edges_changed or just_finished):
             self._notify_deletable_dependencies(name)
         if edges_changed:
             self._replace_edges(name, new)
-        if edges_changed or affects_dependants or _is_waiting_to_start(old) != _is_waiting_to_start(new):
+        if edges_changed or affects_dependents or _is_waiting_to_start(old) != _is_waiting_to_start(new):
             if name in self._cycles:
                 self._needs_cycle_check.update(self._cycles[name])
-            elif name in self._dependencies and self._has_dependants(task):
+            elif name in self._dependencies and self._has_dependents(task):
                 self._needs_cycle_check.add(name)
         if _batch_membership(old) != _batch_membership(new):
             self._update_batches(name, old, new)
@@ -100,7 +100,7 @@ class DependencyGraph:
             batch = self._batches[task.spec.batch.name]
             complete = bool(batch.started) or len(batch.existing) >= task.spec.batch.size
             other_members_waiting = len(batch.waiting) > (1 if name in batch.waiting else 0)
-        needed = other_members_waiting or self._has_unfinished_dependant(task)
+        needed = other_members_waiting or self._has_unfinished_dependent(task)
         if (dependencies := self._dependencies.get(name)) is None:
             if complete and not needed:
                 return _NO_RELATIONS
@@ -121,17 +121,17 @@ class DependencyGraph:
             get_results=lambda: relations.collect_dependency_results(self._resolve_tasks(name, dependencies)),
         )
 
-    def _update_dependants(self, name: str, old: Task | None, new: Task | None) -> None:
-        for dependant in self._dependants.get(name, ()):
-            self._evaluate_dependency(self._dependencies[dependant], name)
-            self._notify(dependant)
+    def _update_dependents(self, name: str, old: Task | None, new: Task | None) -> None:
+        for dependent in self._dependents.get(name, ()):
+            self._evaluate_dependency(self._dependencies[dependent], name)
+            self._notify(dependent)
         has_failed = new is not None and dependency_state_of(new) is DependencyState.FAILED
         for group in self._selectors.update(old, new):
-            # While more than two members are unfinished, only a failure matters to a dependant. The limit
-            # is two because one of them may be the dependant itself.
+            # While more than two members are unfinished, only a failure matters to a dependent. The limit
+            # is two because one of them may be the dependent itself.
             if has_failed or len(group.members[DependencyState.UNFINISHED]) <= 2:
-                for dependant in group.dependants:
-                    self._notify(dependant)
+                for dependent in group.dependents:
+                    self._notify(dependent)
 
     def _evaluate_dependency(self, dependencies: _TaskDependencies, name: str) -> None:
         dependency, task = dependencies.by_name[name], self._get_task(name)
@@ -143,19 +143,19 @@ class DependencyGraph:
     def _replace_edges(self, name: str, task: Task | None) -> None:
         if old := self._dependencies.pop(name, None):
             for other in old.by_name:
-                selector_index.remove_from_index(self._dependants, other, name)
+                selector_index.remove_from_index(self._dependents, other, name)
             for _, group in old.by_selector:
-                self._selectors.remove_dependant(group, name)
+                self._selectors.remove_dependent(group, name)
         if not (task and task.spec.depends_on):
             return
         self._dependencies[name] = dependencies = _TaskDependencies()
         for entry in task.spec.depends_on:
             if entry.selector:
-                dependencies.by_selector.append((entry, self._selectors.add_dependant(entry.selector, name)))
+                dependencies.by_selector.append((entry, self._selectors.add_dependent(entry.selector, name)))
             elif entry.name:
                 duplicate = dependencies.by_name.get(entry.name)
                 dependencies.by_name[entry.name] = _merge_duplicates(duplicate, entry) if duplicate else entry
-                self._dependants.setdefault(entry.name, set()).add(name)
+                self._dependents.setdefault(entry.name, set()).add(name)
                 self._evaluate_dependency(dependencies, entry.name)
 
     def _notify_deletable_dependencies(self, name: str) -> None:
@@ -184,14 +184,14 @@ class DependencyGraph:
             if dependency.require is RequiredOutcome.SUCCEEDED:
                 yield from (member for member in group.members[DependencyState.FAILED] if member != name)
 
-    def _has_dependants(self, task: Task) -> bool:
-        return task.metadata.name in self._dependants or any(self._selectors.matching_groups(task))
+    def _has_dependents(self, task: Task) -> bool:
+        return task.metadata.name in self._dependents or any(self._selectors.matching_groups(task))
 
-    def _has_unfinished_dependant(self, task: Task) -> bool:
+    def _has_unfinished_dependent(self, task: Task) -> bool:
         name = task.metadata.name
-        by_selector = (group.dependants for group in self._selectors.matching_groups(task))
-        dependants = filter(None, map(self._get_task, chain(self._dependants.get(name, ()), *by_selector)))
-        return any(other.metadata.name != name and not other.status.phase.finished for other in dependants)
+        by_selector = (group.dependents for group in self._selectors.matching_groups(task))
+        dependents = filter(None, map(self._get_task, chain(self._dependents.get(name, ()), *by_selector)))
+        return any(other.metadata.name != name and not other.status.phase.finished for other in dependents)
 
     def _resolve_tasks(self, name: str, dependencies: _TaskDependencies) -> Iterator[Task]:
         """Yields the existing Tasks that a Task depends on: the named ones, and then the selected ones."""

@@ -34,13 +34,13 @@ class DependencyState(Enum):
         return self is DependencyState.SUCCEEDED
 
     def violates(self, require: RequiredOutcome) -> bool:
-        """Returns whether the requirement can no longer be met, so that the dependant is cancelled."""
+        """Returns whether the requirement can no longer be met, so that the dependent is cancelled."""
         return self is DependencyState.FAILED and require is RequiredOutcome.SUCCEEDED
 
 
 @dataclass(frozen=True, slots=True)
 class TaskRelations:
-    """What a Task's reconcile needs to know about its dependencies, its dependants and its batch."""
+    """What a Task's reconcile needs to know about its dependencies, its dependents and its batch."""
 
     failed_dependency: str | None = None
     """The name of a dependency that had to succeed and did not."""

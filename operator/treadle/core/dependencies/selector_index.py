@@ -23,14 +23,14 @@ class SelectorGroup:
 
     selector: LabelSelector
     members: dict[DependencyState, set[str]]
-    dependants: set[str] = field(default_factory=set)
+    dependents: set[str] = field(default_factory=set)
 
     def __iter__(self) -> Iterator[str]:
         return (name for names in self.members.values() for name in names)
 
-    def satisfies(self, dependency: Dependency, dependant: str) -> bool:
+    def satisfies(self, dependency: Dependency, dependent: str) -> bool:
         # A Task that matches its own selector does not wait for itself.
-        counts = {state: len(names) - (dependant in names) for state, names in self.members.items()}
+        counts = {state: len(names) - (dependent in names) for state, names in self.members.items()}
         if any(count and not state.satisfies(dependency.require) for state, count in counts.items()):
             return False
         return dependency.optional or sum(counts.values()) >= (dependency.count or 0)
@@ -46,15 +46,15 @@ class SelectorIndex:
         self._groups_by_labels: dict[_LabelKeys, dict[_LabelValues, set[SelectorGroup]]] = {}
         self._tasks_by_labels: dict[_LabelKeys, dict[_LabelValues, set[str]]] = {}
 
-    def add_dependant(self, selector: LabelSelector, dependant: str) -> SelectorGroup:
+    def add_dependent(self, selector: LabelSelector, dependent: str) -> SelectorGroup:
         if (key := selector.model_dump_json()) not in self._groups:
             self._groups[key] = self._create_group(selector)
-        self._groups[key].dependants.add(dependant)
+        self._groups[key].dependents.add(dependent)
         return self._groups[key]
 
-    def remove_dependant(self, group: SelectorGroup, dependant: str) -> None:
-        group.dependants.discard(dependant)
-        if not group.dependants and (key := group.selector.model_dump_json()) in self._groups:
+    def remove_dependent(self, group: SelectorGroup, dependent: str) -> None:
+        group.dependents.discard(dependent)
+        if not group.dependents and (key := group.selector.model_dump_json()) in self._groups:
             del self._groups[key]
             keys = tuple(sorted(group.selector.match_labels))
             values = _label_values(keys, group.selector.match_labels)

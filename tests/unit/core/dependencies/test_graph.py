@@ -88,7 +88,7 @@ def test_every_number_waits_for_its_divisors_whatever_the_creation_order(seed):
     assert len(done) == 63
 
 
-def test_a_dependant_receives_results_and_failures():
+def test_a_dependent_receives_results_and_failures():
     params_from = {"sum": "deps.a.result + task.dependencies.failed"}
     namespace = Namespace().apply(
         "end", dependsOn=depends_on("a", "b", require="Finished"), paramsFrom=params_from
@@ -103,7 +103,7 @@ def test_a_dependant_receives_results_and_failures():
     )
 
 
-def test_a_failure_cancels_dependants_through_a_join_and_a_reset_restores_them():
+def test_a_failure_cancels_dependents_through_a_join_and_a_reset_restores_them():
     namespace = (
         Namespace()
         .apply("c", dependsOn=depends_on("join"))
@@ -172,7 +172,7 @@ def test_a_cycle_is_reported_on_its_members_until_it_is_broken():
 
 
 @pytest.mark.parametrize("entry", [{"name": "a"}, {"selector": GROUP, "count": 1}])
-def test_ttl_does_not_delete_a_task_that_a_dependant_still_needs(entry):
+def test_ttl_does_not_delete_a_task_that_a_dependent_still_needs(entry):
     namespace = Namespace().apply("end", dependsOn=[entry]).apply("a", {"group": "g"}, ttlAfterFinished="0s")
     namespace.run("a")
     assert "a" in namespace.tasks

@@ -136,8 +136,8 @@ def test_drift_excludes_jitter_and_waiting_for_other_tasks():
     scenario = TaskScenario(make_task(schedule={"interval": "20m", "jitter": "20m"}))
     for _ in range(3):
         scenario.attempt(Exited(0))
-    dependant = task_with_runs("after", make_run(900, late=800), dependsOn=[{"name": "task"}])
-    assert make_report(scenario.snapshot.task, dependant, now=3600).drift_seconds.p99 == 0
+    dependent = task_with_runs("after", make_run(900, late=800), dependsOn=[{"name": "task"}])
+    assert make_report(scenario.snapshot.task, dependent, now=3600).drift_seconds.p99 == 0
     late = [task_with_runs(f"late-{n}", make_run(900, late=800)) for n in range(5)]
     assert (levels_and_reasons(make_report(*late[1:])), levels_and_reasons(make_report(*late))) == (
         [],
