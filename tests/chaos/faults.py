@@ -2,6 +2,7 @@
 
 import json
 import time
+from contextlib import contextmanager
 
 from tests.chaos.checker import Disruption
 from tests.cluster.harness.cluster import OPERATOR_NAMESPACE, run
@@ -85,21 +86,24 @@ class FaultInjector:
         run("kubectl", "delete", "pod", "-n", OPERATOR_NAMESPACE, pod["metadata"]["name"], "--wait=false")
 
     def kill_worker(self):
-        _run_cluster_script("signal", "KILL", _container_id(self._pick_worker("treadle.dev/pool", 2)))
+        with self._disrupt_worker("treadle.dev/pool", lasts_for=1) as pod:
+            _run_cluster_script("signal", "KILL", _container_id(pod))
 
     def freeze_worker(self):
-        pod = self._pick_worker("treadle.dev/pool", _WORKER_OUTAGE_SECONDS + 10, cut_off=True)
-        _apply_temporarily("freeze", "thaw", _container_id(pod), _WORKER_OUTAGE_SECONDS)
+        with self._disrupt_worker("treadle.dev/pool", lasts_for=10, cut_off=True) as pod:
+            _apply_temporarily("freeze", "thaw", _container_id(pod), _WORKER_OUTAGE_SECONDS)
 
     def cut_off_worker(self):
-        pod = self._pick_worker("treadle.dev/pool", _WORKER_OUTAGE_SECONDS + 10, cut_off=True)
-        _apply_temporarily("cut", "reconnect", _container_id(pod), _WORKER_OUTAGE_SECONDS)
+        with self._disrupt_worker("treadle.dev/pool", lasts_for=10, cut_off=True) as pod:
+            _apply_temporarily("cut", "reconnect", _container_id(pod), _WORKER_OUTAGE_SECONDS)
 
     def evict_worker(self):
-        self._namespace.evict(self._pick_worker("treadle.dev/pool", _DRAIN_SECONDS))
+        with self._disrupt_worker("treadle.dev/pool", lasts_for=_DRAIN_SECONDS) as pod:
+            self._namespace.evict(pod)
 
     def evict_job(self):
-        self._namespace.evict(self._pick_worker("treadle.dev/job", _DRAIN_SECONDS))
+        with self._disrupt_worker("treadle.dev/job", lasts_for=_DRAIN_SECONDS) as pod:
+            self._namespace.evict(pod)
 
     def kill_external_worker(self):
         now = time.time()
@@ -157,18 +161,21 @@ class FaultInjector:
 
         return _container_id(self._rng.choice(until(owners, "an owner")))
 
-    def _pick_worker(self, label, seconds, cut_off=False):
+    @contextmanager
+    def _disrupt_worker(self, label, lasts_for, cut_off=False):
+        """Yields a random pod, and records a disruption that ends `lasts_for` seconds after the block.
+
+        On a busy machine, several seconds can pass between choosing the pod and the fault taking effect.
+        """
         pods = until(
             lambda: _running_pods(
                 self._namespace.api.items("pods", self._namespace.name, labelSelector=label)
             ),
             label,
         )
-        pod = self._rng.choice(pods)
-        self.disruptions.append(
-            Disruption(pod["metadata"]["name"], time.time(), time.time() + seconds, cut_off)
-        )
-        return pod
+        pod, began = self._rng.choice(pods), time.time()
+        yield pod
+        self.disruptions.append(Disruption(pod["metadata"]["name"], began, time.time() + lasts_for, cut_off))
 
 
 def _run_cluster_script(*arguments):
