@@ -39,7 +39,7 @@ chaos: $(VENV) image ## Run 2,000 Tasks through every kind of fault, and check t
 	$(BIN)/python -m tests.chaos
 
 simulate: $(VENV) ## Run the simulation with more seeds (SEEDS=0:500)
-	SEEDS=$(or $(SEEDS),0:500) $(BIN)/pytest tests/simulation -k promises_hold
+	SEEDS=$(or $(SEEDS),0:500) $(BIN)/pytest tests/simulation -k guarantees_hold
 
 test-unit: $(VENV) ## Run the tests that need no cluster
 	$(BIN)/pytest tests/unit tests/simulation

@@ -8,8 +8,8 @@ from unittest.mock import patch
 
 from tests.simulation.api_server import ApiServer
 from tests.simulation.faults import NO_FAULTS
+from tests.simulation.guarantees import GuaranteeChecker
 from tests.simulation.nodes import SimulatedNodes
-from tests.simulation.promises import PromiseChecker
 from tests.simulation.replica import SimulatedReplica
 from tests.simulation.situations import SituationCounter
 from tests.simulation.timeline import Timeline, to_seconds
@@ -34,7 +34,7 @@ class SimulatedCluster(ExitStack):
         self.users = Users(self.api_server)
         self.work_log = WorkLog(self)
         self.nodes = SimulatedNodes(self)
-        self.promises = PromiseChecker(self)
+        self.guarantees = GuaranteeChecker(self)
         self.replicas = []
         self._replica_numbers = count(1)
         self._allow_reconcile_errors = allow_reconcile_errors

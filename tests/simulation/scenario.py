@@ -9,7 +9,7 @@ from tests.simulation import unfinished
 from tests.simulation.cluster import SimulatedCluster
 from tests.simulation.external_workers import SimulatedExternalWorker
 from tests.simulation.faults import LONGEST_FREEZE_SECONDS, NO_FAULTS, FaultRates
-from tests.simulation.promises import require
+from tests.simulation.guarantees import require
 from tests.simulation.workload import TYPE_SPECS, TYPES_OF_EXTERNAL_WORKERS, Workload
 
 _SECONDS_OF_FAULTS = 80
@@ -18,7 +18,7 @@ _SECONDS_IDLE = 20
 
 
 class SimulationError(AssertionError):
-    """A seed failed. The cause is the broken promise, or whatever else was raised."""
+    """A seed failed. The cause is the broken guarantee, or whatever else was raised."""
 
 
 class SimulationResult(NamedTuple):
@@ -131,23 +131,23 @@ class Scenario:
     def _wait_for_work_to_end(self):
         """The Tasks that can never start stay until the others have ended, to show that they block none."""
         cluster = self._cluster
-        self._wait_until_empty(unfinished.describe_unfinished_tasks, promise=1)
+        self._wait_until_empty(unfinished.describe_unfinished_tasks, guarantee=1)
         for task in list(filter(unfinished.can_never_start, cluster.api_server.tasks.values())):
             self._timeline.reached["work ends beside a Task that cannot start"] += 1
             cluster.users.take_action("delete", task)
-        self._wait_until_empty(unfinished.describe_unreleased_resources, promise=5)
+        self._wait_until_empty(unfinished.describe_unreleased_resources, guarantee=5)
 
-    def _wait_until_empty(self, describe_remaining, promise):
+    def _wait_until_empty(self, describe_remaining, guarantee):
         give_up_at = self._timeline.now + _SECONDS_TO_FINISH
         while remaining := describe_remaining(self._cluster):
-            require(self._timeline.now < give_up_at, promise, f"these never end: {', '.join(remaining)}")
+            require(self._timeline.now < give_up_at, guarantee, f"these never end: {', '.join(remaining)}")
             self._cluster.users.unblock_tasks()
             self._timeline.run_for(5)
 
     def _check_that_nothing_is_written(self):
         """If reconciling every Task again changes anything, the controller had missed a wake-up."""
         self._timeline.run_for(_SECONDS_IDLE)
-        self._cluster.promises.expects_no_writes = True
+        self._cluster.guarantees.expects_no_writes = True
         for replica in self._cluster.replicas:
             replica.reconcile_every_task()
         self._timeline.run_for(_SECONDS_IDLE)

@@ -93,10 +93,10 @@ class WorkLog:
 
     async def execute(self, request, stop_requested, *, time_limit, grace):
         """Takes a random time, and then succeeds or fails, unless it times out or is stopped first."""
-        timeline, rates, promises = self._timeline, self._cluster.fault_rates, self._cluster.promises
+        timeline, rates, guarantees = self._timeline, self._cluster.fault_rates, self._cluster.guarantees
         execution = Execution(request, timeline.now)
         timeline.log("work", f"{request} starts")
-        promises.check_start(execution)
+        guarantees.check_start(execution)
         self.running.append(execution)
         self.by_task[request.task_uid].append(execution)
 
@@ -104,7 +104,7 @@ class WorkLog:
         seconds = math.inf if timeline.chance(rates.work_hangs) else seconds
         outcome = Outcome.FAILED if timeline.chance(rates.work_fails) else Outcome.SUCCEEDED
         if await wait_for_event(stop_requested, min(seconds, time_limit)):
-            promises.check_stop(execution)
+            guarantees.check_stop(execution)
             remaining = execution.started_at + seconds - timeline.now
             # An item of a `forEach` may finish within the grace period.
             finishes = request.item is not None and remaining < grace

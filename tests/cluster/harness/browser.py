@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager
+from functools import partial
 
 from playwright.sync_api import expect, sync_playwright
 
@@ -19,7 +20,10 @@ def run_dashboard(*arguments, kubeconfig=KUBECONFIG):
     """Starts the dashboard, and yields the URL that it prints."""
     command = [sys.executable, "-m", "treadle", "dashboard", *arguments]
     env = os.environ | {"KUBECONFIG": str(kubeconfig)}
-    with subprocess.Popen(command, env=env, stdout=subprocess.PIPE, text=True) as process:
+    # A shell starts background jobs with SIGINT ignored, and the dashboard would inherit that from pytest.
+    allow_interrupt = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    options = {"env": env, "stdout": subprocess.PIPE, "text": True, "preexec_fn": allow_interrupt}
+    with subprocess.Popen(command, **options) as process:
         try:
             url = process.stdout.readline().strip()
             assert url, "the dashboard did not start"

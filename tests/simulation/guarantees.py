@@ -1,4 +1,4 @@
-"""Checks the promises in docs/architecture.md whenever work starts or stops, and at every write.
+"""Checks the guarantees in docs/architecture.md whenever work starts or stops, and at every write.
 
 The checks use only the log of the work, the record of what users did, and the workload's own limits. They do
 not rely on any replica's view.
@@ -25,18 +25,18 @@ _ACTIONS_THAT_START_A_RUN = ("edit", "reset", "run-now")
 _MAX_CLOCK_LAG_SECONDS = 2
 
 
-class BrokenPromiseError(AssertionError):
-    def __init__(self, promise, description):
-        super().__init__(f"promise {promise}: {description}")
-        self.promise = promise
+class BrokenGuaranteeError(AssertionError):
+    def __init__(self, guarantee, description):
+        super().__init__(f"guarantee {guarantee}: {description}")
+        self.guarantee = guarantee
 
 
-def require(condition, promise, description):
+def require(condition, guarantee, description):
     if not condition:
-        raise BrokenPromiseError(promise, description)
+        raise BrokenGuaranteeError(guarantee, description)
 
 
-class PromiseChecker:
+class GuaranteeChecker:
     def __init__(self, cluster):
         self.expects_no_writes = False
         self._timeline = cluster.timeline

@@ -8,7 +8,7 @@ from unittest.mock import patch
 
 import pytest
 
-from tests.simulation.promises import BrokenPromiseError
+from tests.simulation.guarantees import BrokenGuaranteeError
 from tests.simulation.scenario import SimulationError, simulate
 from treadle.api.base import copy_with
 from treadle.core.task import external_claims
@@ -58,7 +58,7 @@ def start_subprocesses(count=1):
 
 
 @pytest.mark.timeout(60 + 10 * len(SEEDS))
-def test_the_promises_hold_and_all_work_ends():
+def test_the_guarantees_hold_and_all_work_ends():
     with start_subprocesses(os.cpu_count() if len(SEEDS) > len(DEFAULT_SEEDS) else 1) as pool:
         reached = sum((result.reached for result in pool.imap(simulate, SEEDS)), Counter())
     assert len(SEEDS) < len(DEFAULT_SEEDS) or not MUST_BE_REACHED - reached.keys()
@@ -74,20 +74,20 @@ def test_a_seed_repeats_exactly(monkeypatch):
     assert first.trace == repeated.trace == in_another_process.trace
 
 
-def finds_broken_promise(promise):
-    """A seed stops at the first promise that it sees broken, and one bug can break several."""
+def finds_broken_guarantee(guarantee):
+    """A seed stops at the first guarantee that it sees broken, and one bug can break several."""
     for seed in DEFAULT_SEEDS:
         try:
             simulate(seed)
         except SimulationError as failure:
-            if not isinstance(failure.__cause__, BrokenPromiseError):
+            if not isinstance(failure.__cause__, BrokenGuaranteeError):
                 raise
-            if failure.__cause__.promise == promise:
+            if failure.__cause__.guarantee == guarantee:
                 return True
     return False
 
 
-def breaks_promise_2_without_version_check():
+def breaks_guarantee_2_without_version_check():
     replace_status = MemoryStore.replace_status
 
     async def replace_status_of_any_version(store, resource, read_as, status):
@@ -97,19 +97,19 @@ def breaks_promise_2_without_version_check():
         return await replace_status(store, resource, read_as, status)
 
     with patch.object(MemoryStore, "replace_status", replace_status_of_any_version):
-        return finds_broken_promise(2)
+        return finds_broken_guarantee(2)
 
 
-def breaks_promise_2_without_token_check():
+def breaks_guarantee_2_without_token_check():
     with patch.object(external_claims, "find_claim_by_token", lambda task, _token: task.status.claim):
-        return finds_broken_promise(2)
+        return finds_broken_guarantee(2)
 
 
 def test_it_catches_writes_that_are_not_checked_by_resource_version():
     with start_subprocesses() as pool:
-        assert pool.apply(breaks_promise_2_without_version_check)
+        assert pool.apply(breaks_guarantee_2_without_version_check)
 
 
 def test_it_catches_outcomes_that_are_not_checked_by_token():
     with start_subprocesses() as pool:
-        assert pool.apply(breaks_promise_2_without_token_check)
+        assert pool.apply(breaks_guarantee_2_without_token_check)
