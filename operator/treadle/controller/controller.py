@@ -115,10 +115,8 @@ class Controller:
         )
         self.loop = ReconcileLoop(self.reconciler, executor)
         cache.type_listeners += writer.mark_stale, dispatcher.on_type_changed
-        cache.type_spec_listeners += (
-            ownership.request_rebalance,
-            *(r.on_ownership_or_types_changed for r in runners),
-        )
+        cache.type_spec_listeners.append(ownership.request_rebalance)
+        cache.type_spec_listeners += (runner.on_ownership_or_types_changed for runner in runners)
 
         watch_seconds = settings.watch_timeout_seconds
         self.informers = [Informer(leases.cache, lease_namespace, LEASE_SELECTOR, watch_seconds)]

@@ -12,12 +12,9 @@ from pythonjsonlogger.json import JsonFormatter
 
 class _TextFormatter(JsonFormatter):
     def jsonify_log_record(self, log_data: dict[str, Any]) -> str:
-        time, level, message, trace = (
-            log_data.pop(key, "") for key in ("time", "level", "message", "exc_info")
-        )
-        fields = " ".join(
-            f"{key}={value}" for key, value in log_data.items() if key not in ("logger", "replica")
-        )
+        keys = "time", "level", "message", "exc_info"
+        time, level, message, trace = (log_data.pop(key, "") for key in keys)
+        fields = " ".join(f"{key}={log_data[key]}" for key in log_data if key not in ("logger", "replica"))
         # Messages quote users' text, which must not be able to look like separate log lines.
         line = f"{time:%H:%M:%S} {level:7} {json.dumps(message, ensure_ascii=False)[1:-1]}  {fields}"
         return f"{line}\n{trace}".rstrip()

@@ -20,9 +20,7 @@ log = logging.getLogger(__name__)
 
 async def wait_for_prerequisites(client: KubeClient, lease_namespace: str) -> None:
     await retry_until_success(lambda: _require_crds(client), "start")
-    await retry_until_success(
-        lambda: _ensure_namespace(client, lease_namespace), "find a namespace for Leases"
-    )
+    await retry_until_success(lambda: _ensure_namespace(client, lease_namespace), "find the Lease namespace")
 
 
 async def _require_crds(client: KubeClient) -> None:

@@ -90,9 +90,8 @@ class Reconciler:
             if task and task.status.claim:
                 attempt = self.runners.for_claim(task).observe(task)
             leftovers = self.runners.leftovers(uid, task, now)
-            queue = (
-                queue_of(task, self.cache.type_of(task)) if task else leftovers.queue if leftovers else None
-            )
+            leftovers_queue = leftovers.queue if leftovers else None
+            queue = queue_of(task, self.cache.type_of(task)) if task else leftovers_queue
             if self.queue_cache.set_queue(uid, queue):
                 self.ownership.request_rebalance()
             if not in_progress:
@@ -183,9 +182,7 @@ class Reconciler:
             return (get_queue_usage(task, attempt, now),)
         if (assignment := self.queue_cache.assignments.get(uid)) is None:
             return ()
-        entry, queue = assignment.entry, assignment.queue
+        entry, queue, worker = assignment.entry, assignment.queue, assignment.worker
         uncounted = assignment.counted_at is None and not entry.claimed
-        usage = Usage(
-            uid, queue, entry.task_type, entry.cost, worker=assignment.worker, not_yet_rate_counted=uncounted
-        )
+        usage = Usage(uid, queue, entry.task_type, entry.cost, worker=worker, not_yet_rate_counted=uncounted)
         return (usage,)

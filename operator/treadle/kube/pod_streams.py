@@ -81,13 +81,12 @@ async def _connect_by_port_forward(client: KubeClient, address: PodAddress) -> A
     except aiohttp.ClientError as error:
         raise ConnectionError(f"port-forward: {error}") from error
     reader, outbox = asyncio.StreamReader(), asyncio.Queue[bytes]()
-    pumps = [
-        asyncio.create_task(pump) for pump in (_receive_frames(socket, reader), _send_frames(socket, outbox))
-    ]
+    receiving = asyncio.create_task(_receive_frames(socket, reader))
+    sending = asyncio.create_task(_send_frames(socket, outbox))
     try:
         yield reader, outbox.put_nowait
     finally:
-        await cancel_all(pumps)
+        await cancel_all([receiving, sending])
         await socket.close()
 
 

@@ -67,9 +67,8 @@ class AttemptSupervisor:
             return await self._run_chunk(request, pool, process, stop)
         process.send_work(request, on_progress)
         await _wait_for_any(process.reply, process.exited, stop, seconds=request["timeout"])
-        return await self._collect_or_kill(
-            pool, process, stop.result() if stop.done() else EndReason.TIMED_OUT
-        )
+        end_reason = stop.result() if stop.done() else EndReason.TIMED_OUT
+        return await self._collect_or_kill(pool, process, end_reason)
 
     async def _run_chunk(
         self, request: Message, pool: ProcessPool, process: AttemptProcessHandle, stop: _StopFuture

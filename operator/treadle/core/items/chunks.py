@@ -98,9 +98,8 @@ def unassigned_ranges(items: ItemProgress, chunks: Sequence[Chunk]) -> list[Item
     unassigned = list(items.todo)
     for chunk in chunks:
         unreported = chunk.final_state is None or isinstance(chunk.final_state, WorkerLost)
-        ranges.remove_range(
-            unassigned, chunk.item_range.start, chunk.item_range.end if unreported else chunk.reported_until
-        )
+        end = chunk.item_range.end if unreported else chunk.reported_until
+        ranges.remove_range(unassigned, chunk.item_range.start, end)
     return unassigned
 
 

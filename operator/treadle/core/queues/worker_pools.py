@@ -127,9 +127,8 @@ def plan_scaling(
         if health.retry_at and now < health.retry_at:
             return ScalingDecision()
         # Until a worker has become ready, add one at a time, so a broken TaskType does not create many pods.
-        return ScalingDecision(
-            add=wanted - len(active) if health.known_to_start else int(len(active) == ready)
-        )
+        none_starting = len(active) == ready
+        return ScalingDecision(add=wanted - len(active) if health.known_to_start else int(none_starting))
 
     idle_timeout = max(pool.idle_timeout, _MIN_IDLE_TIMEOUT)
     removable = [

@@ -123,9 +123,8 @@ def _request_capacity(
 
     if snapshot.runner_problem:
         # The Task stays in its queue, because a pool tries to start workers only while it has a backlog.
-        return Decision(
-            runs.set_phase(status, Phase.BLOCKED, snapshot.runner_problem, run_at=due), entry=entry
-        )
+        status = runs.set_phase(status, Phase.BLOCKED, snapshot.runner_problem, run_at=due)
+        return Decision(status, entry=entry)
     if snapshot.now < (report_at := due + _REPORT_LIMIT_AFTER):
         return Decision(runs.mark_pending(status, QUEUED_CAUSE), entry=entry, requeue_at=report_at)
     if status.phase is Phase.PENDING and status.reason in set(LimitReached):

@@ -61,9 +61,8 @@ class InputEvaluator:
 
     def _build_variables(self, status: TaskStatus) -> dict[str, Any]:
         snapshot, task, plan = self._snapshot, self._snapshot.task, status.plan
-        type_name = task.type_name(status) or (
-            status.current_stage.task_type if status.current_stage else None
-        )
+        stage = status.current_stage
+        type_name = task.type_name(status) or (stage.task_type if stage else None)
         task_type = snapshot.find_task_type(type_name) if type_name else None
         if task_type:
             state, _ = task_type.migrator.migrate_to_latest(

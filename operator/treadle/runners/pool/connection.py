@@ -83,9 +83,8 @@ class WorkerConnection:
         address, secret, epoch = self._endpoint.address, self._endpoint.secret, self._endpoint.epoch
         async with asyncio.timeout(_HANDSHAKE_SECONDS) as handshake, self._streams.connect(address) as stream:
             channel = SignedChannel(*stream)
-            message = await channel.handshake_as_operator(
-                secret, address.pod, {"type": "own", "epoch": epoch}
-            )
+            own = {"type": "own", "epoch": epoch}
+            message = await channel.handshake_as_operator(secret, address.pod, own)
             handshake.reschedule(None)
             self._channel = channel
             try:

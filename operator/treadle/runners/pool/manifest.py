@@ -67,9 +67,8 @@ class WorkerTemplate:
 
     def build_pod(self, suffix: str) -> Manifest:
         name = names.name_with_suffix(self.task_type.key.name, f"worker-{suffix}")
-        metadata = merge_manifests(
-            _owned_metadata(self.task_type, name), {"labels": {REVISION_LABEL: self.revision}}
-        )
+        labels = {REVISION_LABEL: self.revision}
+        metadata = merge_manifests(_owned_metadata(self.task_type, name), {"labels": labels})
         pod: Manifest = merge_manifests(self.template, {"metadata": metadata})
         return pod
 

@@ -36,9 +36,8 @@ def build_run_message(
             message["items"]["list"] = item_list[item_range.start : item_range.end]
     message["context"] = context.manifest()
     if pool_owner_name(task_type) != task_type.key.name:
-        message["env"] = {
-            variable.name: variable.value or "" for variable in spec.env or () if not variable.value_from
-        }
+        literals = (variable for variable in spec.env or () if not variable.value_from)
+        message["env"] = {variable.name: variable.value or "" for variable in literals}
     if spec.handler:
         return message | {"handler": spec.handler}
     return message | {
