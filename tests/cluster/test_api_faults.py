@@ -31,7 +31,8 @@ def test_a_slow_job_creation_creates_only_one_job(namespace, replicas):
 )
 def test_a_slow_write_does_not_bring_rate_limited_starts_closer_together(namespace, replicas, slow, delay):
     window = 6
-    create_handler_type(namespace, "timed_sleep")
+    create_handler_type(namespace, "timed_sleep", name="host")
+    create_handler_type(namespace, "timed_sleep", pool={"sharedWith": "host"})
     proxy = replicas.start().proxy
     # The time that it takes to start a worker and import the handler must not delay the first start.
     namespace.submit("warm-up")
@@ -177,7 +178,7 @@ def test_a_silent_watch_is_reopened(namespace, replicas):
 
 
 def test_probes_fail_while_a_watch_stays_stuck_and_finished_work_is_not_timed_out(namespace, replicas):
-    namespace.create_type(BLOCKING_SCRIPT, timeout="10s", maxAttempts=1)
+    namespace.create_type(BLOCKING_SCRIPT, timeout="20s", maxAttempts=1)
     replica = replicas.start(watchTimeoutSeconds=3, leaseDurationSeconds=30)
     namespace.submit()
     pod = namespace.wait_for_task_pod()

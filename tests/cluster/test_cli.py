@@ -111,6 +111,8 @@ def test_a_workflow_is_described_approved_and_waited_for(namespace, treadle):
     namespace.submit("order", task_type=None, stages=APPROVAL, labels={"part": "one"})
     namespace.submit("ship", task_type=None, dependsOn=[{"name": "order"}, {"name": "stock"}])
     treadle("wait", "order", "--for", "waiting")
+    # The stage before the approval sleeps for a moment, and that is the phase Waiting too.
+    namespace.wait_for_status("order", reason="WaitingForMessage")
     namespace.wait_for_status("ship", phase="Blocked")
 
     order, ship = treadle("describe", "ttask/order").stdout, treadle("describe", "ship").stdout
@@ -200,10 +202,8 @@ def test_kubectl_completes_names_and_a_terminal_gets_a_progress_bar(namespace):
     namespace.submit("second", task_type=None, dependsOn=[])
     words = ["kubectl", "__complete", "treadle", "-n", namespace.name, "logs", "fi"]
     # Completion offers nothing if it takes over three seconds. The last word is a directive for the shell.
-    until_equal(
-        lambda: subprocess.check_output(words, env=installed_cli_environment(), text=True).split()[:-1],
-        ["first"],
-    )
+    tries = (subprocess.check_output(words, env=installed_cli_environment(), text=True) for _ in range(5))
+    assert next(filter(None, (output.split()[:-1] for output in tries)), None) == ["first"]
 
     terminal_fd, child_fd = pty.openpty()
     words, screen = ["treadle", "wait", "--all", "-n", namespace.name], b""

@@ -57,6 +57,8 @@ def test_suspension_and_failover_repeat_no_item(namespace, replicas):
     namespace.edit_task(suspend=True)
     done = namespace.wait_for_status(phase="Suspended")["items"]["succeeded"]
     until_equal(lambda: printed_items(namespace).total(), done)
+    namespace.wait_for_operator()
+    assert printed_items(namespace).total() == done
     namespace.edit_task(suspend=False)
     wait_for_items_over(namespace, done)
     owner.kill()

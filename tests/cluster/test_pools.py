@@ -274,12 +274,12 @@ def test_a_new_owner_counts_chunks_before_it_admits_other_work(namespace, replic
     namespace.create_type(name="job", queue="single")
     owner, other = replicas.start_pair("single")
     namespace.submit("bulk", forEach={"count": 1})
-    namespace.wait_until_working("bulk")
+    token = namespace.wait_until_working("bulk")["claim"]["token"]
     worker = until(lambda: worker_pods(namespace), "a worker")[0]["metadata"]["name"]
     until(lambda: "begins" in namespace.kubectl("logs", worker, check=False).stdout, "the item to begin")
     namespace.submit(task_type="job")
     owner.terminate()
-    namespace.wait_for_claim_owner(lambda owner: owner == other.name, "bulk")
+    assert namespace.wait_for_claim_owner(lambda name: name == other.name, "bulk")["claim"]["token"] == token
     namespace.wait_for_operator()
     assert "startedAt" not in namespace.status()
     namespace.kubectl("exec", worker, "--", "touch", "/tmp/go-bulk")

@@ -147,11 +147,12 @@ def test_a_cordoned_replica_releases_its_queues_until_it_is_uncordoned(namespace
     namespace.create_type(BLOCKING_SCRIPT)
     owner, other = replicas.start_pair()
     namespace.submit()
-    namespace.wait_until_working()
+    token = namespace.wait_until_working()["claim"]["token"]
     lease = replicas.queue_holder()
     for value, expected in (("true", other), ("false", owner)):
         namespace.kubectl("annotate", "--overwrite", "lease", lease, f"treadle.dev/cordoned={value}")
-        namespace.wait_for_claim_owner(lambda name, expected=expected: name == expected.name)
+        status = namespace.wait_for_claim_owner(lambda name, expected=expected: name == expected.name)
+        assert status["claim"]["token"] == token
     namespace.unblock()
     assert namespace.wait_for_success()["attempts"] == 1
 

@@ -8,6 +8,7 @@ import math
 from collections import defaultdict
 from datetime import datetime
 
+from tests.simulation.faults import LONGEST_FREEZE_SECONDS
 from tests.simulation.job_runner import SimulatedJob, is_job
 from tests.simulation.situations import is_heartbeat
 from tests.simulation.timeline import to_seconds
@@ -256,7 +257,9 @@ class GuaranteeChecker:
                 self._late_tokens.add(job.request.token)
         elif write.method == "delete" and (worker := self._nodes.workers.get(write.name)):
             is_owner = self._owns_queue(write.replica, write.old["metadata"]["annotations"][QUEUE_ANNOTATION])
-            is_needed = worker.is_running_work and not worker.unreachable_until
+            # The owner may have given up on a silent worker, and then frozen before its request arrived.
+            excused_until = worker.unreachable_until and worker.unreachable_until + LONGEST_FREEZE_SECONDS
+            is_needed = worker.is_running_work and self._timeline.now > excused_until
             require(
                 not (is_owner and is_needed), 4, f"{write.name} is deleted, although it is healthy and busy"
             )

@@ -63,7 +63,8 @@ class SituationCounter:
 
     def _on_graceful_pod_deletion(self, write):
         if worker := self._cluster.nodes.workers.get(write.name):
-            situation = "a silent worker is given up" if worker.unreachable_until else "a pool shrinks"
+            is_silent = self._timeline.now < worker.unreachable_until
+            situation = "a silent worker is given up" if is_silent else "a pool shrinks"
             write.replica.log(f"deletes {write.name}", reached=situation)
 
 
