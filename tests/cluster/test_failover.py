@@ -43,6 +43,9 @@ def test_a_replica_that_joins_after_a_crash_does_not_delay_the_takeover(namespac
     for queue in queues:
         namespace.create_type(name=queue, queue=queue)
     dead, survivor = replicas.start_pair(leaseDurationSeconds=12)
+    # The new replica may take a queue that nobody holds, so every queue needs its owner before the crash.
+    for queue in queues:
+        replicas.wait_for_owner([dead, survivor], queue)
     dead_id = replicas.queue_holder()
     dead.kill()
     replicas.wait_for_heartbeats(survivor, 2)
