@@ -128,8 +128,11 @@ async def a_missing_object_is_not_found(store, namespace):
         await store.get(TASKS, namespace, "task")
     with pytest.raises(NotFoundError):
         await set_labels(store, namespace, team="a")
-    with pytest.raises(NotFoundError):
+    # Kubernetes 1.32 checks the UID of the write first and answers with a conflict. 1.34 answers "not found".
+    with pytest.raises((NotFoundError, ConflictError)):
         await write_status(store, task, phase="Running")
+    with pytest.raises(NotFoundError):
+        await store.get(TASKS, namespace, "task")
     assert await store.delete(TASKS, namespace, "task") is None
 
 
